@@ -1,0 +1,88 @@
+import { ApplicationEvent } from './application.event.js';
+import { PayloadApplicationEvent } from './payload-application.event.js';
+
+/** A class of events. It may be abstract or have a private constructor. */
+export type EventType<E = unknown> = NewableFunction & { readonly prototype: E };
+
+/** One event class or several. */
+export type EventTypes = EventType | readonly EventType[];
+
+/** What a listener for `T` receives: `string` for `String`, a union for an array of classes. */
+export type EventOf<T> = T extends readonly (infer Item)[]
+  ? EventOf<Item>
+  : T extends StringConstructor
+    ? string
+    : T extends NumberConstructor
+      ? number
+      : T extends BooleanConstructor
+        ? boolean
+        : T extends BigIntConstructor
+          ? bigint
+          : T extends ObjectConstructor
+            ? object
+            : T extends { readonly prototype: infer E }
+              ? E
+              : never;
+
+/** The prototypes that an event is matched by. A payload has two, since it can be heard bare or wrapped. */
+export interface EventShape {
+  readonly bare: object;
+  readonly wrapped?: object;
+}
+
+export function prototypeOf(value: unknown): object {
+  return (Object.getPrototypeOf(value) as object | null) ?? Object.prototype;
+}
+
+export function shapeOfClass(prototype: object): EventShape {
+  return inherits(prototype, ApplicationEvent)
+    ? { bare: prototype }
+    : { bare: prototype, wrapped: PayloadApplicationEvent.prototype };
+}
+
+export function shapeOf(event: unknown): EventShape {
+  return wrapsPayload(event)
+    ? { bare: prototypeOf(event.payload), wrapped: prototypeOf(event) }
+    : shapeOfClass(prototypeOf(event));
+}
+
+/** Whether the publisher wrapped a payload itself. */
+export function wrapsPayload(event: unknown): event is PayloadApplicationEvent {
+  return event instanceof PayloadApplicationEvent && event.payload !== null && event.payload !== undefined;
+}
+
+/** By identity along the chain. `Object` also covers objects with no prototype or from another realm. */
+export function inherits(prototype: object, type: EventType): boolean {
+  return (
+    prototype === type.prototype ||
+    type.prototype === Object.prototype ||
+    Object.prototype.isPrototypeOf.call(type.prototype, prototype)
+  );
+}
+
+/** The form in which a listener for `types` hears an event, if it does. The first type that matches decides. */
+export function formFor(
+  types: readonly EventType[],
+  shape: EventShape,
+  supports?: (type: EventType) => boolean,
+): keyof EventShape | undefined {
+  const matches = (prototype: object | undefined, type: EventType): boolean =>
+    !!prototype && inherits(prototype, type) && (!supports || supports(prototype.constructor));
+  for (const type of types) {
+    if (matches(shape.bare, type)) return 'bare';
+    if (matches(shape.wrapped, type)) return 'wrapped';
+  }
+  return undefined;
+}
+
+/** Throws for what cannot be published. */
+export function checkEvent(event: unknown): void {
+  if (event === null || event === undefined) {
+    throw new TypeError(`Cannot publish ${String(event)}. Publish an event object or a payload.`);
+  }
+  if (typeof event === 'function' && event.prototype !== undefined) {
+    throw new TypeError(
+      `Cannot publish the class ${event.name}. Publish an instance: new ${event.name}(...).`,
+    );
+  }
+}

@@ -1,0 +1,24 @@
+import { aFunction, checkValue } from '../support/check-options.js';
+import { checkEventTypes, checkListenerOptions, type ListenerOptions } from './listener-options.js';
+import { type Listener, traced } from './listener.js';
+import { LOWEST_PRECEDENCE } from './order.decorator.js';
+
+export function functionListener(
+  place: string,
+  types: unknown,
+  handler: (event: unknown) => unknown,
+  options: ListenerOptions,
+): Listener {
+  checkValue(place, 'handler', handler, aFunction);
+  checkListenerOptions(place, options);
+  const id = options.id ?? (handler.name || 'anonymous');
+  return {
+    id,
+    owner: handler,
+    types: checkEventTypes(place, types),
+    order: options.order ?? LOWEST_PRECEDENCE,
+    priority: false,
+    options: { ...options },
+    invoke: traced(id, (event) => handler(event)),
+  };
+}

@@ -1,0 +1,159 @@
+import { types as is } from 'node:util';
+import type { EventType } from '../events/event-type.js';
+import { PayloadApplicationEvent } from '../events/payload-application.event.js';
+import type { Publication } from '../events/publication.js';
+import { aNumber, checkValue, isClass } from '../support/check-options.js';
+import { chainOf, classOf, findProperty, hasMethod } from '../support/reflection.js';
+import { type Declaration, inheritedMetadata, type OrderMark } from './listener-metadata.js';
+import { checkEventTypes, checkListenerOptions } from './listener-options.js';
+import { type Invoke, type Listener, traced } from './listener.js';
+import { LOWEST_PRECEDENCE } from './order.decorator.js';
+
+type Methods = Record<PropertyKey, (...args: unknown[]) => unknown>;
+
+/** An object that may have listeners. */
+export interface ListenerHost {
+  /** The instance or, where there is none yet, anything that stands for the provider. */
+  readonly owner: object;
+  /** The prototype chain of the instance, or of the class if `resolve` is given. */
+  readonly chain: readonly object[];
+  /** The chain whose decorators count, where that is another: the class that a mock stands in for. */
+  readonly declaredBy?: readonly object[];
+  /** Finds the instance of a scoped provider for one publish, unless there is none to call. */
+  readonly resolve?: (publication: Publication, key: PropertyKey) => Promise<object | undefined>;
+}
+
+const SMART: Declaration = {
+  named: { types: [Object, PayloadApplicationEvent] },
+  parameterType: undefined,
+  options: {},
+};
+
+/** The listeners of an object that was handed over as a listener, and so must have one. */
+export function readListenerObject(place: string, owner: object): Listener[] {
+  const listeners = readListeners({ owner, chain: chainOf(owner) });
+  if (listeners.length > 0) return listeners;
+  throw new TypeError(
+    `${place}: this is not a listener. Pass an instance with @OnApplicationEvent on its class or on a method, ` +
+      'or with onApplicationEvent() and supportsEventType(). For a function, use on(type, handler).',
+  );
+}
+
+/** The listeners of one object, in source order. Throws for any that cannot work. */
+export function readListeners(host: ListenerHost): Listener[] {
+  const metadata = inheritedMetadata(host.declaredBy ?? host.chain);
+  const listeners: Listener[] = [];
+  const add = (key: string | symbol, declaration: Declaration): void => {
+    const marks = { method: metadata?.methods.get(key)?.mark, class: metadata?.mark };
+    listeners.push(readListener(host, key, declaration, marks));
+  };
+
+  for (const [key, { declarations }] of metadata?.methods ?? []) {
+    // A mock need not have every method. Whether a Proxy has one shows only when it is called.
+    if (host.declaredBy && !findProperty(host.chain, key) && !is.isProxy(host.owner)) continue;
+    for (const declaration of declarations) add(key, declaration);
+  }
+  const decorated = metadata?.methods.get('onApplicationEvent')?.declarations.length;
+  if (!decorated && hasMethod(host.chain, 'onApplicationEvent')) add('onApplicationEvent', SMART);
+  return listeners;
+}
+
+function readListener(
+  host: ListenerHost,
+  key: string | symbol,
+  declaration: Declaration,
+  marks: { method?: OrderMark; class?: OrderMark },
+): Listener {
+  const type = classOf(host.declaredBy ?? host.chain) ?? Object;
+  const place = `${type.name}.${String(key)}`;
+  const { options } = declaration;
+  checkMethod(place, host, key, declaration);
+  checkListenerOptions(place, options);
+
+  const ask = (name: string): ((type: EventType) => boolean) | undefined =>
+    key === 'onApplicationEvent' && hasMethod(host.chain, name)
+      ? (askerOf(place, host, name, "Use the decorator's types and options") as () => boolean)
+      : undefined;
+  const id = options.id ?? place;
+  return {
+    id,
+    owner: host.owner,
+    slot: declaration,
+    method: declaration === SMART ? undefined : { type, name: key },
+    types: typesOf(place, declaration),
+    supportsEventType: ask('supportsEventType'),
+    supportsSourceType: ask('supportsSourceType'),
+    order: options.order ?? orderOf(place, host, marks.method, marks.class),
+    priority: Boolean(marks.method?.priority || marks.class?.priority),
+    options,
+    invoke: traced(id, invokerOf(host, key)),
+  };
+}
+
+function checkMethod(place: string, host: ListenerHost, key: PropertyKey, declaration: Declaration): void {
+  if (declaration.misplaced === 'static') {
+    throw new TypeError(
+      `${place}: a static method cannot listen, because it has no provider. Remove "static".`,
+    );
+  }
+  if (declaration === SMART && !hasMethod(host.chain, 'supportsEventType')) {
+    throw new TypeError(
+      `${place}: cannot tell which event this class listens to. ` +
+        'Put @OnApplicationEvent(OrderPlaced) on the class, or give it supportsEventType(type).',
+    );
+  }
+  const property = findProperty(host.chain, key);
+  // A field that holds a function shows only on an instance.
+  const unseen = !property && key !== 'onApplicationEvent' && host.resolve;
+  const callable =
+    typeof property?.value === 'function' ||
+    (property && 'get' in property) ||
+    unseen ||
+    is.isProxy(host.owner);
+  if (!callable || declaration.misplaced) {
+    throw new TypeError(
+      `${place}: there is no such method to call. Write ${String(key)}(event) as a method.`,
+    );
+  }
+}
+
+function typesOf(place: string, { named, parameterType }: Declaration): EventType[] {
+  if (named) return checkEventTypes(place, named.types);
+  if (isClass(parameterType) && parameterType !== Object && parameterType !== Function) {
+    return [parameterType as EventType];
+  }
+  throw new TypeError(
+    `${place}: cannot tell which event this method listens to, because its parameter is not a class. ` +
+      'Name the event: @OnApplicationEvent(OrderPlaced).',
+  );
+}
+
+function orderOf(place: string, host: ListenerHost, ofMethod?: OrderMark, ofClass?: OrderMark): number {
+  // `getOrder(id)` is a shop's own business, not an order of ours.
+  const hasGetOrder =
+    hasMethod(host.chain, 'getOrder') &&
+    (findProperty(host.chain, 'getOrder')?.value as () => void).length === 0;
+  if (!ofMethod && hasGetOrder) {
+    const order = askerOf(place, host, 'getOrder', 'Give the listener an "order" option')();
+    checkValue(place, 'getOrder()', order, aNumber);
+    return order as number;
+  }
+  const { order } = ofMethod ?? ofClass ?? { order: LOWEST_PRECEDENCE };
+  checkValue(place, '@Order', order, aNumber);
+  return order;
+}
+
+function askerOf(place: string, host: ListenerHost, name: string, cure: string): Methods[string] {
+  if (!host.resolve) return (...args) => (host.owner as Methods)[name]!(...args);
+  throw new TypeError(
+    `${place}: ${name}() needs an instance before any event, and a scoped provider has none. ` +
+      `${cure}, or make the provider a singleton.`,
+  );
+}
+
+// The method is looked up for each call, so that whatever wraps or spies on it later is not passed over.
+function invokerOf({ owner, resolve }: ListenerHost, key: PropertyKey): Invoke {
+  if (!resolve) return (event) => (owner as Methods)[key]!(event);
+  return async (event, publication) =>
+    ((await resolve(publication, key)) as Methods | undefined)?.[key]!(event);
+}

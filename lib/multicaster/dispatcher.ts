@@ -1,0 +1,106 @@
+import { isLastWord } from '../events/built-in.event.js';
+import { type DeliveryOptions, Publication } from '../events/publication.js';
+import { attempt, DONE, isThenable, orElse } from '../support/promises.js';
+import type { Plan } from './delivery-plan.js';
+import type { ErrorReporter } from './error.reporter.js';
+import { describeCall } from './listener.runner.js';
+import type { MulticasterHost } from './multicaster-host.js';
+import type { ErrorHandler } from './multicaster-options.js';
+import { publishReplies } from './replies.js';
+import type { RunawayGuard } from './runaway.guard.js';
+
+/** The dispatch loop. It stays on the caller's stack, and makes no promise, until a listener returns one. */
+export class Dispatcher {
+  /** Deliveries whose error handler has failed, and must not be given its own error. */
+  private readonly aborted = new WeakSet<Publication>();
+
+  constructor(
+    private readonly host: MulticasterHost,
+    private readonly guard: RunawayGuard,
+    private readonly reporter: ErrorReporter,
+    private readonly errorHandler: ErrorHandler | undefined,
+  ) {}
+
+  /** Throws or rejects with the error that ends the delivery. */
+  dispatch(plan: Plan, event: unknown, options: DeliveryOptions | undefined): Promise<void> {
+    const { guard } = this;
+    guard.admit(event);
+    const publication = new Publication(event, this.host.source, options);
+    const nested = guard.depth++ > 0;
+    if (nested) guard.trail.push(describer(plan, publication));
+    try {
+      const pending = this.advance(plan, publication, 0);
+      return pending ? this.finish(plan, publication, pending) : DONE;
+    } finally {
+      guard.depth--;
+      if (nested) guard.trail.pop();
+    }
+  }
+
+  /** Runs listeners from `start` until one has to be waited for, and returns what to wait for. */
+  private advance(plan: Plan, publication: Publication, start: number): PromiseLike<unknown> | undefined {
+    const { event } = publication;
+    for (let position = start; position < plan.length; position++) {
+      publication.position = position;
+      let result;
+      try {
+        result = plan[position]!.invoke(event, publication);
+        if (result === undefined) continue;
+        if (!isThenable(result)) result = this.reply(plan, publication, result);
+      } catch (error) {
+        result = this.recover(plan, publication, error);
+      }
+      if (result !== DONE) return result;
+    }
+    return undefined;
+  }
+
+  private async finish(plan: Plan, publication: Publication, first: PromiseLike<unknown>): Promise<void> {
+    const activity = this.guard.hold(publication, describer(plan, publication, true));
+    try {
+      let pending: PromiseLike<unknown> | undefined = first;
+      for (; pending; pending = this.advance(plan, publication, publication.position + 1)) {
+        try {
+          const result = await pending;
+          if (result !== undefined) await this.reply(plan, publication, result);
+        } catch (error) {
+          await this.recover(plan, publication, error);
+        }
+      }
+    } finally {
+      this.guard.release(publication, activity);
+    }
+  }
+
+  private reply(plan: Plan, publication: Publication, result: unknown): Promise<void> {
+    return publishReplies(this.host, plan[publication.position]!.listener, result, publication);
+  }
+
+  /** Deals with the current listener's error. Throws or rejects if the delivery must end. */
+  private recover(plan: Plan, publication: Publication, error: unknown): Promise<void> {
+    if (this.aborted.has(publication)) throw error;
+    const { event, options, position } = publication;
+    const { id: listenerId, essential } = plan[position]!.listener;
+    if (isLastWord(event)) return this.reporter.report(error, event, listenerId);
+
+    const handler = essential ? undefined : this.errorHandler;
+    const abort = (thrown: unknown): never => {
+      if (handler) this.aborted.add(publication);
+      if (options?.blame) Object.assign(options.blame, { listenerId, handled: handler && true });
+      throw thrown;
+    };
+    if (!handler) return abort(error);
+    return orElse(
+      attempt(() => handler(error, { event, listenerId })),
+      abort,
+    );
+  }
+}
+
+function describer(plan: Plan, publication: Publication, withRest = false): () => string {
+  return () => {
+    const [current, ...rest] = plan.slice(publication.position).map(({ listener }) => listener);
+    const behind = withRest && rest.length > 0 ? ` (holding up ${rest.map(({ id }) => id).join(', ')})` : '';
+    return describeCall(current!, publication) + behind;
+  };
+}

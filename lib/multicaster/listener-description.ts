@@ -1,0 +1,62 @@
+import { type EventShape, formFor, shapeOfClass } from '../events/event-type.js';
+import type { Listener } from '../listeners/listener.js';
+import { runsAsync } from './delivery-plan.js';
+import type { DeliveryEngine } from './delivery.engine.js';
+
+/** A listener and how it runs. */
+export interface ListenerDescription {
+  readonly id: string;
+  readonly order: number;
+  /** Whether it has `@PriorityOrder`. */
+  readonly priority: boolean;
+  /** Whether it runs on the executor. */
+  readonly async: boolean;
+  /** Whether a condition or a test of the source may pass it over. */
+  readonly conditional: boolean;
+}
+
+/** An event class with the listeners that would hear it, in delivery order. */
+export interface EventDescription {
+  /** The name of the class. */
+  readonly event: string;
+  readonly listeners: readonly ListenerDescription[];
+}
+
+/** One entry for each class that a listener names, and a last one for the listeners that name none. */
+export function describeEvents({ registry, settings }: DeliveryEngine): EventDescription[] {
+  const all = registry.all();
+  const smart = all.filter((listener) => listener.supportsEventType && !listener.method);
+  const types = new Set(all.flatMap((listener) => (smart.includes(listener) ? [] : listener.types)));
+  const events = [...types].map((type): EventDescription => {
+    const shape = shapeOfClass(type.prototype as object);
+    const listeners = registry
+      .candidatesFor(shape)
+      .filter((listener) => formFor(listener.types, shape, listener.supportsEventType));
+    return {
+      event: type.name,
+      listeners: listeners.map((each) => describeListener(each, settings.async, shape)),
+    };
+  });
+  const listeners = registry
+    .candidatesFor(ANY_EVENT)
+    .filter((listener) => smart.includes(listener))
+    .map((listener) => describeListener(listener, settings.async));
+  return listeners.length > 0 ? [...events, { event: '(chosen by supportsEventType)', listeners }] : events;
+}
+
+const ANY_EVENT: EventShape = { bare: Object.prototype };
+
+export function describeListener(
+  listener: Listener,
+  asyncByDefault: boolean | undefined,
+  shape = ANY_EVENT,
+): ListenerDescription {
+  const { id, order, priority, options, supportsSourceType } = listener;
+  return {
+    id,
+    order,
+    priority,
+    async: runsAsync(listener, shape, asyncByDefault),
+    conditional: Boolean(options.condition ?? options.source ?? supportsSourceType),
+  };
+}
