@@ -1,0 +1,48 @@
+import { clearTimeout, setTimeout } from 'node:timers';
+import type { Activities } from '../multicaster/activities.js';
+import { logWarning, tally } from '../support/log.js';
+import type { Wait } from './lifecycle.processor.js';
+
+/** Shares `shutdownTimeoutMs` among all the waits of one shutdown. */
+export class ShutdownBudget {
+  private remainingMs: number;
+  private readonly named = new Set<string>();
+
+  constructor(
+    private readonly timeoutMs: number,
+    private readonly work: readonly Activities[],
+  ) {
+    this.remainingMs = timeoutMs;
+  }
+
+  /** With no time left it still gives the event loop a turn, which is all that most listeners need. */
+  readonly wait: Wait = async (work, name) => {
+    const began = performance.now();
+    let timer;
+    const timeout = new Promise<void>((resolve) => {
+      timer = setTimeout(() => resolve(this.giveUp(name)), Math.max(0, this.remainingMs));
+    });
+    try {
+      await Promise.race([work, timeout]);
+    } finally {
+      clearTimeout(timer);
+      this.remainingMs -= performance.now() - began;
+    }
+  };
+
+  /** Waits for the work accepted so far, and not for what comes in meanwhile. */
+  async catchUp(): Promise<void> {
+    await this.wait(Promise.all(this.work.map((activities) => activities.whenCaughtUp())));
+  }
+
+  private giveUp(name: string | undefined): void {
+    const running = this.work.flatMap((activities) => activities.describe().reverse());
+    const names = [...(name ? [name] : []), ...running].filter((each) => !this.named.has(each));
+    if (names.length === 0) return;
+    for (const each of names) this.named.add(each);
+    logWarning(
+      `Shutdown has waited ${this.timeoutMs} ms and goes on without: ${tally(names)}. ` +
+        'Make them finish sooner, or raise shutdownTimeoutMs.',
+    );
+  }
+}

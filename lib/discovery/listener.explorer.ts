@@ -1,0 +1,97 @@
+import { inheritedMetadata } from '../listeners/listener-metadata.js';
+import type { Listener } from '../listeners/listener.js';
+import { type ListenerHost, readListeners } from '../listeners/listener.reader.js';
+import { isClass } from '../support/check-options.js';
+import { chainOf, hasMethod } from '../support/reflection.js';
+import { applyFactories, type EventListenerFactory } from './event-listener.factory.js';
+import type { ScannedProvider } from './module.scanner.js';
+import { moduleRefOf, type Wrapper } from './nest-container.js';
+import { scopeOf } from './request-scope.js';
+import { watchScopedFactory } from './scoped-factory.watcher.js';
+
+/** Turns providers into listeners. */
+export class ListenerExplorer {
+  /** Singletons that have listeners, and the prototypes of scoped classes that do. */
+  private readonly registered = new WeakSet<object>();
+  /** For a scoped instance that several tokens give, the one token through which each method is called. */
+  private readonly claims = new WeakMap<object, Map<PropertyKey, Wrapper>>();
+
+  constructor(
+    private readonly factories: readonly EventListenerFactory[],
+    private readonly prepareScoped: (instance: object) => void,
+  ) {}
+
+  listenersOf(provider: ScannedProvider): Listener[] {
+    const listeners = provider.scoped ? this.ofScoped(provider) : this.ofSingleton(provider.wrapper);
+    return listeners.map((listener) => applyFactories(this.factories, listener));
+  }
+
+  private ofSingleton(wrapper: Wrapper): Listener[] {
+    const owner = wrapper.instance as object;
+    const chain = chainOf(owner);
+    if (chain.length === 0 || this.registered.has(owner)) return [];
+    const listeners = readListeners({ owner, chain, declaredBy: standInFor(wrapper, chain) });
+    if (listeners.length > 0) this.registered.add(owner);
+    return listeners;
+  }
+
+  private ofScoped(provider: ScannedProvider): Listener[] {
+    const { module, wrapper } = provider;
+    const chain = classChainOf(wrapper);
+    if (wrapper.isFactory) {
+      watchScopedFactory(wrapper, chain, (made) =>
+        made.slice(0, 2).some((link) => this.registered.has(link)),
+      );
+    }
+    const resolve = this.resolverOf(provider);
+    const listeners = readListeners({
+      owner: wrapper,
+      chain,
+      declaredBy: standInFor(wrapper, chain),
+      resolve,
+    });
+    if (listeners[0] && module.middlewares.get(wrapper.token) === wrapper) {
+      throw new TypeError(
+        `${listeners[0].id}: Nest cannot resolve scoped middleware for an event. Move the listener to a provider.`,
+      );
+    }
+    if (listeners[0] && chain[0]) this.registered.add(chain[0]);
+    return listeners;
+  }
+
+  private resolverOf({ module, wrapper }: ScannedProvider): ListenerHost['resolve'] {
+    return async (publication, key) => {
+      const moduleRef = moduleRefOf(module);
+      const instance = await moduleRef.resolve<unknown, object>(
+        wrapper.token,
+        scopeOf(publication, moduleRef),
+      );
+      if (!instance || this.registered.has(instance)) return undefined;
+      if (!this.claims.has(instance)) {
+        this.claims.set(instance, new Map());
+        this.prepareScoped(instance);
+      }
+      const claims = this.claims.get(instance)!;
+      if (!claims.has(key)) claims.set(key, wrapper);
+      return claims.get(key) === wrapper ? instance : undefined;
+    };
+  }
+}
+
+/** What is known of a scoped provider's class before there is an instance. A factory shows only its token. */
+export function classChainOf(wrapper: Wrapper): object[] {
+  return prototypeChain(wrapper.isNotMetatype ? wrapper.token : wrapper.metatype);
+}
+
+/** A mock or a Proxy with no listeners of its own takes those of the class under which it is provided. */
+function standInFor(wrapper: Wrapper, chain: readonly object[]): object[] | undefined {
+  if (wrapper.token === wrapper.metatype) return undefined;
+  const tokenChain = prototypeChain(wrapper.token);
+  const standsIn =
+    inheritedMetadata(tokenChain) && !inheritedMetadata(chain) && !hasMethod(chain, 'supportsEventType');
+  return standsIn ? tokenChain : undefined;
+}
+
+function prototypeChain(type: unknown): object[] {
+  return isClass(type) ? chainOf((type as { prototype: unknown }).prototype) : [];
+}

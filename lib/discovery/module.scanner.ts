@@ -1,0 +1,59 @@
+import type { LazyModuleLoader, ModulesContainer } from '@nestjs/core';
+import { moduleRefOf, type NestModule, type Wrapper } from './nest-container.js';
+
+export interface ScannedProvider {
+  readonly module: NestModule;
+  readonly wrapper: Wrapper;
+  readonly scoped: boolean;
+}
+
+/** Hands over each provider of the app once: those it starts with, and later those of each lazy module. */
+export class ModuleScanner {
+  private readonly seen = new WeakSet<Wrapper>();
+  private loadsInProgress = 0;
+  private receive: ((providers: ScannedProvider[]) => Promise<void>) | undefined;
+
+  constructor(
+    private readonly modules: ModulesContainer,
+    loader: LazyModuleLoader,
+  ) {
+    // Nest announces no lazy module and runs no hook in one. The loader is this app's own.
+    const load = loader.load.bind(loader);
+    loader.load = async (...args) => {
+      this.loadsInProgress++;
+      const moduleRef = await load(...args).finally(() => this.loadsInProgress--);
+      const loaded = [...modules.values()].filter((module) => moduleRefOf(module) === moduleRef);
+      await this.receive?.(this.scan(withImports(loaded)));
+      return moduleRef;
+    };
+  }
+
+  start(receive: (providers: ScannedProvider[]) => Promise<void>): Promise<void> {
+    this.receive = receive;
+    return receive(this.scan(this.modules.values()));
+  }
+
+  private scan(modules: Iterable<NestModule>): ScannedProvider[] {
+    const found: ScannedProvider[] = [];
+    for (const module of modules) {
+      for (const wrappers of [module.providers, module.controllers, module.injectables, module.middlewares]) {
+        for (const wrapper of wrappers.values()) {
+          if (wrapper.isAlias || this.seen.has(wrapper)) continue;
+          const scoped = wrapper.isTransient || !wrapper.isDependencyTreeStatic();
+          // Another load is still constructing it, and will come by here when it has.
+          if (this.loadsInProgress > 0 && !scoped && wrapper.metatype && wrapper.initTime === undefined)
+            continue;
+          this.seen.add(wrapper);
+          found.push({ module, wrapper, scoped });
+        }
+      }
+    }
+    return found;
+  }
+}
+
+function withImports(modules: NestModule[]): Set<NestModule> {
+  const all = new Set(modules);
+  for (const module of all) for (const imported of module.imports) all.add(imported);
+  return all;
+}

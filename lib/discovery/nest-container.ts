@@ -1,0 +1,30 @@
+import type { INestApplicationContext, InjectionToken } from '@nestjs/common';
+import { ModuleRef, ModulesContainer } from '@nestjs/core';
+
+// Nest hands these out but exports no names for them.
+export type NestModule = ModulesContainer extends Map<string, infer Module> ? Module : never;
+export type Wrapper = NestModule['providers'] extends Map<InjectionToken, infer Value> ? Value : never;
+
+export function moduleRefOf(module: NestModule): ModuleRef {
+  return module.getProviderByKey<ModuleRef>(ModuleRef).instance;
+}
+
+/** Like `app.get`, which for an unknown token would end the process under `abortOnError`. */
+export function findProvider<T>(
+  app: Pick<INestApplicationContext, 'get'>,
+  token: InjectionToken<T>,
+): T | undefined {
+  for (const module of app.get(ModulesContainer).values()) {
+    if (module.hasProvider(token)) return module.getProviderByKey<T>(token).instance;
+  }
+  return undefined;
+}
+
+export function checkSingleRoot(modules: ModulesContainer, type: { readonly name: string }): void {
+  const roots = [...modules.values()].filter((module) => module.metatype === type && module.isGlobal);
+  if (roots.length <= 1) return;
+  throw new Error(
+    `${type.name}.forRoot() is imported ${roots.length} times in one app, which would deliver events twice. ` +
+      'The module is global: keep one forRoot() or forRootAsync(), in the root module.',
+  );
+}

@@ -1,0 +1,83 @@
+import { type DynamicModule, Module, type Provider } from '@nestjs/common';
+import { HttpAdapterHost, LazyModuleLoader, ModuleRef, ModulesContainer } from '@nestjs/core';
+import { ApplicationContext } from './context/application-context.js';
+import { ApplicationEventPublisher } from './context/application-event.publisher.js';
+import { ContextLifecycle } from './context/context.lifecycle.js';
+import { EventsInnerHooksModule, EventsOuterHooksModule } from './context/hook.modules.js';
+import { NestContext } from './context/nest.context.js';
+import { type EventsModuleOptions, moduleRules } from './events-module.options.js';
+import { EventsRuntime, PLACE } from './events.runtime.js';
+import { ApplicationEventMulticaster } from './multicaster/application-event.multicaster.js';
+import { SimpleApplicationEventMulticaster } from './multicaster/simple-application-event.multicaster.js';
+import { type AsyncOptions, asyncOptionsProviders } from './support/async-options.js';
+import { checkOptions } from './support/check-options.js';
+import { checkSingleRoot } from './discovery/nest-container.js';
+
+const OPTIONS = Symbol('EventsModuleOptions');
+
+/**
+ * Gives the whole app the publisher, the multicaster and the context, and finds its listeners. Import it once.
+ *
+ * @example
+ * ```ts
+ * @Module({ imports: [EventsModule.forRoot()] })
+ * class AppModule {}
+ * ```
+ */
+@Module({})
+export class EventsModule {
+  /** With options that are known now. */
+  static forRoot(options: EventsModuleOptions = {}): DynamicModule {
+    return define([{ provide: OPTIONS, useValue: options }]);
+  }
+
+  /** With options that come from other providers. */
+  static forRootAsync(options: AsyncOptions<EventsModuleOptions>): DynamicModule {
+    return define(asyncOptionsProviders(`${PLACE}.forRootAsync()`, OPTIONS, options), options.imports);
+  }
+}
+
+function define(optionsProviders: Provider[], imports: DynamicModule['imports'] = []): DynamicModule {
+  const part = (
+    provide: abstract new (...args: never[]) => unknown,
+    pick: (of: EventsRuntime) => unknown,
+  ): Provider => ({
+    provide,
+    inject: [EventsRuntime],
+    useFactory: pick,
+  });
+  const providers: Provider[] = [
+    {
+      provide: ApplicationEventMulticaster,
+      inject: [OPTIONS, ModulesContainer],
+      useFactory: (options: EventsModuleOptions, modules: ModulesContainer) => {
+        checkSingleRoot(modules, EventsModule);
+        checkOptions(PLACE, options, moduleRules);
+        return options.multicaster ?? new SimpleApplicationEventMulticaster();
+      },
+    },
+    {
+      provide: EventsRuntime,
+      inject: [
+        OPTIONS,
+        ApplicationEventMulticaster,
+        ModulesContainer,
+        ModuleRef,
+        LazyModuleLoader,
+        HttpAdapterHost,
+      ],
+      useFactory: (...parts: ConstructorParameters<typeof EventsRuntime>) => new EventsRuntime(...parts),
+    },
+    part(ApplicationEventPublisher, ({ context }) => context.publisher),
+    part(ApplicationContext, ({ context }) => context),
+    part(NestContext, ({ context }) => context),
+    part(ContextLifecycle, ({ lifecycle }) => lifecycle),
+  ];
+  return {
+    module: EventsModule,
+    global: true,
+    imports: [...imports, EventsOuterHooksModule, EventsInnerHooksModule],
+    providers: [...optionsProviders, ...providers],
+    exports: providers,
+  };
+}

@@ -1,0 +1,74 @@
+import type { HttpAdapterHost, LazyModuleLoader, ModuleRef, ModulesContainer } from '@nestjs/core';
+import { ContextLifecycle } from './context/context.lifecycle.js';
+import { ContextPublisher } from './context/context.publisher.js';
+import { HeldEvents } from './context/held-events.js';
+import { NestContext } from './context/nest.context.js';
+import { ProviderRegistrar } from './context/provider.registrar.js';
+import { ShutdownBudget } from './context/shutdown.budget.js';
+import { ModuleScanner } from './discovery/module.scanner.js';
+import type { EventsModuleOptions } from './events-module.options.js';
+import { filtered } from './listeners/listener-filters.js';
+import { readListenerObject } from './listeners/listener.reader.js';
+import { Activities } from './multicaster/activities.js';
+import type { ApplicationEventMulticaster } from './multicaster/application-event.multicaster.js';
+import type { MulticasterHost } from './multicaster/multicaster-host.js';
+import { linkMulticaster } from './multicaster/multicaster.link.js';
+import { WebWatcher } from './web/web.watcher.js';
+
+export const PLACE = 'EventsModule';
+
+/** Builds the parts of one app's event system and connects them. */
+export class EventsRuntime {
+  readonly context: NestContext;
+  readonly lifecycle: ContextLifecycle;
+
+  constructor(
+    options: EventsModuleOptions,
+    multicaster: ApplicationEventMulticaster,
+    modules: ModulesContainer,
+    moduleRef: ModuleRef,
+    lazyLoader: LazyModuleLoader,
+    http: HttpAdapterHost,
+  ) {
+    const { parent, listeners = [], listenerFactories = [], shutdownTimeoutMs = 10_000 } = options;
+    // What shutdown waits for besides running listeners. It stays out of `whenIdle`.
+    const otherWork = new Activities();
+
+    const host: MulticasterHost = {
+      get source() {
+        return context;
+      },
+      publish: (event, given) => publisher.publish(event, given),
+      detach: (task) => task(),
+      wrap: filtered,
+    };
+    const link = linkMulticaster(PLACE, multicaster, host, options, otherWork);
+    const { settings, reporter, runner, guard } = link.engine;
+
+    const held = new HeldEvents(settings.maxPendingEvents);
+    const publisher: ContextPublisher = new ContextPublisher({
+      held,
+      reporter,
+      activities: otherWork,
+      multicast: link.multicast,
+      takeTicket: () => undefined,
+      parent: parent instanceof NestContext ? parent.publisher : parent,
+    });
+    const context: NestContext = new NestContext(modules.applicationId, parent, publisher, link, moduleRef);
+    this.context = context;
+
+    const scanner = new ModuleScanner(modules, lazyLoader);
+    const registrar = new ProviderRegistrar(context, listenerFactories);
+    const explore = (): Promise<void> => {
+      held.stopReminding();
+      link.add(listeners.flatMap((listener) => readListenerObject(`${PLACE}, "listeners"`, listener)));
+      return scanner.start((providers) => registrar.register(providers));
+    };
+    const budget = new ShutdownBudget(shutdownTimeoutMs, [guard.activities, otherWork]);
+    this.lifecycle = new ContextLifecycle(context, runner, budget);
+    this.lifecycle.participants.push(
+      { explore, close: link.close },
+      new WebWatcher(context, http, options.requestEvents ?? false),
+    );
+  }
+}
