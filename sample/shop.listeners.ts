@@ -1,0 +1,50 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { ConflictException, Injectable } from '@nestjs/common';
+import {
+  ApplicationContextEvent,
+  OnApplicationEvent,
+  WebServerInitializedEvent,
+} from 'nestjs-context-events';
+import { OrderPlaced, StockLow } from './order.events.js';
+import { heard } from './print.js';
+
+@Injectable()
+export class Stock {
+  private readonly levels = new Map([
+    ['tea', 10],
+    ['cups', 4],
+  ]);
+
+  // In line: its error refuses the order, and the event that it returns is published.
+  @OnApplicationEvent(OrderPlaced, { order: 1 })
+  reserve(event: OrderPlaced): StockLow | undefined {
+    const left = (this.levels.get(event.item) ?? 0) - event.quantity;
+    heard('Stock.reserve', event, `${event.orderId}: ${left < 0 ? 'refused' : `${left} left`}`);
+    if (left < 0) throw new ConflictException(`Not enough ${event.item}.`);
+    this.levels.set(event.item, left);
+    return left < 2 ? new StockLow(this, event.item) : undefined;
+  }
+}
+
+@Injectable()
+export class Buyer {
+  // On the executor: the response does not wait for it, but shutdown does.
+  @OnApplicationEvent(StockLow, { async: true })
+  async reorder(event: StockLow): Promise<void> {
+    await sleep(20);
+    heard('Buyer.reorder', event, event.item);
+  }
+}
+
+@Injectable()
+export class Status {
+  @OnApplicationEvent()
+  context(event: ApplicationContextEvent): void {
+    heard('Status.context', event, 'signal' in event && typeof event.signal === 'string' ? event.signal : '');
+  }
+
+  @OnApplicationEvent()
+  server(event: WebServerInitializedEvent): void {
+    heard('Status.server', event, `http://${event.address}:${event.port}`);
+  }
+}
