@@ -1,6 +1,7 @@
 export default {
   roots: ['<rootDir>/test'],
   testRegex: '\\.spec\\.ts$',
+  setupFilesAfterEnv: ['<rootDir>/test/support/require-esm.ts'],
   testTimeout: 30_000,
   extensionsToTreatAsEsm: ['.ts'],
   transform: { '\\.ts$': ['ts-jest', { useESM: true, tsconfig: 'test/tsconfig.json' }] },

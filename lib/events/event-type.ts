@@ -2,7 +2,8 @@ import { ApplicationEvent } from './application.event.js';
 import { PayloadApplicationEvent } from './payload-application.event.js';
 
 /** A class of events. It may be abstract or have a private constructor. */
-export type EventType<E = unknown> = NewableFunction & { readonly prototype: E };
+// eslint-disable-next-line @typescript-eslint/no-unsafe-function-type -- no signature covers those
+export type EventType<E = unknown> = Function & { readonly prototype: E };
 
 /** One event class or several. */
 export type EventTypes = EventType | readonly EventType[];
