@@ -5,13 +5,15 @@ import { ApplicationEventPublisher } from './context/application-event.publisher
 import { ContextLifecycle } from './context/context.lifecycle.js';
 import { EventsInnerHooksModule, EventsOuterHooksModule } from './context/hook.modules.js';
 import { NestContext } from './context/nest.context.js';
+import { checkSingleRoot } from './discovery/nest-container.js';
 import { type EventsModuleOptions, moduleRules } from './events-module.options.js';
 import { EventsRuntime, PLACE } from './events.runtime.js';
 import { ApplicationEventMulticaster } from './multicaster/application-event.multicaster.js';
 import { SimpleApplicationEventMulticaster } from './multicaster/simple-application-event.multicaster.js';
 import { type AsyncOptions, asyncOptionsProviders } from './support/async-options.js';
 import { checkOptions } from './support/check-options.js';
-import { checkSingleRoot } from './discovery/nest-container.js';
+import { EventTransactions } from './transactions/event-transactions.js';
+import { TransactionFollower } from './transactions/transaction.follower.js';
 
 const OPTIONS = Symbol('EventsModuleOptions');
 
@@ -70,6 +72,8 @@ function define(optionsProviders: Provider[], imports: DynamicModule['imports'] 
     },
     part(ApplicationEventPublisher, ({ context }) => context.publisher),
     part(ApplicationContext, ({ context }) => context),
+    part(EventTransactions, ({ transactions }) => transactions),
+    part(TransactionFollower, ({ transactions }) => transactions),
     part(NestContext, ({ context }) => context),
     part(ContextLifecycle, ({ lifecycle }) => lifecycle),
   ];

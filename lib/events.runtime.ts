@@ -8,11 +8,15 @@ import { ShutdownBudget } from './context/shutdown.budget.js';
 import { ModuleScanner } from './discovery/module.scanner.js';
 import type { EventsModuleOptions } from './events-module.options.js';
 import { filtered } from './listeners/listener-filters.js';
+import type { Listener } from './listeners/listener.js';
 import { readListenerObject } from './listeners/listener.reader.js';
 import { Activities } from './multicaster/activities.js';
 import type { ApplicationEventMulticaster } from './multicaster/application-event.multicaster.js';
 import type { MulticasterHost } from './multicaster/multicaster-host.js';
 import { linkMulticaster } from './multicaster/multicaster.link.js';
+import { PhaseWrapper } from './transactions/phase.wrapper.js';
+import { TransactionFollower } from './transactions/transaction.follower.js';
+import { TransactionScope } from './transactions/transaction.scope.js';
 import { WebWatcher } from './web/web.watcher.js';
 
 export const PLACE = 'EventsModule';
@@ -21,6 +25,10 @@ export const PLACE = 'EventsModule';
 export class EventsRuntime {
   readonly context: NestContext;
   readonly lifecycle: ContextLifecycle;
+  readonly transactions: TransactionFollower;
+  readonly phases: PhaseWrapper;
+  /** Set by `DurableEventsModule`. */
+  wrapDurable: ((listener: Listener) => Listener) | undefined;
 
   constructor(
     options: EventsModuleOptions,
@@ -34,16 +42,23 @@ export class EventsRuntime {
     // What shutdown waits for besides running listeners. It stays out of `whenIdle`.
     const otherWork = new Activities();
 
+    const parentPublisher = parent instanceof NestContext ? parent.publisher : parent;
+    const inheritedScope = parentPublisher instanceof ContextPublisher ? parentPublisher.tickets : undefined;
+    const scope = inheritedScope instanceof TransactionScope ? inheritedScope : new TransactionScope();
+
     const host: MulticasterHost = {
       get source() {
         return context;
       },
       publish: (event, given) => publisher.publish(event, given),
-      detach: (task) => task(),
-      wrap: filtered,
+      detach: (task) => scope.detach(task),
+      wrap: (listener) => this.wrap(listener),
     };
     const link = linkMulticaster(PLACE, multicaster, host, options, otherWork);
     const { settings, reporter, runner, guard } = link.engine;
+
+    this.transactions = new TransactionFollower(scope, settings);
+    this.phases = new PhaseWrapper(scope, link.engine, otherWork);
 
     const held = new HeldEvents(settings.maxPendingEvents);
     const publisher: ContextPublisher = new ContextPublisher({
@@ -51,8 +66,8 @@ export class EventsRuntime {
       reporter,
       activities: otherWork,
       multicast: link.multicast,
-      takeTicket: () => undefined,
-      parent: parent instanceof NestContext ? parent.publisher : parent,
+      tickets: scope,
+      parent: parentPublisher,
     });
     const context: NestContext = new NestContext(modules.applicationId, parent, publisher, link, moduleRef);
     this.context = context;
@@ -68,7 +83,19 @@ export class EventsRuntime {
     this.lifecycle = new ContextLifecycle(context, runner, budget);
     this.lifecycle.participants.push(
       { explore, close: link.close },
+      { close: () => scope === inheritedScope || scope.close() },
       new WebWatcher(context, http, options.requestEvents ?? false),
+    );
+  }
+
+  private wrap(listener: Listener): Listener {
+    const { phase, durable } = listener.options;
+    if (phase) return this.phases.wrap(listener, phase);
+    if (!durable) return filtered(listener);
+    if (this.wrapDurable) return this.wrapDurable(listener);
+    throw new Error(
+      `${listener.id}: a durable listener needs a store. ` +
+        "Import DurableEventsModule.forRoot() from 'nestjs-context-events/durable'.",
     );
   }
 }

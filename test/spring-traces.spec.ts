@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { expect, it } from '@jest/globals';
-import { ApplicationEvent, OnApplicationEvent } from 'nestjs-context-events';
+import { ApplicationEvent, EventTransactions, OnApplicationEvent } from 'nestjs-context-events';
 import { boot, calls, nameOf } from './support/app.js';
 
 // Generated set-ups, each with the calls that Spring Framework 4.3.30 made for it.
@@ -33,6 +33,8 @@ function provider(spec, classes, make, publish) {
     {
       order: spec.order,
       publishResult: true,
+      phase: spec.phase,
+      fallbackExecution: spec.fallbackExecution,
       condition: spec.minValue === undefined ? undefined : (event: any) => event.value >= spec.minValue,
     },
   );
@@ -41,27 +43,43 @@ function provider(spec, classes, make, publish) {
   return Listener;
 }
 
-it.each(
-  setups.filter((setup) => !setup.steps.some((step) => step.transaction)).map((setup) => [setup.name, setup]),
-)('makes the calls that Spring made in %s', async (_, setup) => {
-  const classes = eventClasses(setup.events);
-  const make = (name, value) => Object.assign(new classes[name]({}), { value });
-  async function start(inParent, options) {
-    const providers = setup.listeners
-      .filter((spec) => Boolean(spec.inParent) === inParent)
-      .map((spec) => provider(spec, classes, make, (event) => started.publish(event)));
-    const started = await boot({ providers, options });
-    return started;
+async function transaction(work) {
+  try {
+    await work();
+    calls.push('COMMIT');
+  } catch (error) {
+    calls.push('ROLLBACK');
+    throw error;
   }
-  const parent = setup.parent ? (await start(true, {})).context : undefined;
-  const errorHandler = setup.errorHandler
-    ? (error) => void calls.push(`handled ${error.message}`)
-    : undefined;
-  const { publish } = await start(false, { parent, errorHandler });
+}
 
-  for (const step of setup.steps) {
-    const work = () => publish(make(step.publish, step.value));
-    await work().catch((error) => calls.push(`threw ${error.message}`));
-    expect(calls.splice(0)).toEqual(step.calls);
-  }
-});
+it.each(setups.map((setup) => [setup.name, setup]))(
+  'makes the calls that Spring made in %s',
+  async (_, setup) => {
+    const classes = eventClasses(setup.events);
+    const make = (name, value) => Object.assign(new classes[name]({}), { value });
+    async function start(inParent, options) {
+      const providers = setup.listeners
+        .filter((spec) => Boolean(spec.inParent) === inParent)
+        .map((spec) => provider(spec, classes, make, (event) => started.publish(event)));
+      const started = await boot({ providers, options });
+      return started;
+    }
+    const parent = setup.parent ? (await start(true, {})).context : undefined;
+    const errorHandler = setup.errorHandler
+      ? (error) => void calls.push(`handled ${error.message}`)
+      : undefined;
+    const { app, publish } = await start(false, { parent, errorHandler });
+
+    for (const step of setup.steps) {
+      const work = async () => {
+        await publish(make(step.publish, step.value));
+        if (step.transaction === 'rollback') throw new Error('work');
+      };
+      await (step.transaction ? app.get(EventTransactions).run(transaction, work) : work()).catch((error) =>
+        calls.push(`threw ${error.message}`),
+      );
+      expect(calls.splice(0)).toEqual(step.calls);
+    }
+  },
+);

@@ -15,8 +15,8 @@ export interface PublisherParts {
   readonly activities: Activities;
   /** May throw. */
   readonly multicast: (event: unknown, options: DeliveryOptions | undefined) => Promise<void>;
-  /** A ticket for the transaction that is open now, if one is. */
-  readonly takeTicket: () => unknown;
+  /** Gives a ticket for the transaction that is open now, if one is. */
+  readonly tickets: { takeTicket(): unknown };
   readonly parent: Pick<ApplicationEventPublisher, 'publishEvent'> | undefined;
 }
 
@@ -29,6 +29,10 @@ export class ContextPublisher extends ApplicationEventPublisher {
 
   constructor(private readonly parts: PublisherParts) {
     super();
+  }
+
+  get tickets(): PublisherParts['tickets'] {
+    return this.parts.tickets;
   }
 
   get holding(): boolean {
@@ -88,7 +92,7 @@ export class ContextPublisher extends ApplicationEventPublisher {
         `Cannot publish ${classNameOf(event)}: the app has closed. Publish no later than onApplicationShutdown.`,
       );
     }
-    const ticket = given?.ticket ?? this.parts.takeTicket();
+    const ticket = given?.ticket ?? this.tickets.takeTicket();
     const options = ticket ? { ...given, ticket } : given;
     this.tap?.(event);
     return this.state === 'open' ? this.deliver(event, options) : this.hold(event, options);

@@ -1,12 +1,12 @@
 import { aFunction, checkValue } from '../support/check-options.js';
 import { checkEventTypes, checkListenerOptions, type ListenerOptions } from './listener-options.js';
-import { type Listener, traced } from './listener.js';
+import { type Listener, traced, withDelivery } from './listener.js';
 import { LOWEST_PRECEDENCE } from './order.decorator.js';
 
 export function functionListener(
   place: string,
   types: unknown,
-  handler: (event: unknown) => unknown,
+  handler: (...args: unknown[]) => unknown,
   options: ListenerOptions,
 ): Listener {
   checkValue(place, 'handler', handler, aFunction);
@@ -19,6 +19,11 @@ export function functionListener(
     order: options.order ?? LOWEST_PRECEDENCE,
     priority: false,
     options: { ...options },
-    invoke: traced(id, (event) => handler(event)),
+    invoke: traced(
+      id,
+      options.durable
+        ? (event, publication) => handler(...withDelivery(event, publication))
+        : (event) => handler(event),
+    ),
   };
 }

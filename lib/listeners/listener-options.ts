@@ -7,8 +7,11 @@ import {
   aNumber,
   checkOptions,
   isClass,
+  isObject,
   type Rules,
 } from '../support/check-options.js';
+import { type DurableOptions, durableRules } from './durable-options.js';
+import { TransactionPhase } from './transaction-phase.js';
 
 /** The options of `@OnApplicationEvent` and of the multicaster's `on`. */
 export interface ListenerOptions<E = unknown> {
@@ -24,6 +27,12 @@ export interface ListenerOptions<E = unknown> {
   readonly id?: string;
   /** `true` publishes any returned value and `false` none. By default only an `ApplicationEvent` is published. */
   readonly publishResult?: boolean;
+  /** Wait for this moment of the transaction in which the event was published. */
+  readonly phase?: TransactionPhase;
+  /** With `phase`: if no transaction is open, run at once instead of being skipped. */
+  readonly fallbackExecution?: boolean;
+  /** Store the event and deliver it at least once. Needs an `id` and `DurableEventsModule`. */
+  readonly durable?: boolean | DurableOptions<E>;
 }
 
 const rules: Rules<ListenerOptions> = {
@@ -33,11 +42,31 @@ const rules: Rules<ListenerOptions> = {
   source: aClass,
   id: aName,
   publishResult: aBoolean,
+  phase: {
+    expected: `one of ${Object.keys(TransactionPhase).join(', ')}`,
+    test: (value) => Object.values<unknown>(TransactionPhase).includes(value),
+  },
+  fallbackExecution: aBoolean,
+  durable: { expected: 'true, false or an object', test: (value) => aBoolean.test(value) || isObject(value) },
 };
 
 export function checkListenerOptions(place: string, options: ListenerOptions): void {
   checkOptions(place, options, rules);
   if ('source' in options && options.source === undefined) throw undefinedClass(place, 'its "source"');
+  if (isObject(options.durable)) checkOptions(`${place}, "durable"`, options.durable, durableRules);
+  const conflict = conflictIn(options);
+  if (conflict) throw new TypeError(`${place}: ${conflict}.`);
+}
+
+function conflictIn({ id, async, phase, fallbackExecution, durable }: ListenerOptions): string | undefined {
+  if (fallbackExecution && !phase) return '"fallbackExecution" does nothing without "phase". Add a phase';
+  if (async && phase === 'BEFORE_COMMIT')
+    return 'an async listener cannot run inside the transaction. Remove "async"';
+  if (!durable) return undefined;
+  if (!id)
+    return 'a durable listener needs an "id" under which its events are stored. Add one that will not change';
+  if (phase) return 'a durable listener follows the transaction by itself. Remove "phase"';
+  return async === false ? 'a durable listener never runs in line. Remove "async"' : undefined;
 }
 
 export function checkEventTypes(place: string, typeOrTypes: unknown): EventType[] {

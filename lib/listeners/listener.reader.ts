@@ -6,7 +6,7 @@ import { aNumber, checkValue, isClass } from '../support/check-options.js';
 import { chainOf, classOf, findProperty, hasMethod } from '../support/reflection.js';
 import { type Declaration, inheritedMetadata, type OrderMark } from './listener-metadata.js';
 import { checkEventTypes, checkListenerOptions } from './listener-options.js';
-import { type Invoke, type Listener, traced } from './listener.js';
+import { type Invoke, type Listener, traced, withDelivery } from './listener.js';
 import { LOWEST_PRECEDENCE } from './order.decorator.js';
 
 type Methods = Record<PropertyKey, (...args: unknown[]) => unknown>;
@@ -86,7 +86,7 @@ function readListener(
     order: options.order ?? orderOf(place, host, marks.method, marks.class),
     priority: Boolean(marks.method?.priority || marks.class?.priority),
     options,
-    invoke: traced(id, invokerOf(host, key)),
+    invoke: traced(id, invokerOf(host, key, Boolean(options.durable))),
   };
 }
 
@@ -152,8 +152,10 @@ function askerOf(place: string, host: ListenerHost, name: string, cure: string):
 }
 
 // The method is looked up for each call, so that whatever wraps or spies on it later is not passed over.
-function invokerOf({ owner, resolve }: ListenerHost, key: PropertyKey): Invoke {
-  if (!resolve) return (event) => (owner as Methods)[key]!(event);
+function invokerOf({ owner, resolve }: ListenerHost, key: PropertyKey, durable: boolean): Invoke {
+  const methods = owner as Methods;
+  if (!resolve && !durable) return (event) => methods[key]!(event);
+  if (!resolve) return (event, publication) => methods[key]!(...withDelivery(event, publication));
   return async (event, publication) =>
-    ((await resolve(publication, key)) as Methods | undefined)?.[key]!(event);
+    ((await resolve(publication, key)) as Methods | undefined)?.[key]!(...withDelivery(event, publication));
 }

@@ -30,6 +30,11 @@ export interface Listener {
   readonly dispose?: () => void;
 }
 
+/** The arguments of a durable listener. Any other gets the event alone. */
+export function withDelivery(event: unknown, { options }: Publication): unknown[] {
+  return options?.delivery ? [event, options.delivery] : [event];
+}
+
 export function traced(listenerId: string, invoke: Invoke): Invoke {
   const callTraced: Invoke = (event, publication) =>
     trace(listenerChannels, { event, listenerId }, () => invoke(event, publication));

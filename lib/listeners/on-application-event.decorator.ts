@@ -1,5 +1,6 @@
 import type { EventOf, EventTypes } from '../events/event-type.js';
 import { isObject } from '../support/check-options.js';
+import type { Delivery, DurableOptions } from './durable-options.js';
 import { ownMethodMetadata, prototypeBehind } from './listener-metadata.js';
 import type { ListenerOptions } from './listener-options.js';
 
@@ -20,6 +21,15 @@ export interface ListenerDecorator<E, Extra extends unknown[] = []> {
   ): void;
 }
 
+type Durable<E> = ListenerOptions<E> & { readonly durable: true | DurableOptions<E> };
+
+/** With `durable`, the method also gets a `Delivery`. */
+export function OnApplicationEvent<const T extends EventTypes>(
+  types: T,
+  options: Durable<EventOf<T>>,
+): ListenerDecorator<EventOf<T>, [Delivery]>;
+/** With `durable`, and the event's class taken from the first parameter. */
+export function OnApplicationEvent<E = never>(options: Durable<E>): ListenerDecorator<E, [Delivery]>;
 /**
  * Makes a provider's method hear the events of a class and its subclasses. On a class it marks
  * `onApplicationEvent`. It may be stacked.

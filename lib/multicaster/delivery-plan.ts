@@ -13,7 +13,9 @@ export interface Step {
 export type Plan = readonly Step[];
 
 export function runsAsync(listener: Listener, shape: EventShape, asyncByDefault = false): boolean {
-  return listener.options.async ?? (asyncByDefault && !inherits(shape.bare, BuiltInEvent));
+  const { async, phase, durable } = listener.options;
+  if (durable || phase === 'BEFORE_COMMIT') return false;
+  return async ?? (asyncByDefault && !inherits(shape.bare, BuiltInEvent));
 }
 
 export function buildPlan(

@@ -1,5 +1,6 @@
 import { type EventShape, formFor, shapeOfClass } from '../events/event-type.js';
 import type { Listener } from '../listeners/listener.js';
+import type { TransactionPhase } from '../listeners/transaction-phase.js';
 import { runsAsync } from './delivery-plan.js';
 import type { DeliveryEngine } from './delivery.engine.js';
 
@@ -13,6 +14,9 @@ export interface ListenerDescription {
   readonly async: boolean;
   /** Whether a condition or a test of the source may pass it over. */
   readonly conditional: boolean;
+  /** The phase of the transaction that it waits for, if any. */
+  readonly phase?: TransactionPhase;
+  readonly durable: boolean;
 }
 
 /** An event class with the listeners that would hear it, in delivery order. */
@@ -58,5 +62,7 @@ export function describeListener(
     priority,
     async: runsAsync(listener, shape, asyncByDefault),
     conditional: Boolean(options.condition ?? options.source ?? supportsSourceType),
+    ...(options.phase && { phase: options.phase }),
+    durable: Boolean(options.durable),
   };
 }

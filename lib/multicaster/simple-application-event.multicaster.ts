@@ -5,6 +5,7 @@ import type { SmartApplicationListener } from '../listeners/application-listener
 import { functionListener } from '../listeners/function-listener.js';
 import { filtered } from '../listeners/listener-filters.js';
 import { checkEventTypes, type ListenerOptions } from '../listeners/listener-options.js';
+import type { Listener } from '../listeners/listener.js';
 import { readListenerObject } from '../listeners/listener.reader.js';
 import { checkOptions, given } from '../support/check-options.js';
 import { attempt } from '../support/promises.js';
@@ -44,7 +45,7 @@ export class SimpleApplicationEventMulticaster extends ApplicationEventMulticast
       source: this,
       publish: (event, options) => attempt(() => this.multicastEvent(event, options)),
       detach: (task) => task(),
-      wrap: filtered,
+      wrap: wrapWithNoApp,
     };
     this[ENGINE] = new DeliveryEngine(new.target.name, host, options);
   }
@@ -99,6 +100,13 @@ export class SimpleApplicationEventMulticaster extends ApplicationEventMulticast
   describeListeners(): EventDescription[] {
     return describeEvents(this[ENGINE]);
   }
+}
+
+function wrapWithNoApp(listener: Listener): Listener {
+  if (!listener.options.phase && !listener.options.durable) return filtered(listener);
+  throw new TypeError(
+    `${listener.id}: "phase" and "durable" need an app. Add the listener to an app's multicaster.`,
+  );
 }
 
 /** Makes a multicaster serve an app. It keeps its listeners, and its options where the app gives none. */

@@ -1,0 +1,1 @@
+export { withTransactionEvents } from './with-transaction-events.js';

@@ -1,0 +1,75 @@
+import type { TransactionalAdapter, TransactionalAdapterOptions } from '@nestjs-cls/transactional';
+import { ClsServiceManager } from 'nestjs-cls';
+import { TransactionFollower } from '../transactions/transaction.follower.js';
+import { ClsLibrary } from './cls.library.js';
+
+const HOOKS = [
+  'onModuleInit',
+  'onApplicationBootstrap',
+  'onModuleDestroy',
+  'beforeApplicationShutdown',
+  'onApplicationShutdown',
+] as const;
+
+/**
+ * Makes `@Transactional()` of `@nestjs-cls/transactional` drive `phase` and `durable` listeners.
+ *
+ * @example
+ * ```ts
+ * new ClsPluginTransactional({
+ *   imports: [DbModule],
+ *   adapter: withTransactionEvents(new TransactionalAdapterTypeOrm({ dataSourceToken: DataSource })),
+ * });
+ * ```
+ */
+export function withTransactionEvents<Connection, Handle, Options>(
+  adapter: TransactionalAdapter<Connection, Handle, Options>,
+): TransactionalAdapter<Connection, Handle, Options> {
+  // Inherits the adapter's settings; its hooks still run on the adapter itself.
+  const wrapper = Object.create(adapter) as typeof adapter;
+  for (const hook of HOOKS) wrapper[hook] = adapter[hook]?.bind(adapter);
+  wrapper.extraProviderTokens = [...(adapter.extraProviderTokens ?? []), TransactionFollower];
+  wrapper.optionsFactory = (connection, extras: unknown[]) =>
+    followed(adapter.optionsFactory(connection, extras.slice(0, -1)), extras.at(-1) as TransactionFollower);
+  return wrapper;
+}
+
+function followed<Handle, Options>(
+  inner: TransactionalAdapterOptions<Handle, Options>,
+  follower: TransactionFollower,
+): TransactionalAdapterOptions<Handle, Options> {
+  const cls = ClsServiceManager.getClsService();
+  type SetHandle = (handle?: Handle) => void;
+  type Work = () => Promise<unknown>;
+
+  const follow = (
+    begin: (work: Work, setHandle: SetHandle) => Promise<unknown>,
+    work: Work,
+    setHandle: SetHandle,
+    savepoint: boolean,
+  ): Promise<unknown> => {
+    let handle: Handle | undefined;
+    return follower.follow<Handle | undefined, unknown>(
+      (attempt) =>
+        begin(
+          () => attempt(handle),
+          (given) => setHandle((handle = given)),
+        ),
+      () => work(),
+      savepoint ? follower.scope.current(inner) : undefined,
+      (given) => new ClsLibrary(cls, inner, given),
+    );
+  };
+
+  const options: typeof inner = {
+    ...inner,
+    wrapWithTransaction: (given, work, setHandle) =>
+      follow((...rest) => inner.wrapWithTransaction(given, ...rest), work, setHandle, false),
+  };
+  // The host decides by this key whether the adapter can make savepoints.
+  if (inner.wrapWithNestedTransaction) {
+    options.wrapWithNestedTransaction = (given, work, setHandle, outer) =>
+      follow((...rest) => inner.wrapWithNestedTransaction!(given, ...rest, outer), work, setHandle, true);
+  }
+  return options;
+}

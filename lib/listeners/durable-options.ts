@@ -1,0 +1,33 @@
+import { aFunction, aWholeNumber, type Rules } from '../support/check-options.js';
+
+/** The long form of a listener's `durable` option. */
+export interface DurableOptions<E = unknown> {
+  /** Attempts after the first. The default is 10. */
+  readonly retries?: number;
+  /** The wait before the first retry, which then doubles up to an hour. The default is 1; 0 never waits. */
+  readonly retryDelaySeconds?: number;
+  /** After this an attempt counts as failed, and its signal is aborted. The default is 300. */
+  readonly timeoutSeconds?: number;
+  /** How many events one instance handles at once. The default is 32. */
+  readonly concurrency?: number;
+  /** Events with the same key are delivered one at a time and in order, across all instances. */
+  readonly key?: (event: E) => string;
+}
+
+/** The second argument of a durable listener. */
+export interface Delivery {
+  /** The same for every attempt at this event by this listener: use it to recognise a repeat. */
+  readonly id: string;
+  /** Counts from 1. */
+  readonly attempt: number;
+  /** Aborted when the attempt has timed out, or the job is no longer this instance's. */
+  readonly signal: AbortSignal;
+}
+
+export const durableRules: Rules<DurableOptions> = {
+  retries: aWholeNumber(0, 1_000_000),
+  retryDelaySeconds: aWholeNumber(0, 86_400),
+  timeoutSeconds: aWholeNumber(1, 86_400),
+  concurrency: aWholeNumber(1, 10_000),
+  key: aFunction,
+};

@@ -1,0 +1,74 @@
+import type { MulticasterSettings } from '../multicaster/multicaster-options.js';
+import { aBoolean, aFunction, checkOptions, checkValue } from '../support/check-options.js';
+import { logWarning } from '../support/log.js';
+import { isAborted } from './aborted-transaction.js';
+import { EventTransactions, type TransactionOptions } from './event-transactions.js';
+import type { Transaction, TransactionLibrary } from './transaction.js';
+import type { TransactionScope } from './transaction.scope.js';
+
+const PLACE = 'EventTransactions.run()';
+
+/** Watches a library's transaction from outside and from inside its callback, and so learns how it ended. */
+export class TransactionFollower extends EventTransactions {
+  constructor(
+    readonly scope: TransactionScope,
+    private readonly settings: MulticasterSettings,
+  ) {
+    super();
+  }
+
+  async run<Handle, Result>(
+    open: (work: (handle: Handle) => Promise<Result>) => PromiseLike<Result>,
+    work: (handle: Handle) => Result | PromiseLike<Result>,
+    options: TransactionOptions = {},
+  ): Promise<Result> {
+    checkValue(PLACE, 'open', open, aFunction);
+    checkValue(PLACE, 'work', work, aFunction);
+    checkOptions(PLACE, options, { savepoint: aBoolean });
+    return this.follow(open, work, options.savepoint ? this.scope.current() : undefined);
+  }
+
+  async follow<Handle, Result>(
+    open: (work: (handle: Handle) => Promise<Result>) => PromiseLike<Result>,
+    work: (handle: Handle) => Result | PromiseLike<Result>,
+    parent: Transaction | undefined,
+    libraryFor?: (handle: Handle) => TransactionLibrary,
+  ): Promise<Result> {
+    // A library may call the work again after a conflict. Only the last attempt can have committed.
+    const attempts: Transaction[] = [];
+    let sound: Transaction | undefined;
+    let resolved = false;
+    try {
+      const result = await open((handle) => {
+        const transaction = this.scope.begin(handle, parent, libraryFor?.(handle));
+        attempts.push(transaction);
+        sound = undefined;
+        return this.scope.enter(transaction, async () => {
+          try {
+            const value = await work(handle);
+            if (await this.prepare(transaction)) sound = transaction;
+            return value;
+          } finally {
+            await transaction.stopWriting();
+          }
+        });
+      });
+      resolved = true;
+      return result;
+    } finally {
+      for (const each of attempts) await this.scope.enter(each, () => each.end(resolved && each === sound));
+    }
+  }
+
+  /** False if the commit is bound to roll back. */
+  private async prepare(transaction: Transaction): Promise<boolean> {
+    await transaction.beforeCommit(this.settings);
+    // Releasing a savepoint fails by itself in an aborted transaction.
+    if (!transaction.matters || !(await isAborted(transaction.handle))) return true;
+    logWarning(
+      'A transaction is rolled back although its work succeeded, because an SQL error in it was swallowed. ' +
+        'Its AFTER_COMMIT and durable listeners will not run. Let the error through, or use a savepoint.',
+    );
+    return false;
+  }
+}

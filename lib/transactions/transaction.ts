@@ -1,0 +1,153 @@
+import type { TransactionPhase } from '../listeners/transaction-phase.js';
+import type { MulticasterSettings } from '../multicaster/multicaster-options.js';
+import { DONE } from '../support/promises.js';
+
+/** A library that keeps its own note of the current transaction, as `@nestjs-cls/transactional` does. */
+export interface TransactionLibrary {
+  /** The same for all transactions on one data source. */
+  readonly connection: unknown;
+  /** False where the library has suspended the transaction. */
+  isCurrent(): boolean;
+  /** Runs `task` where the library does not see the transaction. */
+  leave<T>(task: () => T): T;
+  /** Makes the library forget the transaction, which has ended. */
+  forget(): void;
+}
+
+/** Ties a publish to the transaction that was open at the time, however late its listeners are reached. */
+export interface Ticket {
+  readonly transaction: Transaction;
+  /** The publish order. */
+  readonly sequence: number;
+}
+
+/** A call that waits for a phase. */
+export interface Deferred {
+  readonly phase: TransactionPhase;
+  readonly sequence: number;
+  readonly listenerId: string;
+  /** Called once: `missed` means that the transaction may have committed, but the phase had passed. */
+  settle(verdict: 'due' | 'not due' | 'missed'): Promise<void>;
+}
+
+/** One attempt at a transaction or a savepoint, and the calls that wait for it. */
+export class Transaction {
+  /** `released` is a savepoint whose work now belongs to its parent. */
+  private state: 'open' | 'ending' | 'released' | 'committed' | 'rolled back' = 'open';
+  private deferred: Deferred[] = [];
+  private readonly writes = new Set<Promise<unknown>>();
+  private readonly savepointLibraries: TransactionLibrary[] = [];
+  private hasEvents = false;
+
+  constructor(
+    readonly handle: unknown,
+    /** The transaction in whose work this one began. */
+    readonly enclosing: Transaction | undefined,
+    /** The transaction that this is a savepoint of. */
+    readonly parent: Transaction | undefined,
+    readonly library: TransactionLibrary | undefined,
+  ) {
+    if (parent && library) this.root.savepointLibraries.push(library);
+  }
+
+  get root(): Transaction {
+    return this.parent?.root ?? this;
+  }
+
+  get isOpen(): boolean {
+    return this.state === 'open';
+  }
+
+  /** This, or the transaction that has taken over its events. */
+  get successor(): Transaction {
+    return this.state === 'released' ? this.parent!.successor : this;
+  }
+
+  /** Whether anything can depend on how it ends. */
+  get matters(): boolean {
+    return this.hasEvents;
+  }
+
+  ticket(sequence: number): Ticket {
+    this.root.hasEvents = true;
+    return { transaction: this, sequence };
+  }
+
+  /** If the phase has passed, `call` is settled now, and the promise is that of the call. */
+  defer(call: Deferred): Promise<void> {
+    const { state, parent } = this;
+    if (state === 'released') return parent!.defer(call);
+    const ended = state === 'committed' || state === 'rolled back';
+    if (ended || (state === 'ending' && !parent && call.phase === 'BEFORE_COMMIT')) {
+      return call.settle(this.verdictOn(call));
+    }
+    this.deferred.push(call);
+    return DONE;
+  }
+
+  /** Keeps the transaction open until `write` has finished, even if its publisher does not wait. */
+  join<T>(write: Promise<T>): Promise<T> {
+    this.writes.add(write);
+    return write.finally(() => this.writes.delete(write));
+  }
+
+  /** Runs `BEFORE_COMMIT`, round after round while its listeners publish more. */
+  async beforeCommit({ maxDepth, maxPendingEvents }: MulticasterSettings): Promise<void> {
+    for (let round = 0; this.state === 'open'; round++) {
+      if (this.writes.size > 0) await Promise.allSettled(this.writes);
+      const due = this.take((call) => call.phase === 'BEFORE_COMMIT' && !this.parent);
+      if (due.length === 0 && this.writes.size === 0) this.seal();
+      try {
+        if (due[0] && round > 0 && (round >= maxDepth || due.length > maxPendingEvents))
+          throw endless(due[0]);
+        for (let call; (call = due.pop());) await call.settle('due');
+      } finally {
+        for (const call of due) this.deferred.push(call);
+      }
+    }
+  }
+
+  /** Takes no more writes, and waits for those under way, since the handle is about to be given back. */
+  async stopWriting(): Promise<void> {
+    this.seal();
+    await Promise.allSettled(this.writes);
+  }
+
+  /** Runs the later phases, or hands the events of a savepoint that succeeded to its parent. */
+  async end(succeeded: boolean): Promise<void> {
+    const { parent } = this;
+    this.state = succeeded ? (parent ? 'released' : 'committed') : 'rolled back';
+    if (!parent) for (const library of [this.library, ...this.savepointLibraries]) library?.forget();
+    for (const call of this.take(() => true).reverse()) {
+      const outcome = this.defer(call);
+      if (outcome !== DONE) await outcome;
+    }
+  }
+
+  // A library with a timeout may end the transaction while its work still runs.
+  private seal(): void {
+    if (this.state === 'open') this.state = 'ending';
+  }
+
+  private verdictOn({ phase }: Deferred): 'due' | 'not due' | 'missed' {
+    if (this.state === 'rolled back') {
+      return phase === 'AFTER_ROLLBACK' || phase === 'AFTER_COMPLETION' ? 'due' : 'not due';
+    }
+    if (phase === 'BEFORE_COMMIT') return 'missed';
+    return phase === 'AFTER_ROLLBACK' ? 'not due' : 'due';
+  }
+
+  /** Removes the calls that pass `test`, and returns them last first. */
+  private take(test: (call: Deferred) => boolean): Deferred[] {
+    const taken = this.deferred.filter(test);
+    this.deferred = this.deferred.filter((call) => !test(call));
+    return taken.sort((a, b) => a.sequence - b.sequence).reverse();
+  }
+}
+
+function endless({ listenerId }: Deferred): RangeError {
+  return new RangeError(
+    `${listenerId}: BEFORE_COMMIT listeners keep publishing events for each other, past maxDepth or ` +
+      'maxPendingEvents. Break the cycle with a condition.',
+  );
+}
