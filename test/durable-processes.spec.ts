@@ -1,0 +1,154 @@
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
+import { calls, errors, fail } from './support/app.js';
+import { startChild } from './support/child.js';
+import { bootDurable, Parcel, until } from './support/durable.js';
+import { Postgres, query } from './support/postgres.js';
+
+const SLOW = 180_000;
+const instance = (settings: object) => startChild('durable-instance.js', [JSON.stringify(settings)]);
+const ascending = (numbers: number[]) => numbers.sort((a, b) => a - b);
+
+async function deliveriesOf(instances: ReturnType<typeof instance>[]) {
+  for (const { child } of instances) child.kill('SIGTERM');
+  const outputs = await Promise.all(instances.map(({ exited }) => exited));
+  return ascending(
+    outputs.flatMap(({ output }) => [...output.matchAll(/^got (\d+)$/gm)].map(([, n]) => Number(n))),
+  );
+}
+
+describe('on one PostgreSQL', () => {
+  const postgres = new Postgres();
+  beforeAll(() => postgres.create());
+  afterAll(() => postgres.destroy());
+
+  async function cluster(...settings: object[]) {
+    const url = await postgres.database();
+    await query(url, 'CREATE TABLE numbers (number int)');
+    const open = `SELECT 1 FROM nestjs_events.job WHERE state <> 'completed' LIMIT 1`;
+    return {
+      url,
+      instances: settings.map((each) => instance({ store: { connectionString: url }, ...each })),
+      drained: () => until(async () => (await query(url, open)).length === 0),
+      committed: async () =>
+        ascending((await query(url, 'SELECT * FROM numbers')).map(({ number }) => number)),
+    };
+  }
+
+  it(
+    'three instances that start together all come up, and deliver each committed event once',
+    async () => {
+      const { instances, drained, committed } = await cluster(
+        ...[0, 150, 300].map((n) => ({ publish: [n, n + 150] })),
+      );
+      for (const { printed } of instances) expect(await printed('published')).not.toMatch(/ERROR|WARN/);
+      await drained();
+      expect(await committed()).toHaveLength(300);
+      expect(await deliveriesOf(instances)).toEqual(await committed());
+    },
+    SLOW,
+  );
+
+  it(
+    'the others take over from one that is killed in mid-run, within a minute',
+    async () => {
+      const victimSettings = { publish: [1000, 1_000_000], hangAfter: 10 };
+      const { instances, url, drained, committed } = await cluster(
+        victimSettings,
+        { publish: [0, 150] },
+        { publish: [150, 300] },
+      );
+      const [victim, ...others] = instances;
+      await victim.printed('hanging');
+      victim.child.kill('SIGKILL');
+      await victim.exited;
+      const [{ now: killedAt }] = await query(url, 'SELECT now()');
+      for (const { printed } of others) await printed('published');
+      await drained();
+      // The promised bound, read from the database's own record; the wait is timers, not speed.
+      const takenOver = await query(url, 'SELECT started_on FROM nestjs_events.job WHERE retry_count > 0');
+      expect(takenOver.length).toBeGreaterThan(0);
+      for (const job of takenOver) expect(job.started_on - killedAt).toBeLessThan(60_000);
+      expect([...new Set(await deliveriesOf(instances))]).toEqual(await committed());
+    },
+    SLOW,
+  );
+
+  it(
+    'delivery resumes after the database restarts',
+    async () => {
+      const { multicaster, publish, drained } = await bootDurable({
+        connectionString: await postgres.database(),
+      });
+      multicaster.on(Parcel, ({ content }) => calls.push(content), { durable: true, id: 'a' });
+      await publish(new Parcel('before'));
+      await drained();
+      await postgres.stop();
+      await expect(publish(new Parcel('while down'))).rejects.toThrow();
+      await until(() => errors.some((error) => error.includes('will try again')));
+      await postgres.start();
+      await publish(new Parcel('after'));
+      await drained();
+      expect(calls).toEqual(['before', 'after']);
+    },
+    SLOW,
+  );
+});
+
+describe('the embedded store', () => {
+  const root = mkdtempSync(join(tmpdir(), 'events-embedded-'));
+  // Too long for the path of a socket.
+  const store = { dataDir: join(root, 'a folder with a long name '.repeat(4).trim()) };
+  afterAll(() => rmSync(root, { recursive: true, force: true }));
+
+  it(
+    'refuses a second process, and keeps its jobs across a kill',
+    async () => {
+      const first = instance({ store, publish: [0, 50], hangAfter: 0 });
+      await first.printed('published');
+      await first.printed('hanging');
+      const refused = await instance({ store }).exited;
+      expect(refused.code).not.toBe(0);
+      expect(refused.output).toMatch(/is in use by another process.*connectionString/);
+
+      first.child.kill('SIGKILL');
+      await first.exited;
+      const second = instance({ store });
+      const numbers = Array.from({ length: 50 }, (_, number) => number);
+      for (const number of numbers) await second.printed(`got ${number}\n`);
+      expect(await deliveriesOf([second])).toEqual(numbers);
+    },
+    SLOW,
+  );
+
+  it(
+    'stores after the commit, keeps keys in order, lists failures, and frees its folder at close',
+    async () => {
+      const { app, multicaster, transactions, publish, publications, drained } = await bootDurable(store);
+      const handle = ({ content }) => (content === 'bad' ? fail('broken') : calls.push(content));
+      multicaster.on(Parcel, handle, {
+        id: 'a',
+        durable: { retries: 0, key: ({ content }) => typeof content },
+      });
+      const open = (work) => work('any handle');
+      const numbers = Array.from({ length: 20 }, (_, number) => number);
+      await transactions.run(open, async () => {
+        for (const content of [...numbers, 'bad']) await publish(new Parcel(content));
+        expect(await publications.counts()).toMatchObject({ pending: 0, active: 0 });
+      });
+      await transactions.run(open, () => publish(new Parcel(-1)).then(() => fail('work'))).catch(() => {});
+      await drained();
+      expect(calls).toEqual(numbers);
+      await expect(bootDurable(store)).rejects.toThrow(/is in use/);
+      await app.close();
+      const reopened = await bootDurable(store);
+      expect(await reopened.publications.failed({ listenerId: 'a' })).toMatchObject([
+        { error: 'broken', attempts: 1 },
+      ]);
+      expect(await reopened.publications.discard({ listenerId: 'a' })).toBe(1);
+    },
+    SLOW,
+  );
+});

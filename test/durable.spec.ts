@@ -1,0 +1,405 @@
+import { once } from 'node:events';
+import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, it } from '@jest/globals';
+import { ClsPluginTransactional, TransactionHost } from '@nestjs-cls/transactional';
+import { TransactionalAdapterTypeOrm } from '@nestjs-cls/transactional-adapter-typeorm';
+import { Injectable, Module, Scope } from '@nestjs/common';
+import { LazyModuleLoader } from '@nestjs/core';
+import { ClsModule } from 'nestjs-cls';
+import { ApplicationEvent, OnApplicationEvent } from 'nestjs-context-events';
+import { withTransactionEvents } from 'nestjs-context-events/cls';
+import { type Delivery, DurableEvent } from 'nestjs-context-events/durable';
+import { fromKnex, fromKysely } from 'pg-boss';
+import { calls, errors, fail, gate, Ping, type Setup, warnings } from './support/app.js';
+import { bootDurable, Parcel, until } from './support/durable.js';
+import { libraries, type Library } from './support/libraries.js';
+import { Postgres, query } from './support/postgres.js';
+
+const postgres = new Postgres();
+let url: string;
+const opened: Library[] = [];
+beforeAll(() => postgres.create());
+beforeEach(async () => void (url = await postgres.database()));
+afterEach(() => Promise.all(opened.splice(0).map((library) => library.close())));
+afterAll(() => postgres.destroy());
+
+async function connect(name: string, database = url) {
+  opened.push(await libraries[name](database));
+  return opened.at(-1)!;
+}
+
+function listener(id: string, durable: any = true, handle: any = ({ content }) => calls.push(content)) {
+  class Listener {
+    @OnApplicationEvent(Parcel, { durable, id }) hear(event: Parcel, delivery: Delivery) {
+      return handle(event, delivery);
+    }
+  }
+  return Listener;
+}
+
+const start = (providers: any[] = [listener('a')], store = {}, setup: Setup = {}) =>
+  bootDurable({ connectionString: url, ...store }, { providers, ...setup });
+const storedJobs = () => query(url, 'SELECT * FROM nestjs_events.job ORDER BY id');
+const sorted = () => [...calls].sort();
+
+describe('a job and the transaction of its publisher', () => {
+  const adapters = { Knex: fromKnex, Kysely: fromKysely };
+
+  it.each(Object.keys(libraries))('commit and roll back together with %s', async (name) => {
+    const { open, savepoint, sql } = await connect(name);
+    const { transactions, publish, publisher, drained } = await start(undefined, {
+      adaptTransaction: adapters[name],
+    });
+    await query(url, 'CREATE TABLE rows (id int)');
+    await transactions.run(open, async (tx) => {
+      await sql(tx, 'INSERT INTO rows VALUES (1)');
+      await publish(new Parcel('committed'));
+      expect(await storedJobs()).toEqual([]);
+      const result: any = await sql(tx, 'SELECT 1 FROM nestjs_events.job');
+      expect(result.rows ?? result).toHaveLength(1);
+      const inner = () => publish(new Parcel('savepoint')).then(() => fail('inner'));
+      await transactions.run(savepoint(tx), inner, { savepoint: true }).catch(() => {});
+      publisher.publishAndForget(new Parcel('not awaited'));
+    });
+    const failing = async () => {
+      await publish(new Parcel('rolled back'));
+      publisher.publishAndForget(new Parcel('rolled back'));
+      fail('work');
+    };
+    await expect(transactions.run(open, failing)).rejects.toThrow('work');
+    await drained();
+    expect([sorted(), errors]).toEqual([['committed', 'not awaited'], []]);
+  });
+
+  it('go together under @nestjs-cls/transactional', async () => {
+    const { source } = await connect('TypeORM');
+    const db = { module: class Db {}, providers: [{ provide: 'db', useValue: source }], exports: ['db'] };
+    const adapter = withTransactionEvents(new TransactionalAdapterTypeOrm({ dataSourceToken: 'db' }));
+    const imports = [
+      ClsModule.forRoot({ plugins: [new ClsPluginTransactional({ imports: [db], adapter })] }),
+    ];
+    const { app, publish, drained } = await start(undefined, {}, { imports });
+    const host: any = app.get(TransactionHost);
+    await host.withTransaction(async () => {
+      await publish(new Parcel('committed'));
+      expect(await host.tx.query('SELECT 1 FROM nestjs_events.job')).toHaveLength(1);
+    });
+    await host
+      .withTransaction(() => publish(new Parcel('rolled back')).then(() => fail('work')))
+      .catch(() => {});
+    await drained();
+    expect(calls).toEqual(['committed']);
+  });
+
+  it('is an error, past any handler, with a handle that cannot be written through', async () => {
+    const { transactions, publish } = await start(undefined, {}, { options: { errorHandler: () => {} } });
+    const work = () => publish(new Parcel('never'));
+    await expect(transactions.run((await connect('Knex')).open, work)).rejects.toThrow(
+      /set adaptTransaction/,
+    );
+    for (const name of ['pg', 'TypeORM', 'Drizzle']) {
+      const { source } = await connect(name);
+      const notATransaction = (run) => run(source.manager ?? source);
+      await expect(transactions.run(notATransaction, work)).rejects.toThrow(
+        /Cannot store a durable event in this/,
+      );
+    }
+    expect(await storedJobs()).toEqual([]);
+  });
+
+  it.each(['pg', 'TypeORM', 'Drizzle', 'Knex'])(
+    'is stored after the commit if %s is in another database',
+    async (name) => {
+      const { open } = await connect(name, await postgres.database());
+      const adaptTransaction = () => (name === 'Knex' ? 'other-database' : undefined);
+      const { transactions, publish, drained } = await start(undefined, { adaptTransaction });
+      await transactions.run(open, async () => {
+        const event = new Parcel(['as published']);
+        await publish(event);
+        event.content.pop();
+        expect(await storedJobs()).toEqual([]);
+      });
+      expect(await storedJobs()).toHaveLength(1);
+      await transactions
+        .run(open, () => publish(new Parcel('rolled back')).then(() => fail('work')))
+        .catch(() => {});
+      await drained();
+      expect(calls).toEqual([['as published']]);
+    },
+  );
+
+  it('keeps the event out of the error when the write fails', async () => {
+    const { open, sql } = await connect('Drizzle');
+    const { transactions, publish } = await start();
+    const work = (tx) => sql(tx, 'SET TRANSACTION READ ONLY').then(() => publish(new Parcel('secret')));
+    const error: any = await transactions.run(open, work).catch((thrown) => thrown);
+    expect(error.message).toMatch(/read-only transaction/);
+    expect(error.stack).not.toContain('secret');
+  });
+});
+
+describe('failures', () => {
+  it('are retried with backoff, for that listener and that event only', async () => {
+    const flaky = ({ content }, { attempt }) => {
+      calls.push(`flaky ${content} ${attempt}`);
+      if (content === 'bad' && attempt < 3) fail('not yet');
+    };
+    const { publish, drained } = await start([listener('flaky', true, flaky), listener('steady')]);
+    await Promise.all([publish(new Parcel('bad')), publish(new Parcel('good'))]);
+    const delays: number[] = [];
+    const sql = `SELECT extract(epoch FROM start_after - started_on)::float AS delay FROM nestjs_events.job
+      WHERE state = 'retry' AND retry_count = $1`;
+    for (const count of [0, 1])
+      delays.push(await until(async () => (await query(url, sql, [count]))[0]?.delay));
+    await drained();
+    expect(sorted()).toEqual(['bad', 'flaky bad 1', 'flaky bad 2', 'flaky bad 3', 'flaky good 1', 'good']);
+    expect([delays[0] >= 1, delays[1] >= 2]).toEqual([true, true]);
+    expect(errors).toEqual([1, 2].map(() => expect.stringContaining('flaky failed on Parcel: not yet')));
+  });
+
+  it('end in a list, from which they are resubmitted or discarded', async () => {
+    let broken = true;
+    const id = `it's "odd"; --\0 /0041 \ud800`;
+    const handle = ({ content }, delivery) => (broken ? fail(`no\0 ${content}`) : calls.push(delivery.id));
+    const { publish, publications, drained } = await start([
+      listener(id, { retries: 1, retryDelaySeconds: 0 }, handle),
+    ]);
+    for (const content of [1, 2, 3, 4]) await publish(new Parcel(content));
+    await drained();
+    const [first, second] = await publications.failed({ listenerId: id, limit: 2 });
+    expect(first).toMatchObject({
+      listenerId: id,
+      eventName: 'test.parcel',
+      error: 'no\uFFFD 1',
+      attempts: 2,
+    });
+    expect(first.event).toBeInstanceOf(Parcel);
+    expect(first.failedAt.getTime()).toBeGreaterThanOrEqual(first.publishedAt.getTime());
+    expect(await publications.failed({ listenerId: 'other' })).toEqual([]);
+    expect(await publications.discard([second.id])).toBe(1);
+    expect(await publications.failed({ after: second.id })).toHaveLength(2);
+
+    broken = false;
+    expect(await publications.resubmit(first.id)).toBe(1);
+    await drained();
+    expect(calls).toEqual([first.id]);
+    const counts = { pending: 0, active: 0, failed: 2 };
+    expect(await publications.counts()).toEqual({
+      ...counts,
+      listeners: [{ ...counts, listenerId: id, registered: true }],
+    });
+    expect(await publications.resubmit({ listenerId: id })).toBe(2);
+    await expect(publications.discard({} as any)).rejects.toThrow(/"listenerId" must be/);
+    await expect(publications.resubmit("1' OR true")).rejects.toThrow(/id of a failed event/);
+  });
+
+  it('include a timeout, which aborts the signal and spares the rest of the batch', async () => {
+    const handle = ({ content }, { signal }) =>
+      content === 'hangs'
+        ? once(signal, 'abort').then(() => (calls.push('aborted'), gate().passed))
+        : calls.push(content);
+    const { open } = await connect('pg');
+    const parts = await start([listener('a', { retries: 0, timeoutSeconds: 1 }, handle)]);
+    await parts.transactions.run(open, () =>
+      Promise.all(['hangs', 'quick'].map((it) => parts.publish(new Parcel(it)))),
+    );
+    await parts.drained();
+    expect(calls).toEqual(['quick', 'aborted']);
+    expect(await parts.publications.failed()).toMatchObject([
+      { error: expect.stringContaining('timeoutSeconds') },
+    ]);
+  });
+
+  it('and waiting jobs never expire, while completed ones are swept', async () => {
+    const handle = ({ content }) => content !== 'fine' && fail('broken');
+    const providers = [
+      listener('failed', { retries: 0 }, handle),
+      listener('retry', { retryDelaySeconds: 3600 }, handle),
+    ];
+    const first = await start(providers);
+    for (const content of ['fine', 'bad']) await first.publish(new Parcel(content));
+    await until(async () =>
+      (await storedJobs()).every(({ state }) => !['created', 'active'].includes(state)),
+    );
+    await first.app.close();
+    await start(providers);
+    const jobs = await storedJobs();
+    expect(jobs.map(({ state, deletion_seconds }) => [state, deletion_seconds])).toEqual([
+      ['failed', 0],
+      ['retry', 0],
+    ]);
+    expect(jobs[1].keep_until.getFullYear() - new Date().getFullYear()).toBeGreaterThan(60);
+  });
+
+  it('keep and report a job whose listener or event name is gone', async () => {
+    const first = await start([listener('gone', { retries: 0 }), listener('stays', { retries: 0 })]);
+    await query(url, 'UPDATE nestjs_events.queue SET paused_on = now()');
+    await first.publish(new Parcel('kept'));
+    await first.app.close();
+    await query(url, `UPDATE nestjs_events.job SET data = jsonb_set(data, '{event}', '"old.name"')`);
+    await query(url, 'UPDATE nestjs_events.queue SET paused_on = NULL');
+
+    const { publications } = await start([listener('stays')]);
+    expect(warnings).toEqual([
+      expect.stringContaining('1 stored events are kept for the durable listener gone'),
+    ]);
+    const failure = await until(async () => (await publications.failed())[0]);
+    expect(failure).toMatchObject({
+      eventName: 'old.name',
+      error: expect.stringContaining('No class has @DurableEvent'),
+    });
+    expect(errors).toEqual([expect.stringContaining('stays failed on UnreadableEvent')]);
+    expect((await publications.counts()).listeners).toContainEqual({
+      listenerId: 'gone',
+      registered: false,
+      pending: 1,
+      active: 0,
+      failed: 0,
+    });
+    expect(await publications.discard({ listenerId: 'gone' })).toBe(0);
+    expect(await publications.discard({ listenerId: 'gone', pending: true })).toBe(1);
+  });
+});
+
+describe('events with one key', () => {
+  const key = ({ content }) => `\0${content[0]}`;
+  const numbersOf = (name: string) =>
+    (calls as any[]).filter(([it]) => it === name).map(([, number]) => number);
+
+  it('arrive in order across instances, through a retry, from one transaction or from none', async () => {
+    const handle = ({ content }, { attempt }) =>
+      content[1] === 3 && attempt === 1 ? fail('once') : calls.push(content);
+    const providers = [listener('a', { key, retryDelaySeconds: 0 }, handle)];
+    const [one] = await Promise.all([start(providers), start(providers), start(providers)]);
+    const numbers = Array.from({ length: 30 }, (_, number) => number);
+    const publishAll = (name: string) =>
+      Promise.all(numbers.map((number) => one.publish(new Parcel([name, number]))));
+    await Promise.all([
+      one.transactions.run((await connect('pg')).open, () => publishAll('x')),
+      publishAll('y'),
+    ]);
+    await one.drained();
+    expect([numbersOf('x'), numbersOf('y')]).toEqual([numbers, numbers]);
+  });
+
+  it('arrive in publish order even if the transactions began the other way round', async () => {
+    const { open } = await connect('pg');
+    const { transactions, publish, drained } = await start([listener('a', { key })]);
+    await query(url, 'UPDATE nestjs_events.queue SET paused_on = now()');
+    await transactions.run(open, async () => {
+      await transactions.run(open, () => publish(new Parcel(['x', 1])));
+      await publish(new Parcel(['x', 2]));
+    });
+    await query(url, 'UPDATE nestjs_events.queue SET paused_on = NULL');
+    await drained();
+    expect(numbersOf('x')).toEqual([1, 2]);
+  });
+
+  it('wait behind a failed one until it is discarded, also once the listener has lost its key', async () => {
+    const handle = ({ content }) => (content === 'x1' ? fail('broken') : calls.push(content));
+    const first = await start([listener('a', { key, retries: 0 }, handle)]);
+    for (const content of ['x1', 'x2', 'y1']) await first.publish(new Parcel(content));
+    await until(async () => (await first.publications.counts()).failed === 1 && calls.length === 1);
+    await first.app.close();
+    const { publications, drained } = await start();
+    expect(calls).toEqual(['y1']);
+    await publications.discard({ listenerId: 'a' });
+    await drained();
+    expect(calls).toEqual(['y1', 'x2']);
+  });
+});
+
+describe('a durable listener', () => {
+  it('may be scoped and lazy, filters at the publish, and may reply', async () => {
+    @Injectable({ scope: Scope.REQUEST })
+    class Scoped {
+      @OnApplicationEvent({ durable: true, id: 'scoped', condition: (event: Parcel) => event.content > 1 })
+      hear(event: Parcel, { attempt }: Delivery) {
+        return new Ping(event.content * 10 + attempt);
+      }
+    }
+    @Module({ providers: [Scoped] })
+    class Lazy {}
+    const { app, publish, multicaster, drained } = await start([]);
+    multicaster.on(Ping, ({ value }) => calls.push(value));
+    await app.get(LazyModuleLoader).load(() => Lazy);
+    for (const content of [1, 2]) await publish(new Parcel(content));
+    await drained();
+    expect([calls, (await storedJobs()).length]).toEqual([[21], 1]);
+  });
+
+  it('runs no more than concurrency at once', async () => {
+    let running = 0;
+    const handle = async () => {
+      calls.push(++running);
+      await query(url, 'SELECT 1');
+      running--;
+    };
+    const { transactions, publish, drained } = await start([listener('a', { concurrency: 5 }, handle)]);
+    const work = () => Promise.all(Array.from({ length: 40 }, () => publish(new Parcel(0))));
+    await transactions.run((await connect('pg')).open, work);
+    await drained();
+    expect(calls).toHaveLength(40);
+    expect(Math.max(...(calls as number[]))).toBeLessThanOrEqual(5);
+  });
+
+  it('is waited for at shutdown, and what shutdown hooks publish is stored', async () => {
+    const entered = gate();
+    const slow = () => (
+      entered.open(),
+      query(url, 'SELECT pg_sleep(0.1)').then(() => calls.push('finished'))
+    );
+    const hooks = {
+      onModuleDestroy: () => calls.push('destroyed'),
+      onApplicationShutdown: () => parts.publisher.publishAndForget(new Parcel('last')),
+    };
+    const parts = await start([listener('a', true, slow), { provide: 'hooks', useValue: hooks }]);
+    await parts.publish(new Parcel('first'));
+    await entered.passed;
+    await parts.app.close();
+    expect(calls).toEqual(['finished', 'destroyed']);
+    expect((await storedJobs()).map(({ state }) => state)).toEqual(['completed', 'created']);
+  });
+
+  it('that hangs is named at shutdown, and its job is kept', async () => {
+    const entered = gate();
+    const providers = [listener('stuck', true, () => (entered.open(), gate().passed))];
+    const { app, publish } = await start(providers, {}, { options: { shutdownTimeoutMs: 20 } });
+    await publish(new Parcel(1));
+    await entered.passed;
+    await app.close();
+    expect(warnings).toEqual([expect.stringContaining('stuck on Parcel')]);
+    expect(await storedJobs()).toMatchObject([{ state: 'retry' }]);
+  });
+
+  @DurableEvent('test.parcel')
+  class Namesake {}
+  const hearing = (type) => {
+    class Listener {
+      @OnApplicationEvent(type, { durable: true, id: 'b' }) hear() {}
+    }
+    return Listener;
+  };
+
+  it.each<[string, any[], object, RegExp]>([
+    ['a repeated id', [listener('a'), listener('a')], {}, /a: two durable listeners have this id/],
+    ['a class with no name', [hearing(Ping)], {}, /b: Ping has no stored name/],
+    [
+      'every event',
+      [hearing(ApplicationEvent)],
+      {},
+      /b: ApplicationEvent covers events that cannot be stored/,
+    ],
+    ['two classes with one name', [listener('a'), hearing(Namesake)], {}, /Parcel and Namesake both have/],
+    ['two stores', [], { dataDir: 'data' }, /name two stores/],
+    ['an unset variable', [], { connectionString: undefined }, /"connectionString" is undefined/],
+    ['SQL in the schema', [], { schema: 'a; DROP' }, /"schema" must be/],
+  ])('fails start-up for %s', async (_, providers, store, message) => {
+    await expect(start(providers, store)).rejects.toThrow(message);
+  });
+
+  it('fails start-up if the database cannot be opened', async () => {
+    await expect(start([], { connectionString: `${url}_missing` })).rejects.toThrow(
+      /does not exist. Check connectionString/,
+    );
+  });
+});

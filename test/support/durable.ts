@@ -1,0 +1,36 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { ApplicationEvent, EventTransactions } from 'nestjs-context-events';
+import {
+  DurableEvent,
+  DurableEventsModule,
+  type DurableEventsModuleOptions,
+  EventPublications,
+} from 'nestjs-context-events/durable';
+import { boot, type Setup } from './app.js';
+
+@DurableEvent('test.parcel')
+export class Parcel extends ApplicationEvent {
+  constructor(readonly content: any) {
+    super({ secret: 'the source' });
+  }
+}
+
+/** For what only the database or another process knows. The test's timeout ends it. */
+export async function until<T>(look: () => T | Promise<T>): Promise<T> {
+  for (const deadline = Date.now() + 150_000; Date.now() < deadline; await sleep(20)) {
+    const seen = await look();
+    if (seen) return seen;
+  }
+  throw new Error(`Never true: ${String(look)}`);
+}
+
+export async function bootDurable(store: DurableEventsModuleOptions, { imports = [], ...setup }: Setup = {}) {
+  const parts = await boot({ ...setup, imports: [DurableEventsModule.forRoot(store), ...imports] });
+  const publications = parts.app.get(EventPublications);
+  return {
+    ...parts,
+    publications,
+    transactions: parts.app.get(EventTransactions),
+    drained: () => until(() => publications.counts().then(({ pending, active }) => pending + active === 0)),
+  };
+}
