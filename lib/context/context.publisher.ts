@@ -5,7 +5,7 @@ import type { Activities } from '../multicaster/activities.js';
 import { anObject, checkOptions } from '../support/check-options.js';
 import { classNameOf } from '../support/log.js';
 import { andThen, attempt, DONE, orElse } from '../support/promises.js';
-import { publishChannels, trace } from '../support/tracing.js';
+import { publishChannels, trace, tracesPublishes } from '../support/tracing.js';
 import { ApplicationEventPublisher } from './application-event.publisher.js';
 import type { HeldEvents } from './held-events.js';
 
@@ -40,11 +40,12 @@ export class ContextPublisher extends ApplicationEventPublisher {
   }
 
   publishEvent(event: unknown, options?: PublishOptions): Promise<void> {
-    if (options === undefined) return this.publish(event, undefined);
-    return andThen(
-      attempt(() => checkOptions('publishEvent()', options, publishRules)),
-      () => this.publish(event, options),
-    );
+    try {
+      if (options !== undefined) checkOptions('publishEvent()', options, publishRules);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+    return this.publish(event, options);
   }
 
   publishAndForget(event: unknown): void {
@@ -60,8 +61,7 @@ export class ContextPublisher extends ApplicationEventPublisher {
   /** `publishEvent` for callers inside the package, whose options need no check. */
   publish(event: unknown, options: DeliveryOptions | undefined): Promise<void> {
     try {
-      if (!publishChannels.hasSubscribers) return this.accept(event, options);
-      return trace(publishChannels, { event }, () => this.accept(event, options)) as Promise<void>;
+      return tracesPublishes() ? this.acceptTraced(event, options) : this.accept(event, options);
     } catch (error) {
       return Promise.reject(error);
     }
@@ -83,6 +83,11 @@ export class ContextPublisher extends ApplicationEventPublisher {
   close(): void {
     this.state = 'closed';
     this.parts.held.discard('the app closed before it was refreshed. Call init() first, or mend its error');
+  }
+
+  // Closures stay out of the methods that every event passes, where they would cost an allocation for each call.
+  private acceptTraced(event: unknown, options: DeliveryOptions | undefined): Promise<void> {
+    return trace(publishChannels, { event }, () => this.accept(event, options)) as Promise<void>;
   }
 
   private accept(event: unknown, given: DeliveryOptions | undefined): Promise<void> {
@@ -109,7 +114,11 @@ export class ContextPublisher extends ApplicationEventPublisher {
 
   private deliver(event: unknown, options: DeliveryOptions | undefined): Promise<void> {
     const delivery = this.parts.multicast(event, options);
-    return this.parts.parent ? andThen(delivery, () => this.forward(event, options)) : delivery;
+    return this.parts.parent ? this.forwardAfter(delivery, event, options) : delivery;
+  }
+
+  private forwardAfter(delivery: Promise<void>, event: unknown, options?: DeliveryOptions): Promise<void> {
+    return andThen(delivery, () => this.forward(event, options));
   }
 
   // A request scope belongs to one container, so `contextId` stays behind.

@@ -1,7 +1,7 @@
 import { aBoolean, aNumber, checkOptions, type Rules } from '../support/check-options.js';
-import { classOf, findProperty, metadataOf } from '../support/reflection.js';
+import { classOf, findProperty, metadataOf, metadataStore } from '../support/reflection.js';
 
-const KEY = 'nestjs-context-events:lifecycle';
+const store = metadataStore<LifecycleOptions>('lifecycle');
 
 /** The options of `@Lifecycle`. */
 export interface LifecycleOptions {
@@ -28,12 +28,12 @@ const rules: Rules<LifecycleOptions> = { phase: aNumber, autoStartup: aBoolean }
 export function Lifecycle(
   options: LifecycleOptions = {},
 ): (target: { readonly prototype: { start(): unknown; stop(): unknown } }) => void {
-  return (target) => Reflect.defineMetadata(KEY, options, target.prototype);
+  return (target) => void store.set(target.prototype, options);
 }
 
 /** The options of a provider that is marked. Throws if it cannot work. */
 export function lifecycleOptionsOf(chain: readonly object[], scoped: boolean): LifecycleOptions | undefined {
-  const [options] = metadataOf<LifecycleOptions>(chain, KEY);
+  const [options] = metadataOf(chain, store);
   if (!options) return undefined;
   const place = `@Lifecycle on ${classOf(chain)?.name}`;
   checkOptions(place, options, rules);

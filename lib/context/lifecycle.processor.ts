@@ -16,6 +16,10 @@ export type Wait = (work: Promise<unknown>, name?: string) => Promise<unknown>;
 export class LifecycleProcessor {
   private readonly components = new Map<object, Component>();
 
+  get size(): number {
+    return this.components.size;
+  }
+
   add(instance: object, { phase = 0, autoStartup = true }: LifecycleOptions): void {
     if (this.components.has(instance)) return;
     this.components.set(instance, {

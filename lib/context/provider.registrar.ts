@@ -1,6 +1,7 @@
 import type { EventListenerFactory } from '../discovery/event-listener.factory.js';
-import { classChainOf, ListenerExplorer } from '../discovery/listener.explorer.js';
+import { ListenerExplorer } from '../discovery/listener.explorer.js';
 import type { ScannedProvider } from '../discovery/module.scanner.js';
+import type { Listener } from '../listeners/listener.js';
 import { chainOf, hasMethod } from '../support/reflection.js';
 import type { ApplicationContextAware } from './application-context.js';
 import type { ApplicationEventPublisherAware } from './application-event.publisher.js';
@@ -19,25 +20,30 @@ export class ProviderRegistrar {
     this.explorer = new ListenerExplorer(factories, (instance) => this.introduce(instance));
   }
 
-  async register(providers: readonly ScannedProvider[]): Promise<void> {
-    let hasComponents = false;
-    for (const { wrapper, scoped } of providers) {
-      const instance = scoped ? undefined : (wrapper.instance as object);
-      const chain = scoped ? classChainOf(wrapper) : chainOf(instance);
-      if (instance) this.introduce(instance, chain);
-      else
-        for (const transient of wrapper.getStaticTransientInstances())
-          this.introduce(transient?.instance as object);
-
-      const options = lifecycleOptionsOf(chain, scoped);
-      if (instance && options) this.context.components.add(instance, options);
-      hasComponents ||= options !== undefined;
-    }
-    this.context.link.add(providers.flatMap((provider) => this.explorer.listenersOf(provider)));
-    if (hasComponents) await this.context.catchUp();
+  async register(providers: Iterable<ScannedProvider>): Promise<void> {
+    const { components, link } = this.context;
+    const before = components.size;
+    link.add(this.listenersOf(providers));
+    if (components.size > before) await this.context.catchUp();
   }
 
-  private introduce(instance: object, chain = chainOf(instance)): void {
+  // One pass: in a large app, most of the time goes into fetching each provider from memory.
+  private *listenersOf(providers: Iterable<ScannedProvider>): Iterable<Listener> {
+    for (const provider of providers) {
+      const { wrapper, scoped, chain } = provider;
+      const options = lifecycleOptionsOf(chain, scoped);
+      if (scoped) {
+        for (const transient of wrapper.getStaticTransientInstances())
+          this.introduce(transient?.instance as object);
+      } else {
+        this.introduce(chain[0]!, chain);
+        if (options) this.context.components.add(chain[0]!, options);
+      }
+      yield* this.explorer.listenersOf(provider);
+    }
+  }
+
+  private introduce(instance: object, chain: readonly object[] = chainOf(instance)): void {
     const wantsPublisher = hasMethod(chain, 'setApplicationEventPublisher');
     const wantsContext = hasMethod(chain, 'setApplicationContext');
     if (!(wantsPublisher || wantsContext) || this.introduced.has(instance)) return;

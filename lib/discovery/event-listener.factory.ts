@@ -34,7 +34,7 @@ export interface EventListenerFactory {
 }
 
 export function applyFactories(factories: readonly EventListenerFactory[], listener: Listener): Listener {
-  if (!listener.method || factories.length === 0) return listener;
+  if (!listener.method) return listener;
   const { id, method, types, options } = listener;
   const description: ListenerMethod = {
     id,

@@ -1,8 +1,7 @@
 import { inheritedMetadata } from '../listeners/listener-metadata.js';
 import type { Listener } from '../listeners/listener.js';
 import { type ListenerHost, readListeners } from '../listeners/listener.reader.js';
-import { isClass } from '../support/check-options.js';
-import { chainOf, hasMethod } from '../support/reflection.js';
+import { chainOfClass, hasMethod } from '../support/reflection.js';
 import { applyFactories, type EventListenerFactory } from './event-listener.factory.js';
 import type { ScannedProvider } from './module.scanner.js';
 import { moduleRefOf, type Wrapper } from './nest-container.js';
@@ -12,7 +11,7 @@ import { watchScopedFactory } from './scoped-factory.watcher.js';
 /** Turns providers into listeners. */
 export class ListenerExplorer {
   /** Singletons that have listeners, and the prototypes of scoped classes that do. */
-  private readonly registered = new WeakSet<object>();
+  private readonly registered = new Set<object>();
   /** For a scoped instance that several tokens give, the one token through which each method is called. */
   private readonly claims = new WeakMap<object, Map<PropertyKey, Wrapper>>();
 
@@ -22,22 +21,23 @@ export class ListenerExplorer {
   ) {}
 
   listenersOf(provider: ScannedProvider): Listener[] {
-    const listeners = provider.scoped ? this.ofScoped(provider) : this.ofSingleton(provider.wrapper);
-    return listeners.map((listener) => applyFactories(this.factories, listener));
+    const listeners = provider.scoped ? this.ofScoped(provider) : this.ofSingleton(provider);
+    return this.factories.length > 0
+      ? listeners.map((each) => applyFactories(this.factories, each))
+      : listeners;
   }
 
-  private ofSingleton(wrapper: Wrapper): Listener[] {
-    const owner = wrapper.instance as object;
-    const chain = chainOf(owner);
-    if (chain.length === 0 || this.registered.has(owner)) return [];
+  private ofSingleton({ wrapper, chain }: ScannedProvider): Listener[] {
+    const owner = chain[0];
+
+    if (!owner || this.registered.has(owner)) return [];
     const listeners = readListeners({ owner, chain, declaredBy: standInFor(wrapper, chain) });
     if (listeners.length > 0) this.registered.add(owner);
     return listeners;
   }
 
   private ofScoped(provider: ScannedProvider): Listener[] {
-    const { module, wrapper } = provider;
-    const chain = classChainOf(wrapper);
+    const { module, wrapper, chain } = provider;
     if (wrapper.isFactory) {
       watchScopedFactory(wrapper, chain, (made) =>
         made.slice(0, 2).some((link) => this.registered.has(link)),
@@ -78,20 +78,11 @@ export class ListenerExplorer {
   }
 }
 
-/** What is known of a scoped provider's class before there is an instance. A factory shows only its token. */
-export function classChainOf(wrapper: Wrapper): object[] {
-  return prototypeChain(wrapper.isNotMetatype ? wrapper.token : wrapper.metatype);
-}
-
 /** A mock or a Proxy with no listeners of its own takes those of the class under which it is provided. */
 function standInFor(wrapper: Wrapper, chain: readonly object[]): object[] | undefined {
   if (wrapper.token === wrapper.metatype) return undefined;
-  const tokenChain = prototypeChain(wrapper.token);
+  const tokenChain = chainOfClass(wrapper.token);
   const standsIn =
     inheritedMetadata(tokenChain) && !inheritedMetadata(chain) && !hasMethod(chain, 'supportsEventType');
   return standsIn ? tokenChain : undefined;
-}
-
-function prototypeChain(type: unknown): object[] {
-  return isClass(type) ? chainOf((type as { prototype: unknown }).prototype) : [];
 }

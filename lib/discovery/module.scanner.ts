@@ -1,17 +1,20 @@
 import type { LazyModuleLoader, ModulesContainer } from '@nestjs/core';
+import { chainOf, chainOfClass } from '../support/reflection.js';
 import { moduleRefOf, type NestModule, type Wrapper } from './nest-container.js';
 
 export interface ScannedProvider {
   readonly module: NestModule;
   readonly wrapper: Wrapper;
   readonly scoped: boolean;
+  /** The prototype chain of a singleton, or of a scoped provider's class. A factory shows only its token. */
+  readonly chain: readonly object[];
 }
 
 /** Hands over each provider of the app once: those it starts with, and later those of each lazy module. */
 export class ModuleScanner {
-  private readonly seen = new WeakSet<Wrapper>();
+  private readonly seen = new Set<Wrapper>();
   private loadsInProgress = 0;
-  private receive: ((providers: ScannedProvider[]) => Promise<void>) | undefined;
+  private receive: ((providers: Iterable<ScannedProvider>) => Promise<void>) | undefined;
 
   constructor(
     private readonly modules: ModulesContainer,
@@ -28,13 +31,12 @@ export class ModuleScanner {
     };
   }
 
-  start(receive: (providers: ScannedProvider[]) => Promise<void>): Promise<void> {
+  start(receive: (providers: Iterable<ScannedProvider>) => Promise<void>): Promise<void> {
     this.receive = receive;
     return receive(this.scan(this.modules.values()));
   }
 
-  private scan(modules: Iterable<NestModule>): ScannedProvider[] {
-    const found: ScannedProvider[] = [];
+  private *scan(modules: Iterable<NestModule>): Iterable<ScannedProvider> {
     for (const module of modules) {
       for (const wrappers of [module.providers, module.controllers, module.injectables, module.middlewares]) {
         for (const wrapper of wrappers.values()) {
@@ -43,12 +45,14 @@ export class ModuleScanner {
           // Another load is still constructing it, and will come by here when it has.
           if (this.loadsInProgress > 0 && !scoped && wrapper.metatype && wrapper.initTime === undefined)
             continue;
+
+          const type = wrapper.isNotMetatype ? wrapper.token : wrapper.metatype;
+          yield { module, wrapper, scoped, chain: scoped ? chainOfClass(type) : chainOf(wrapper.instance) };
+          // Only now, so that a provider that failed one load() fails the next one too.
           this.seen.add(wrapper);
-          found.push({ module, wrapper, scoped });
         }
       }
     }
-    return found;
   }
 }
 

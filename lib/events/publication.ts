@@ -1,5 +1,5 @@
 import type { ContextId } from '@nestjs/core';
-import { listenerChannels } from '../support/tracing.js';
+import { tracesListeners } from '../support/tracing.js';
 import { ApplicationEvent } from './application.event.js';
 import { wrapsPayload } from './event-type.js';
 import { PayloadApplicationEvent } from './payload-application.event.js';
@@ -23,7 +23,7 @@ export interface DeliveryOptions extends PublishOptions {
 /** One publish of one event, shared by the listeners that hear it. */
 export class Publication {
   /** Asked once here, not for each listener. */
-  readonly traced: boolean = listenerChannels.hasSubscribers;
+  readonly traced: boolean = tracesListeners();
   /** The position in the plan of the listener that runs in line. */
   position = 0;
   /** How many pieces of work are still open for this event. */

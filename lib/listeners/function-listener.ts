@@ -24,6 +24,7 @@ export function functionListener(
       options.durable
         ? (event, publication) => handler(...withDelivery(event, publication))
         : (event) => handler(event),
+      { target: undefined, holder: { handler }, key: 'handler' },
     ),
   };
 }

@@ -1,8 +1,8 @@
-import { metadataOf } from '../support/reflection.js';
+import { metadataOf, metadataStore } from '../support/reflection.js';
 import type { ListenerOptions } from './listener-options.js';
 
 // Kept by class and method name, not on the function, which other decorators replace.
-const KEY = 'nestjs-context-events:listeners';
+const store = metadataStore<ClassMetadata>('listeners');
 
 /** One use of `@OnApplicationEvent`, as written. It is checked at start-up, where an error can fail the app. */
 export interface Declaration {
@@ -34,8 +34,8 @@ export function prototypeBehind(target: object): object {
 }
 
 export function ownClassMetadata(prototype: object): ClassMetadata {
-  if (!Reflect.hasOwnMetadata(KEY, prototype)) Reflect.defineMetadata(KEY, { methods: new Map() }, prototype);
-  return Reflect.getOwnMetadata(KEY, prototype) as ClassMetadata;
+  if (!store.has(prototype)) store.set(prototype, { methods: new Map() });
+  return store.get(prototype)!;
 }
 
 export function ownMethodMetadata(prototype: object, key: string | symbol): MethodMetadata {
@@ -46,7 +46,7 @@ export function ownMethodMetadata(prototype: object, key: string | symbol): Meth
 
 /** The metadata of a class and its ancestors, ancestors first. A redecorated override replaces what it inherits. */
 export function inheritedMetadata(chain: readonly object[]): ClassMetadata | undefined {
-  const levels = metadataOf<ClassMetadata>(chain, KEY);
+  const levels = metadataOf(chain, store);
   if (levels.length <= 1) return levels[0];
   const merged: ClassMetadata = { methods: new Map() };
   for (const { methods, mark } of levels.reverse()) {

@@ -6,7 +6,7 @@ import { aNumber, checkValue, isClass } from '../support/check-options.js';
 import { chainOf, classOf, findProperty, hasMethod } from '../support/reflection.js';
 import { type Declaration, inheritedMetadata, type OrderMark } from './listener-metadata.js';
 import { checkEventTypes, checkListenerOptions } from './listener-options.js';
-import { type Invoke, type Listener, traced, withDelivery } from './listener.js';
+import { type Invoke, type Listener, type Shortcut, traced, withDelivery } from './listener.js';
 import { LOWEST_PRECEDENCE } from './order.decorator.js';
 
 type Methods = Record<PropertyKey, (...args: unknown[]) => unknown>;
@@ -43,18 +43,16 @@ export function readListenerObject(place: string, owner: object): Listener[] {
 export function readListeners(host: ListenerHost): Listener[] {
   const metadata = inheritedMetadata(host.declaredBy ?? host.chain);
   const listeners: Listener[] = [];
-  const add = (key: string | symbol, declaration: Declaration): void => {
-    const marks = { method: metadata?.methods.get(key)?.mark, class: metadata?.mark };
-    listeners.push(readListener(host, key, declaration, marks));
-  };
-
-  for (const [key, { declarations }] of metadata?.methods ?? []) {
+  metadata?.methods.forEach(({ declarations, mark }, key) => {
     // A mock need not have every method. Whether a Proxy has one shows only when it is called.
-    if (host.declaredBy && !findProperty(host.chain, key) && !is.isProxy(host.owner)) continue;
-    for (const declaration of declarations) add(key, declaration);
+    if (host.declaredBy && !findProperty(host.chain, key) && !is.isProxy(host.owner)) return;
+    for (const each of declarations) listeners.push(readListener(host, key, each, mark, metadata.mark));
+  });
+  if (hasMethod(host.chain, 'onApplicationEvent')) {
+    const { declarations = [], mark } = metadata?.methods.get('onApplicationEvent') ?? {};
+    if (declarations.length === 0)
+      listeners.push(readListener(host, 'onApplicationEvent', SMART, mark, metadata?.mark));
   }
-  const decorated = metadata?.methods.get('onApplicationEvent')?.declarations.length;
-  if (!decorated && hasMethod(host.chain, 'onApplicationEvent')) add('onApplicationEvent', SMART);
   return listeners;
 }
 
@@ -62,18 +60,16 @@ function readListener(
   host: ListenerHost,
   key: string | symbol,
   declaration: Declaration,
-  marks: { method?: OrderMark; class?: OrderMark },
+  ofMethod: OrderMark | undefined,
+  ofClass: OrderMark | undefined,
 ): Listener {
   const type = classOf(host.declaredBy ?? host.chain) ?? Object;
   const place = `${type.name}.${String(key)}`;
   const { options } = declaration;
-  checkMethod(place, host, key, declaration);
+  const property = findProperty(host.chain, key);
+  checkMethod(place, host, key, property, declaration);
   checkListenerOptions(place, options);
 
-  const ask = (name: string): ((type: EventType) => boolean) | undefined =>
-    key === 'onApplicationEvent' && hasMethod(host.chain, name)
-      ? (askerOf(place, host, name, "Use the decorator's types and options") as () => boolean)
-      : undefined;
   const id = options.id ?? place;
   return {
     id,
@@ -81,16 +77,22 @@ function readListener(
     slot: declaration,
     method: declaration === SMART ? undefined : { type, name: key },
     types: typesOf(place, declaration),
-    supportsEventType: ask('supportsEventType'),
-    supportsSourceType: ask('supportsSourceType'),
-    order: options.order ?? orderOf(place, host, marks.method, marks.class),
-    priority: Boolean(marks.method?.priority || marks.class?.priority),
+    supportsEventType: smartTest(place, host, key, 'supportsEventType'),
+    supportsSourceType: smartTest(place, host, key, 'supportsSourceType'),
+    order: options.order ?? orderOf(place, host, ofMethod, ofClass),
+    priority: Boolean(ofMethod?.priority || ofClass?.priority),
     options,
-    invoke: traced(id, invokerOf(host, key, Boolean(options.durable))),
+    invoke: traced(id, invokerOf(host, key, Boolean(options.durable)), shortcutTo(host, key, property)),
   };
 }
 
-function checkMethod(place: string, host: ListenerHost, key: PropertyKey, declaration: Declaration): void {
+function checkMethod(
+  place: string,
+  host: ListenerHost,
+  key: PropertyKey,
+  property: PropertyDescriptor | undefined,
+  declaration: Declaration,
+): void {
   if (declaration.misplaced === 'static') {
     throw new TypeError(
       `${place}: a static method cannot listen, because it has no provider. Remove "static".`,
@@ -102,7 +104,6 @@ function checkMethod(place: string, host: ListenerHost, key: PropertyKey, declar
         'Put @OnApplicationEvent(OrderPlaced) on the class, or give it supportsEventType(type).',
     );
   }
-  const property = findProperty(host.chain, key);
   // A field that holds a function shows only on an instance.
   const unseen = !property && key !== 'onApplicationEvent' && host.resolve;
   const callable =
@@ -143,12 +144,32 @@ function orderOf(place: string, host: ListenerHost, ofMethod?: OrderMark, ofClas
   return order;
 }
 
+function smartTest(
+  place: string,
+  host: ListenerHost,
+  key: PropertyKey,
+  name: string,
+): Listener['supportsEventType'] {
+  if (key !== 'onApplicationEvent' || !hasMethod(host.chain, name)) return undefined;
+  return askerOf(place, host, name, "Use the decorator's types and options") as () => boolean;
+}
+
 function askerOf(place: string, host: ListenerHost, name: string, cure: string): Methods[string] {
   if (!host.resolve) return (...args) => (host.owner as Methods)[name]!(...args);
   throw new TypeError(
     `${place}: ${name}() needs an instance before any event, and a scoped provider has none. ` +
       `${cure}, or make the provider a singleton.`,
   );
+}
+
+// A Proxy or a getter may give another function for each request.
+function shortcutTo(
+  { owner, resolve }: ListenerHost,
+  key: PropertyKey,
+  property?: PropertyDescriptor,
+): Shortcut | undefined {
+  if (resolve || typeof property?.value !== 'function' || is.isProxy(owner)) return undefined;
+  return { target: owner, holder: owner as Methods, key };
 }
 
 // The method is looked up for each call, so that whatever wraps or spies on it later is not passed over.

@@ -3,7 +3,20 @@ import type { Publication } from '../events/publication.js';
 import { listenerChannels, trace } from '../support/tracing.js';
 import type { ListenerOptions } from './listener-options.js';
 
-export type Invoke = (event: unknown, publication: Publication) => unknown;
+export type Method = (this: unknown, event: unknown) => unknown;
+
+export interface Invoke {
+  (event: unknown, publication: Publication): unknown;
+  /** Set if the call is only `holder[key].call(target, event)`, which the dispatch loop then makes itself. */
+  readonly shortcut?: Shortcut;
+}
+
+export interface Shortcut {
+  /** The value of `this`. */
+  readonly target: unknown;
+  readonly holder: Readonly<Record<PropertyKey, Method>>;
+  readonly key: PropertyKey;
+}
 
 /** The one form that methods, classes, smart listeners and functions all take before they are registered. */
 export interface Listener {
@@ -35,10 +48,13 @@ export function withDelivery(event: unknown, { options }: Publication): unknown[
   return options?.delivery ? [event, options.delivery] : [event];
 }
 
-export function traced(listenerId: string, invoke: Invoke): Invoke {
-  const callTraced: Invoke = (event, publication) =>
-    trace(listenerChannels, { event, listenerId }, () => invoke(event, publication));
-  return (event, publication) => (publication.traced ? callTraced : invoke)(event, publication);
+export function traced(listenerId: string, call: Invoke, shortcut?: Shortcut): Invoke {
+  const invoke = (event: unknown, publication: Publication): unknown =>
+    publication.traced
+      ? trace(listenerChannels, { event, listenerId }, () => call(event, publication))
+      : call(event, publication);
+  invoke.shortcut = shortcut;
+  return invoke;
 }
 
 /** Delivery order, apart from ties. */

@@ -69,7 +69,7 @@ export function OnApplicationEvent(...args: unknown[]): unknown {
     // Stacked decorators are applied from the bottom up.
     ownMethodMetadata(prototype, key).declarations.unshift({
       named: namesTypes ? { types: args[0] } : undefined,
-      parameterType: (design('paramtypes') as unknown[] | undefined)?.[0],
+      parameterType: namesTypes ? undefined : (design('paramtypes') as unknown[] | undefined)?.[0],
       options,
       misplaced: isStatic ? 'static' : isAccessor ? 'accessor' : undefined,
     });

@@ -1,6 +1,7 @@
 import { isLastWord } from '../events/built-in.event.js';
 import { type DeliveryOptions, Publication } from '../events/publication.js';
 import { attempt, DONE, isThenable, orElse } from '../support/promises.js';
+import { tracesListeners } from '../support/tracing.js';
 import type { Plan } from './delivery-plan.js';
 import type { ErrorReporter } from './error.reporter.js';
 import { describeCall } from './listener.runner.js';
@@ -25,41 +26,66 @@ export class Dispatcher {
   dispatch(plan: Plan, event: unknown, options: DeliveryOptions | undefined): Promise<void> {
     const { guard } = this;
     guard.admit(event);
-    const publication = new Publication(event, this.host.source, options);
+    plan.use();
     const nested = guard.depth++ > 0;
-    if (nested) guard.trail.push(describer(plan, publication));
+    const publication = nested || tracesListeners() ? this.publicationAt(0, event, options) : undefined;
+    if (nested) guard.trail.push(describer(plan, publication!));
     try {
-      const pending = this.advance(plan, publication, 0);
-      return pending ? this.finish(plan, publication, pending) : DONE;
+      return (this.advance(plan, 0, event, options, publication) as Promise<void> | undefined) ?? DONE;
     } finally {
       guard.depth--;
       if (nested) guard.trail.pop();
     }
   }
 
-  /** Runs listeners from `start` until one has to be waited for, and returns what to wait for. */
-  private advance(plan: Plan, publication: Publication, start: number): PromiseLike<unknown> | undefined {
-    const { event } = publication;
-    for (let position = start; position < plan.length; position++) {
-      publication.position = position;
+  /**
+   * Runs listeners from `start` until one has to be waited for. The first run then returns the promise of the whole
+   * delivery, and a later run that of the listener. Plain listeners need no `Publication`, so it is made on demand.
+   */
+  private advance(
+    plan: Plan,
+    start: number,
+    event: unknown,
+    options: DeliveryOptions | undefined,
+    publication: Publication | undefined,
+  ): PromiseLike<unknown> | undefined {
+    const { steps } = plan;
+    const traced = publication?.traced === true;
+    for (let position = start; position < steps.length; position++) {
+      const step = steps[position]!;
+      if (publication) publication.position = position;
       let result;
       try {
-        result = plan[position]!.invoke(event, publication);
+        result =
+          step.method !== undefined && !traced
+            ? step.method.call(step.target, event)
+            : step.invoke(event, (publication ??= this.publicationAt(position, event, options)));
         if (result === undefined) continue;
+        publication ??= this.publicationAt(position, event, options);
         if (!isThenable(result)) result = this.reply(plan, publication, result);
       } catch (error) {
+        publication ??= this.publicationAt(position, event, options);
         result = this.recover(plan, publication, error);
       }
-      if (result !== DONE) return result;
+      if (result === DONE) continue;
+      const pending = result as PromiseLike<unknown>;
+      return start === 0 ? this.finish(plan, publication, pending) : pending;
     }
     return undefined;
   }
 
+  private publicationAt(position: number, event: unknown, options: DeliveryOptions | undefined): Publication {
+    const publication = new Publication(event, this.host.source, options);
+    publication.position = position;
+    return publication;
+  }
+
   private async finish(plan: Plan, publication: Publication, first: PromiseLike<unknown>): Promise<void> {
+    const { event, options } = publication;
     const activity = this.guard.hold(publication, describer(plan, publication, true));
     try {
       let pending: PromiseLike<unknown> | undefined = first;
-      for (; pending; pending = this.advance(plan, publication, publication.position + 1)) {
+      for (; pending; pending = this.advance(plan, publication.position + 1, event, options, publication)) {
         try {
           const result = await pending;
           if (result !== undefined) await this.reply(plan, publication, result);
@@ -73,14 +99,14 @@ export class Dispatcher {
   }
 
   private reply(plan: Plan, publication: Publication, result: unknown): Promise<void> {
-    return publishReplies(this.host, plan[publication.position]!.listener, result, publication);
+    return publishReplies(this.host, plan.steps[publication.position]!.listener, result, publication);
   }
 
   /** Deals with the current listener's error. Throws or rejects if the delivery must end. */
   private recover(plan: Plan, publication: Publication, error: unknown): Promise<void> {
     if (this.aborted.has(publication)) throw error;
     const { event, options, position } = publication;
-    const { id: listenerId, essential } = plan[position]!.listener;
+    const { id: listenerId, essential } = plan.steps[position]!.listener;
     if (isLastWord(event)) return this.reporter.report(error, event, listenerId);
 
     const handler = essential ? undefined : this.errorHandler;
@@ -99,7 +125,7 @@ export class Dispatcher {
 
 function describer(plan: Plan, publication: Publication, withRest = false): () => string {
   return () => {
-    const [current, ...rest] = plan.slice(publication.position).map(({ listener }) => listener);
+    const [current, ...rest] = plan.steps.slice(publication.position).map(({ listener }) => listener);
     const behind = withRest && rest.length > 0 ? ` (holding up ${rest.map(({ id }) => id).join(', ')})` : '';
     return describeCall(current!, publication) + behind;
   };

@@ -1,61 +1,64 @@
-import type { EventShape, EventType } from '../events/event-type.js';
+import type { EventShape } from '../events/event-type.js';
 import { compareListeners, type Listener } from '../listeners/listener.js';
 import { chainOf } from '../support/reflection.js';
 
 /** The registered listeners, indexed so that neither a change nor a look-up walks those of other classes. */
 export class ListenerRegistry {
-  private readonly sequences = new Map<Listener, number>();
-  private readonly byOwner = new Map<object, Set<Listener>>();
-  private readonly byPrototype = new Map<object, Set<Listener>>();
+  /** For each event prototype, its listeners with their places in the registration order. */
+  private readonly byPrototype = new Map<object, Map<Listener, number>>();
+  /** Most owners have one listener, and a Set for each would slow start-up. */
+  private readonly byOwner = new Map<object, Listener | Set<Listener>>();
   private sequence = 0;
 
   add(listener: Listener): void {
-    this.sequences.set(listener, this.sequence++);
-    for (const [index, key] of this.placesOf(listener)) {
-      index.set(key, (index.get(key) ?? new Set()).add(listener));
+    const sequence = this.sequence++;
+    for (const type of listener.types) {
+      const key = type.prototype as object;
+      const listeners = this.byPrototype.get(key);
+      if (listeners) listeners.set(listener, sequence);
+      else this.byPrototype.set(key, new Map([[listener, sequence]]));
     }
+    const owned = this.byOwner.get(listener.owner);
+    if (owned instanceof Set) owned.add(listener);
+    else this.byOwner.set(listener.owner, owned ? new Set([owned, listener]) : listener);
   }
 
   /** False if it was not registered. */
   remove(listener: Listener): boolean {
-    for (const [index, key] of this.placesOf(listener)) {
-      const listeners = index.get(key);
-      if (listeners?.delete(listener) && listeners.size === 0) index.delete(key);
+    const owned = this.byOwner.get(listener.owner);
+    if (owned instanceof Set ? !owned.delete(listener) : owned !== listener) return false;
+    if (!(owned instanceof Set) || owned.size === 0) this.byOwner.delete(listener.owner);
+    for (const type of listener.types) {
+      const listeners = this.byPrototype.get(type.prototype as object);
+      if (listeners?.delete(listener) && listeners.size === 0)
+        this.byPrototype.delete(type.prototype as object);
     }
-    return this.sequences.delete(listener);
+    return true;
   }
 
   /** The registered listener that `listener` would repeat. */
   twinOf(listener: Listener): Listener | undefined {
-    const ofOwner = this.byOwner.get(listener.owner);
-    const ofType = ofOwner && this.byPrototype.get(listener.types[0]?.prototype as object);
-    if (!ofOwner || !ofType) return undefined;
-    return [...(ofOwner.size < ofType.size ? ofOwner : ofType)].find((other) => areTwins(listener, other));
+    const owned = this.byOwner.get(listener.owner);
+    if (!(owned instanceof Set)) return owned && areTwins(listener, owned) ? owned : undefined;
+    const ofType = this.byPrototype.get(listener.types[0]?.prototype as object);
+    const fewer = ofType && (owned.size < ofType.size ? owned : ofType.keys());
+    return [...(fewer ?? [])].find((other) => areTwins(listener, other));
   }
 
   all(): Listener[] {
-    return [...this.sequences.keys()];
+    return [...this.byOwner.keys()].flatMap((owner) => this.ownedBy(owner));
   }
 
   ownedBy(owner: object): Listener[] {
-    return [...(this.byOwner.get(owner) ?? [])];
+    const owned = this.byOwner.get(owner);
+    return owned instanceof Set ? [...owned] : owned ? [owned] : [];
   }
 
   /** The listeners for any class that `shape` inherits from, in delivery order. */
   candidatesFor({ bare, wrapped }: EventShape): Listener[] {
     const prototypes = [...chainOf(bare), ...chainOf(wrapped), Object.prototype];
-    const found = new Set(prototypes.flatMap((prototype) => [...(this.byPrototype.get(prototype) ?? [])]));
-    return [...found].sort(
-      (a, b) => compareListeners(a, b) || this.sequences.get(a)! - this.sequences.get(b)!,
-    );
-  }
-
-  private placesOf({ owner, types }: Listener): [Map<object, Set<Listener>>, object][] {
-    const place = (type: EventType): [Map<object, Set<Listener>>, object] => [
-      this.byPrototype,
-      type.prototype as object,
-    ];
-    return [[this.byOwner, owner], ...types.map(place)];
+    const found = new Map(prototypes.flatMap((prototype) => [...(this.byPrototype.get(prototype) ?? [])]));
+    return [...found.keys()].sort((a, b) => compareListeners(a, b) || found.get(a)! - found.get(b)!);
   }
 }
 

@@ -13,7 +13,7 @@ import { adopt, SimpleApplicationEventMulticaster } from './simple-application-e
 /** How an app works with its multicaster, whoever wrote that. */
 export interface MulticasterLink {
   readonly engine: DeliveryEngine;
-  readonly add: (listeners: readonly Listener[]) => void;
+  readonly add: (listeners: Iterable<Listener>) => void;
   readonly remove: (owner: object) => void;
   readonly multicast: (event: unknown, options: DeliveryOptions | undefined) => Promise<void>;
   readonly close: () => unknown;
@@ -39,7 +39,9 @@ export function linkMulticaster(
   return {
     engine,
     close,
-    add: (listeners) => listeners.forEach((listener) => engine.add(listener)),
+    add(listeners) {
+      for (const listener of listeners) engine.add(listener);
+    },
     remove: (owner) => engine.remove(engine.registry.ownedBy(owner)),
     multicast: multicaster.constructor === SimpleApplicationEventMulticaster ? direct : tracked,
   };

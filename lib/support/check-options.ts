@@ -58,7 +58,8 @@ export function checkOptions(place: string, options: unknown, rules: Readonly<Re
   if (!isObject(options) || Array.isArray(options)) {
     throw new TypeError(`${place}: the options must be an object, but are ${show(options)}.`);
   }
-  for (const [name, value] of Object.entries(options)) {
+  for (const name of Object.keys(options)) {
+    const value: unknown = Reflect.get(options, name);
     const rule = Object.hasOwn(rules, name) ? rules[name] : undefined;
     if (!rule) {
       throw new TypeError(

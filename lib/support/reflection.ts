@@ -2,11 +2,15 @@
 
 const LONGEST_CHAIN = 100;
 
-/** The value and its prototypes, nearest first. Empty for a primitive. */
+/** The value and its prototypes, nearest first and without `Object.prototype`. Empty for a primitive. */
 export function chainOf(value: unknown): object[] {
   const chain: object[] = [];
   try {
-    for (let link = value; Object(link) === link; link = Object.getPrototypeOf(link)) {
+    for (
+      let link = value;
+      Object(link) === link && link !== Object.prototype;
+      link = Object.getPrototypeOf(link)
+    ) {
       if (chain.push(link as object) === LONGEST_CHAIN) break;
     }
   } catch {
@@ -15,8 +19,14 @@ export function chainOf(value: unknown): object[] {
   return chain;
 }
 
+/** The chain that instances of `type` would have. Empty for what is no class. */
+export function chainOfClass(type: unknown): object[] {
+  return typeof type === 'function' ? chainOf(type.prototype) : [];
+}
+
 export function findProperty(chain: readonly object[], key: PropertyKey): PropertyDescriptor | undefined {
   try {
+    if (!chain[0] || !(key in chain[0])) return undefined;
     for (const link of chain) {
       const descriptor = Object.getOwnPropertyDescriptor(link, key);
       if (descriptor) return descriptor;
@@ -32,11 +42,20 @@ export function hasMethod(chain: readonly object[], key: string): boolean {
   return typeof findProperty(chain, key)?.value === 'function' && !findProperty(chain, `no ${key}`);
 }
 
-/** The own metadata under `key` of each link that has some, nearest first. */
-export function metadataOf<T>(chain: readonly object[], key: string): T[] {
+/**
+ * Where a decorator keeps its notes, by prototype. `Reflect.getMetadata` would double the time of discovery. Like
+ * its store, this one is global, so that a library which bundles its own copy of this package is still heard.
+ */
+export function metadataStore<T>(name: string): WeakMap<object, T> {
+  const stores = globalThis as Record<symbol, WeakMap<object, T> | undefined>;
+  return (stores[Symbol.for(`nestjs-context-events:${name}`)] ??= new WeakMap());
+}
+
+/** What `store` has for each link, nearest first. */
+export function metadataOf<T>(chain: readonly object[], store: WeakMap<object, T>): T[] {
   const found: T[] = [];
   for (const link of chain) {
-    const metadata = Reflect.getOwnMetadata(key, link) as T | undefined;
+    const metadata = store.get(link);
     if (metadata) found.push(metadata);
   }
   return found;

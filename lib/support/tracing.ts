@@ -7,11 +7,38 @@ interface TraceMessage {
   error?: unknown;
 }
 
-// Node has had `hasSubscribers` since 20.13; its type definitions for Node 20 lack it.
-type Channels = TracingChannel<unknown, TraceMessage> & { readonly hasSubscribers: boolean };
+type Channels = TracingChannel<unknown, TraceMessage>;
 
-export const publishChannels = tracingChannel('nestjs-context-events:publish') as Channels;
-export const listenerChannels = tracingChannel('nestjs-context-events:listener') as Channels;
+export const publishChannels: Channels = tracingChannel('nestjs-context-events:publish');
+export const listenerChannels: Channels = tracingChannel('nestjs-context-events:listener');
+
+// Spelled out on constants, which the compiler folds. A TracingChannel's own `hasSubscribers` is five look-ups.
+const [p1, p2, p3, p4, p5] = partsOf(publishChannels);
+const [l1, l2, l3, l4, l5] = partsOf(listenerChannels);
+
+export function tracesPublishes(): boolean {
+  return (
+    p1.hasSubscribers || p2.hasSubscribers || p3.hasSubscribers || p4.hasSubscribers || p5.hasSubscribers
+  );
+}
+
+export function tracesListeners(): boolean {
+  return (
+    l1.hasSubscribers || l2.hasSubscribers || l3.hasSubscribers || l4.hasSubscribers || l5.hasSubscribers
+  );
+}
+
+function partsOf({
+  start,
+  end,
+  error,
+  asyncStart,
+  asyncEnd,
+}: Channels): Five<{ readonly hasSubscribers: boolean }> {
+  return [start, end, error, asyncStart, asyncEnd];
+}
+
+type Five<T> = [T, T, T, T, T];
 
 /**
  * Like `tracePromise`, which would turn a plain result into a promise and so make a traced listener
