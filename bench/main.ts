@@ -1,0 +1,100 @@
+// npm run bench [-- dispatch | start-up | memory]
+import type { ContenderName, Kind } from './contenders.js';
+import {
+  format,
+  inOwnProcess,
+  interleaved,
+  median,
+  printMachine,
+  printTable,
+  spread,
+  startSampler,
+} from './harness.js';
+
+const ROUNDS = Number(process.env.ROUNDS ?? 5);
+
+async function dispatchCase(
+  title: string,
+  kind: Kind,
+  listeners: number,
+  entries: [ContenderName, number?][],
+): Promise<void> {
+  const results = entries.map((): number[] => []);
+  for (let round = 0; round < ROUNDS; round++) {
+    const samplers = await Promise.all(
+      entries.map(([name, others = 0]) => startSampler('dispatch.child.js', name, kind, listeners, others)),
+    );
+    await interleaved(samplers, 2, (sampler) => sampler.sample(200));
+    const turns = await interleaved(samplers, 20, (sampler) => sampler.sample(20));
+    turns.forEach((samples, index) => results[index]!.push(...samples));
+    for (const sampler of samplers) sampler.stop();
+  }
+  const rows = entries.map(([name, others], index) => ({
+    Contender: others ? `${name}, ${format(others)} others` : name,
+    'ns per publish': format(median(results[index]!)),
+    Spread: spread(results[index]!),
+    'Time ÷ ours': format(median(results[index]!.map((time, turn) => time / results[0]![turn]!))),
+  }));
+  printTable(title, rows);
+}
+
+const parts: Record<string, () => Promise<void>> = {
+  async dispatch() {
+    const all: [ContenderName][] = [['ours'], ['emitAsync'], ['emit'], ['cqrs'], ['node:events'], ['floor']];
+    await dispatchCase('1 plain listener', 'plain', 1, all);
+    await dispatchCase('10 plain listeners', 'plain', 10, all);
+    await dispatchCase('10 async functions', 'async', 10, [['ours'], ['emitAsync'], ['floor']]);
+    await dispatchCase('10 listeners on the executor, until idle', 'executor', 10, [
+      ['ours'],
+      ['emit'],
+      ['emitAsync'],
+    ]);
+    await dispatchCase('1 plain listener, and listeners on other classes', 'plain', 1, [
+      ['ours'],
+      ['ours', 10_000],
+    ]);
+  },
+
+  async 'start-up'() {
+    const entries = [1000, 10_000].flatMap((size) =>
+      ['ours', 'emit', 'floor'].map((name) => ({ name, size })),
+    );
+    const results = await interleaved(entries, ROUNDS, ({ name, size }) =>
+      inOwnProcess<{ init: number; total: number }>('start-up.child.js', name, size),
+    );
+    const rows = entries.map(({ name, size }, index) => {
+      const [init, total] = [
+        results[index]!.map(({ init }) => init),
+        results[index]!.map(({ total }) => total),
+      ];
+      return {
+        Providers: format(size),
+        Contender: name,
+        'init() ms': `${format(median(init))} (${spread(init)})`,
+        'With create() ms': `${format(median(total))} (${spread(total)})`,
+      };
+    });
+    printTable('Start-up', rows);
+  },
+
+  async memory() {
+    const rows = [];
+    for (const [scenario, count, title] of [
+      ['events', 1e6, 'events through a pool of 4 with a queue of 100, none lost'],
+      ['events', 1e7, 'events through the same pool, none lost'],
+      ['listeners', 1e5, 'listeners added, called and removed'],
+      ['classes', 1e4, 'event classes made at run time, all collected'],
+    ] as const) {
+      const growth = await inOwnProcess<number>('memory.child.js', scenario, count);
+      rows.push({ Scenario: `${format(count)} ${title}`, 'Heap growth MB': format(growth) });
+    }
+    printTable('Memory', rows);
+  },
+};
+
+printMachine();
+for (const name of process.argv.length > 2 ? process.argv.slice(2) : Object.keys(parts)) {
+  if (!parts[name])
+    throw new Error(`There is no benchmark "${name}". Use one of: ${Object.keys(parts).join(', ')}.`);
+  await parts[name]();
+}
