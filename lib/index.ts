@@ -36,6 +36,7 @@ export { TransactionPhase } from './listeners/transaction-phase.js';
 export { ApplicationEventMulticaster } from './multicaster/application-event.multicaster.js';
 export type { EventDescription, ListenerDescription } from './multicaster/listener-description.js';
 export type { ErrorHandler } from './multicaster/multicaster-options.js';
+export { renderMermaid } from './multicaster/render-mermaid.js';
 export { SimpleApplicationEventMulticaster } from './multicaster/simple-application-event.multicaster.js';
 export { EventTransactions } from './transactions/event-transactions.js';
 export { RequestHandledEvent, WebServerInitializedEvent } from './web/web.events.js';

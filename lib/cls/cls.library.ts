@@ -45,7 +45,7 @@ export class ClsLibrary implements TransactionLibrary {
   }
 
   private get store(): Store {
-    return (this.cls.get() as Store | undefined) ?? {};
+    return this.cls.get() ?? {};
   }
 
   private keysIn(store: Store): symbol[] {

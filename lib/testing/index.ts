@@ -1,0 +1,1 @@
+export { type RecordedEvents, recordEvents } from './record-events.js';

@@ -1,0 +1,102 @@
+import { clearTimeout, setTimeout } from 'node:timers';
+import type { INestApplicationContext } from '@nestjs/common';
+import { NestContext } from '../context/nest.context.js';
+import { findProvider } from '../discovery/nest-container.js';
+import { type EventOf, type EventType, type EventTypes, formFor, shapeOf } from '../events/event-type.js';
+import { Publication } from '../events/publication.js';
+import { checkEventTypes } from '../listeners/listener-options.js';
+import { aFunction, aWholeNumber, checkOptions } from '../support/check-options.js';
+import { classNameOf, tally } from '../support/log.js';
+
+/** The options of `waitFor`. */
+export interface WaitOptions<E> {
+  /** Wait for an event for which this is true. */
+  readonly where?: (event: E) => boolean;
+  /** The default is 1,000. It runs on the real clock, also under fake timers. */
+  readonly timeoutMs?: number;
+}
+
+/** The events that an app has published, in publish order. */
+export interface RecordedEvents {
+  /** Every event, as it was published. */
+  all(this: void): unknown[];
+  /** The events that a listener for `types` would hear, in the form in which it would. */
+  ofType<const T extends EventTypes>(this: void, types: T): EventOf<T>[];
+  /** The first such event, whether it is recorded already or still to come. Its listeners may still be running. */
+  waitFor<const T extends EventTypes>(
+    this: void,
+    types: T,
+    options?: WaitOptions<EventOf<T>>,
+  ): Promise<EventOf<T>>;
+  /** Forgets the events recorded so far. */
+  clear(this: void): void;
+}
+
+/**
+ * Records what a testing module or an app publishes from now on, and the events that it still holds. An event is
+ * recorded before its listeners run, so their errors do not hide it.
+ *
+ * @example
+ * ```ts
+ * const events = recordEvents(app);
+ * await orders.place();
+ * expect(events.ofType(OrderPlaced)).toHaveLength(1);
+ * ```
+ */
+export function recordEvents(app: Pick<INestApplicationContext, 'get'>): RecordedEvents {
+  const context = findProvider(app, NestContext);
+  if (!context)
+    throw new Error('recordEvents(): this app has no events to record. Import EventsModule.forRoot().');
+
+  const recorded: Publication[] = [];
+  const waiters = new Set<(publication: Publication) => void>();
+  context.publisher.watch((event) => {
+    const publication = new Publication(event, context, undefined);
+    recorded.push(publication);
+    for (const waiter of waiters) waiter(publication);
+  });
+
+  const timedOut = (types: EventType[], timeoutMs: number, filtered: boolean): Error =>
+    new Error(
+      `No ${types.map(({ name }) => name).join(' or ')}${filtered ? ' that passes "where"' : ''} was published ` +
+        `within ${timeoutMs} ms. Recorded: ${tally(recorded.map(({ event }) => classNameOf(event))) || 'nothing'}.` +
+        (context.publisher.holding ? ' No listener has run yet: call init().' : ''),
+    );
+
+  return {
+    all: () => recorded.map(({ event }) => event),
+    clear: () => void recorded.splice(0),
+    ofType<T>(given: T) {
+      const types = checkEventTypes('ofType()', given);
+      return recorded.flatMap((publication) => heardAs<EventOf<T>>(types, publication));
+    },
+    waitFor: <T>(given: T, options: WaitOptions<EventOf<T>> = {}) =>
+      new Promise<EventOf<T>>((resolve, reject) => {
+        const types = checkEventTypes('waitFor()', given);
+        checkOptions('waitFor()', options, { where: aFunction, timeoutMs: aWholeNumber(0) });
+        const { where, timeoutMs = 1000 } = options;
+        const settle = (outcome: () => void): void => {
+          clearTimeout(timer);
+          waiters.delete(waiter);
+          outcome();
+        };
+        const waiter = (publication: Publication): void => {
+          try {
+            const [event] = heardAs<EventOf<T>>(types, publication);
+            if (event !== undefined && (!where || where(event))) settle(() => resolve(event));
+          } catch (error) {
+            // The test's own mistake must not fail the publish.
+            settle(() => reject(error));
+          }
+        };
+        const timer = setTimeout(() => settle(() => reject(timedOut(types, timeoutMs, !!where))), timeoutMs);
+        waiters.add(waiter);
+        for (const publication of recorded) if (waiters.has(waiter)) waiter(publication);
+      }),
+  };
+}
+
+function heardAs<E>(types: readonly EventType[], publication: Publication): E[] {
+  const form = formFor(types, shapeOf(publication.event));
+  return form ? [publication[form] as E] : [];
+}
