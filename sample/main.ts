@@ -1,8 +1,17 @@
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { NestFactory } from '@nestjs/core';
+import { EventPublications } from 'nestjs-context-events/durable';
 import { ShopModule } from './shop.module.js';
 
-const app = await NestFactory.create(ShopModule, { logger: ['error', 'warn'] });
-app.enableShutdownHooks();
+// A real app keeps this folder. The shop forgets its orders at exit, so it forgets their jobs too.
+const dataDir = mkdtempSync(join(tmpdir(), 'shop-'));
+process.on('exit', () => rmSync(dataDir, { recursive: true, force: true }));
+
+const app = await NestFactory.create(ShopModule.storingJobsIn(dataDir), { logger: ['error', 'warn'] });
+app.enableShutdownHooks([], { useProcessExit: true });
 await app.listen(0, '127.0.0.1');
 const url = `${await app.getUrl()}/orders`;
 
@@ -17,6 +26,11 @@ async function order(item: string, quantity: number, expectedStatus: number): Pr
   if (response.status !== expectedStatus) process.exitCode = 1;
 }
 
+async function invoicesSent(): Promise<boolean> {
+  const { pending, active } = await app.get(EventPublications).counts();
+  return pending + active === 0;
+}
+
 if (process.argv.includes('--serve')) {
   console.log(`Try: curl ${url} -H 'content-type: application/json' -d '{"item":"tea","quantity":2}'`);
   console.log('Ctrl-C shuts the shop down.');
@@ -24,5 +38,6 @@ if (process.argv.includes('--serve')) {
   await order('tea', 2, 201);
   await order('tea', 99, 409);
   await order('cups', 3, 201);
+  while (!(await invoicesSent())) await sleep(100);
   await app.close();
 }

@@ -1,5 +1,7 @@
 import { ApplicationEvent } from 'nestjs-context-events';
+import { DurableEvent } from 'nestjs-context-events/durable';
 
+@DurableEvent('order.placed')
 export class OrderPlaced extends ApplicationEvent {
   constructor(
     source: object,

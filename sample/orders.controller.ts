@@ -1,12 +1,15 @@
+import { PGlite, type Transaction } from '@electric-sql/pglite';
 import { BadRequestException, Body, Controller, Post } from '@nestjs/common';
-import { ApplicationEventPublisher } from 'nestjs-context-events';
+import { ApplicationEventPublisher, EventTransactions } from 'nestjs-context-events';
 import { OrderPlaced } from './order.events.js';
 
 @Controller('orders')
 export class OrdersController {
-  private count = 0;
-
-  constructor(private readonly publisher: ApplicationEventPublisher) {}
+  constructor(
+    private readonly database: PGlite,
+    private readonly transactions: EventTransactions,
+    private readonly publisher: ApplicationEventPublisher,
+  ) {}
 
   @Post()
   async place(@Body('item') item: unknown, @Body('quantity') quantity: unknown): Promise<{ id: string }> {
@@ -18,8 +21,14 @@ export class OrdersController {
     ) {
       throw new BadRequestException('Send JSON such as {"item":"tea","quantity":2}.');
     }
-    const id = `o-${++this.count}`;
-    await this.publisher.publishEvent(new OrderPlaced(this, id, item, quantity));
-    return { id };
+    return this.transactions.run(
+      (work) => this.database.transaction(work),
+      async (transaction: Transaction) => {
+        const insert = 'INSERT INTO orders (item) VALUES ($1) RETURNING id';
+        const id = `o-${(await transaction.query<{ id: number }>(insert, [item])).rows[0]!.id}`;
+        await this.publisher.publishEvent(new OrderPlaced(this, id, item, quantity));
+        return { id };
+      },
+    );
   }
 }

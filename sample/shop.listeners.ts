@@ -2,7 +2,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { ConflictException, Injectable } from '@nestjs/common';
 import {
   ApplicationContextEvent,
+  type Delivery,
   OnApplicationEvent,
+  TransactionPhase,
   WebServerInitializedEvent,
 } from 'nestjs-context-events';
 import { OrderPlaced, StockLow } from './order.events.js';
@@ -33,6 +35,25 @@ export class Buyer {
   async reorder(event: StockLow): Promise<void> {
     await sleep(20);
     heard('Buyer.reorder', event, event.item);
+  }
+}
+
+@Injectable()
+export class Mailer {
+  // Never for an order that was rolled back.
+  @OnApplicationEvent(OrderPlaced, { phase: TransactionPhase.AFTER_COMMIT })
+  confirm(event: OrderPlaced): void {
+    heard('Mailer.confirm', event, `${event.orderId}: committed`);
+  }
+}
+
+@Injectable()
+export class Billing {
+  // Stored, and tried until it succeeds.
+  @OnApplicationEvent(OrderPlaced, { durable: true, id: 'billing.invoice' })
+  invoice(event: OrderPlaced, { attempt }: Delivery): void {
+    heard('billing.invoice', event, `${event.orderId}: attempt ${attempt}`);
+    if (event.orderId === 'o-1' && attempt === 1) throw new Error('The tax office is not answering.');
   }
 }
 

@@ -1,11 +1,30 @@
-import { Module } from '@nestjs/common';
+import { PGlite } from '@electric-sql/pglite';
+import { type DynamicModule, Module, type OnApplicationShutdown } from '@nestjs/common';
 import { EventsModule } from 'nestjs-context-events';
+import { DurableEventsModule } from 'nestjs-context-events/durable';
 import { OrdersController } from './orders.controller.js';
-import { Buyer, Status, Stock } from './shop.listeners.js';
+import { Billing, Buyer, Mailer, Status, Stock } from './shop.listeners.js';
+
+// The shop's own data, in memory.
+async function openDatabase(): Promise<PGlite> {
+  const database = await PGlite.create();
+  await database.exec('CREATE TABLE orders (id serial PRIMARY KEY, item text)');
+  return database;
+}
 
 @Module({
   imports: [EventsModule.forRoot()],
   controllers: [OrdersController],
-  providers: [Stock, Buyer, Status],
+  providers: [{ provide: PGlite, useFactory: openDatabase }, Stock, Buyer, Mailer, Billing, Status],
 })
-export class ShopModule {}
+export class ShopModule implements OnApplicationShutdown {
+  constructor(private readonly database: PGlite) {}
+
+  static storingJobsIn(dataDir: string): DynamicModule {
+    return { module: ShopModule, imports: [DurableEventsModule.forRoot({ dataDir })] };
+  }
+
+  onApplicationShutdown(): Promise<void> {
+    return this.database.close();
+  }
+}
