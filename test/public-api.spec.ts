@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { dirname, relative, resolve } from 'node:path';
 import { describe, expect, it } from '@jest/globals';
 import ts from 'typescript';
+import { exportsOf } from './support/compile.js';
 
 const names = (text: string) => text.trim().split(/\s+/).sort();
 
@@ -39,7 +40,7 @@ describe.each(Object.entries(entries))('nestjs-context-events%s', (entry, { valu
     const path = resolve(`lib${entry}/index.ts`);
     const program = ts.createProgram([path], { module: ts.ModuleKind.NodeNext, noLib: true, types: [] });
     const checker = program.getTypeChecker();
-    const exported = checker.getExportsOfModule(checker.getSymbolAtLocation(program.getSourceFile(path)!)!);
+    const exported = exportsOf(program, path);
     expect(exported.map(({ name }) => name).sort()).toEqual([...values, ...types].sort());
     const undocumented = exported.filter(
       (it) => checker.getAliasedSymbol(it).getDocumentationComment(checker).length === 0,
