@@ -85,7 +85,7 @@ export const contenders = {
   emit: emitter('emit'),
   cqrs: {
     imports: () => [CqrsModule.forRoot()],
-    decorate: (handler, event) => void EventsHandler(event.constructor as Type<IEvent>)(handler),
+    decorate: (handler, event) => void EventsHandler(event.constructor)(handler),
     publisher(app) {
       const bus = app.get(EventBus);
       return (event): unknown => bus.publish(event);

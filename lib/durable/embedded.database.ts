@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { mkdir, rename, rm } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { lockFolder } from './folder.lock.js';
-import { optionalPeer } from './optional-peer.js';
+import { loadPackage } from './load-package.js';
 
 export const EMBEDDED_PEERS = 'pg-boss @electric-sql/pglite@0.6';
 
@@ -12,7 +12,7 @@ export interface EmbeddedDatabase {
 }
 
 export async function openEmbeddedDatabase(dataDir: string): Promise<EmbeddedDatabase> {
-  const { PGlite } = await optionalPeer(
+  const { PGlite } = await loadPackage(
     '@electric-sql/pglite',
     EMBEDDED_PEERS,
     import('@electric-sql/pglite'),

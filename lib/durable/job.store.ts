@@ -5,7 +5,7 @@ import { describeError, logError, logWarning } from '../support/log.js';
 import type { DurableEventsModuleOptions, SqlExecutor } from './durable-module.options.js';
 import { EMBEDDED_PEERS, type EmbeddedDatabase, openEmbeddedDatabase } from './embedded.database.js';
 import type { StoredEvent } from './event.codec.js';
-import { optionalPeer } from './optional-peer.js';
+import { loadPackage } from './load-package.js';
 
 export interface NewJob {
   readonly queue: string;
@@ -43,7 +43,7 @@ export class JobStore {
   static async open(options: DurableEventsModuleOptions): Promise<JobStore> {
     const { connectionString, dataDir = '.nestjs-events', schema = 'nestjs_events' } = options;
     const install = connectionString ? 'pg-boss pg' : EMBEDDED_PEERS;
-    const { PgBoss, fromPglite } = await optionalPeer('pg-boss', install, import('pg-boss'));
+    const { PgBoss, fromPglite } = await loadPackage('pg-boss', install, import('pg-boss'));
     const embedded = connectionString ? undefined : await openEmbeddedDatabase(dataDir);
     const database: ConstructorOptions = embedded
       ? { backend: 'pglite', db: fromPglite(embedded.pglite as PGliteLike) }

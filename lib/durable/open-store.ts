@@ -1,6 +1,7 @@
 import type { DurableEventsModuleOptions } from './durable-module.options.js';
 import { EventCodec } from './event.codec.js';
 import { JobStore } from './job.store.js';
+import { loadPackage } from './load-package.js';
 import { TransactionConnector } from './transaction.connector.js';
 
 /** The parts that need packages which are loaded only when the store is opened. */
@@ -11,7 +12,8 @@ export interface OpenStore {
 }
 
 export async function openStore(options: DurableEventsModuleOptions, source: object): Promise<OpenStore> {
-  const codec = new EventCodec(await import('devalue'), options.maxEventBytes ?? 1_048_576, source);
+  const devalue = await loadPackage('devalue', 'nestjs-context-events', import('devalue'));
+  const codec = new EventCodec(devalue, options.maxEventBytes ?? 1_048_576, source);
   const store = await JobStore.open(options);
   return { store, codec, connector: new TransactionConnector(store, options.adaptTransaction) };
 }

@@ -68,7 +68,7 @@ export class Dispatcher {
         result = this.recover(plan, publication, error);
       }
       if (result === DONE) continue;
-      const pending = result as PromiseLike<unknown>;
+      const pending = result;
       return start === 0 ? this.finish(plan, publication, pending) : pending;
     }
     return undefined;

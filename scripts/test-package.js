@@ -1,0 +1,148 @@
+// Installs the package as users would, and runs the README's example.
+import assert from 'node:assert/strict';
+import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { copyProject, output, run, scratchFolder } from './workspace.js';
+
+const NAME = 'nestjs-context-events';
+const scratch = scratchFolder();
+
+run('.', 'npm', 'pack', '--pack-destination', scratch);
+const { version, peerDependenciesMeta } = JSON.parse(readFileSync('package.json', 'utf8'));
+const tarball = join(scratch, `${NAME}-${version}.tgz`);
+run('.', 'npx', 'publint', 'run', tarball, '--strict');
+run('.', 'npx', 'attw', tarball);
+
+const repository = copyProject(join(scratch, 'repository'));
+run(repository, 'git', 'init', '--quiet');
+run(repository, 'git', 'add', '.');
+run(
+  repository,
+  'git',
+  '-c',
+  'user.name=test',
+  '-c',
+  'user.email=test@localhost',
+  'commit',
+  '--quiet',
+  '-m',
+  'Test',
+);
+
+const sources = {
+  'example.ts': /```ts\n(.*?)```/s.exec(readFileSync('README.md', 'utf8'))[1],
+  'check.ts': `
+    import { strict as assert } from 'node:assert';
+    import { NestFactory } from '@nestjs/core';
+    import type { withTransactionEvents } from '${NAME}/cls';
+    import { DurableEventsModule } from '${NAME}/durable';
+    import { recordEvents } from '${NAME}/testing';
+    import { AppModule, OrderPlaced, Orders } from './example.js';
+
+    export type Wrap = typeof withTransactionEvents;
+
+    export async function check() {
+      const app = await NestFactory.createApplicationContext(AppModule, { logger: ['error', 'warn'] });
+      const events = recordEvents(app);
+      await app.get(Orders).place();
+      await app.close();
+      assert.equal(events.ofType(OrderPlaced)[0].orderId, 'o-1');
+
+      const durable = { module: class Root {}, imports: [AppModule, DurableEventsModule.forRoot()] };
+      const starting = NestFactory.createApplicationContext(durable, { logger: false, abortOnError: false });
+      console.log(await starting.then((opened) => opened.close().then(() => 'opened'), (error) => error.message));
+    }`,
+  'main.ts': `import { check } from './check.js';\nvoid check();`,
+};
+const expected = (durable) => `reserved o-1\nmailed o-1\n${durable}\n`;
+const missing = (name) =>
+  `DurableEventsModule needs the package ${name}. Run: npm install pg-boss @electric-sql/pglite@0.6`;
+const needsFlag =
+  'DurableEventsModule cannot import ES modules here. Run Jest with NODE_OPTIONS=--experimental-vm-modules.';
+
+const jestTest = (durable) => `
+  import { check } from './check.js';
+  it('runs the example', async () => {
+    const log = jest.spyOn(console, 'log').mockImplementation(() => {});
+    await check();
+    expect(log.mock.calls.map((call) => call.join(' ') + '\\n').join('')).toBe(${JSON.stringify(expected(durable))});
+  }, 120000);`;
+
+const swc = (module) => `
+  const { transformFileSync } = require('@swc/core');
+  const jsc = { target: 'es2022', parser: { syntax: 'typescript', decorators: true },
+    transform: { legacyDecorator: true, decoratorMetadata: true } };
+  for (const name of ['example', 'check', 'main']) {
+    const { code } = transformFileSync(name + '.ts', { jsc, module: { type: '${module}' } });
+    require('fs').writeFileSync('out/' + name + '.js', code);
+  }`;
+
+const oneCopy = `import('${NAME}').then((esm) => require('assert').equal(esm.EventsModule, require('${NAME}').EventsModule))`;
+
+const apps = [
+  {
+    nest: 12,
+    type: 'module',
+    swcModule: 'es6',
+    tools: ['typescript@6.0'],
+    resolutions: { nodenext: 'nodenext' },
+  },
+  {
+    nest: 11,
+    type: 'commonjs',
+    swcModule: 'commonjs',
+    tools: ['typescript@5.9', 'jest@30', 'ts-jest@29', '@types/jest@30'],
+    resolutions: { nodenext: 'nodenext', node10: 'commonjs' },
+  },
+];
+
+for (const { nest, type, swcModule, tools, resolutions } of apps) {
+  const app = join(scratch, `nest${nest}`);
+  const write = (name, content) => writeFileSync(join(app, name), content);
+  const runMain = (durable = missing('pg-boss')) =>
+    assert.equal(output(app, 'node', 'out/main.js'), expected(durable));
+  const runJest = (durable, ...flags) => {
+    if (type !== 'commonjs') return;
+    write('example.spec.ts', jestTest(durable));
+    run(app, 'node', ...flags, 'node_modules/jest/bin/jest.js');
+  };
+  mkdirSync(app);
+  const jest = {
+    preset: 'ts-jest',
+    moduleNameMapper: { '^(\\./(check|example))\\.js$': '$1' },
+    roots: ['.'],
+  };
+  write('package.json', JSON.stringify({ type, jest: { ...jest, testRegex: 'example.spec.ts$' } }));
+  for (const [name, content] of Object.entries(sources)) write(name, content);
+  const peers = [`@nestjs/common@${nest}`, `@nestjs/core@${nest}`, 'rxjs', 'reflect-metadata'];
+  run(app, 'npm', 'install', ...peers, '@swc/core', '@types/node@20', ...tools);
+
+  for (const source of [tarball, `git+${pathToFileURL(repository)}`]) {
+    run(app, 'npm', 'uninstall', NAME);
+    run(app, 'npm', 'install', source);
+    for (const peer of Object.keys(peerDependenciesMeta))
+      assert(!existsSync(join(app, 'node_modules', peer)), peer);
+
+    for (const [moduleResolution, module] of Object.entries(resolutions)) {
+      const decorators = { experimentalDecorators: true, emitDecoratorMetadata: true };
+      const compilerOptions = { module, moduleResolution, ...decorators, target: 'es2022', outDir: 'out' };
+      Object.assign(compilerOptions, { strict: true, skipLibCheck: true });
+      if (nest === 12) compilerOptions.types = ['node'];
+      write('tsconfig.json', JSON.stringify({ compilerOptions, files: ['main.ts'] }));
+      rmSync(join(app, 'out'), { recursive: true, force: true });
+      run(app, 'npx', 'tsc');
+      runMain();
+    }
+    output(app, 'node', '--input-type=commonjs', '-e', swc(swcModule));
+    runMain();
+    output(app, 'node', '--input-type=commonjs', '-e', oneCopy);
+    runJest(needsFlag);
+    console.log(`ok: Nest ${nest}, ${type}, from ${source === tarball ? 'the tarball' : 'git'}`);
+  }
+  run(app, 'npm', 'install', 'pg-boss@12');
+  runMain(missing('@electric-sql/pglite'));
+  run(app, 'npm', 'install', '@electric-sql/pglite@0.6');
+  runMain('opened');
+  runJest('opened', '--experimental-vm-modules');
+}
