@@ -2,7 +2,7 @@ import { EventEmitter } from 'node:events';
 import { compileFunction } from 'node:vm';
 import { type DynamicModule, type INestApplication, Module, type Type } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
-import { CqrsModule, EventBus, EventsHandler, type IEvent } from '@nestjs/cqrs';
+import { CqrsModule, EventBus, EventsHandler } from '@nestjs/cqrs';
 import { EventEmitter2, EventEmitterModule, OnEvent } from '@nestjs/event-emitter';
 import {
   ApplicationEvent,

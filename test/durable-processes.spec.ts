@@ -124,6 +124,23 @@ describe('the embedded store', () => {
   );
 
   it(
+    'lets the event loop turn while it works off a backlog',
+    async () => {
+      const { multicaster, transactions, publish, drained } = await bootDurable(store);
+      let turns = 0;
+      const listener = () => (calls.push(turns), void setImmediate(() => turns++));
+      multicaster.on(Parcel, listener, { id: 'backlog', durable: { concurrency: 1 } });
+      await transactions.run(
+        (work) => work(undefined),
+        () => Promise.all([1, 2, 3].map((it) => publish(new Parcel(it)))),
+      );
+      await drained();
+      expect(calls).toEqual([0, 1, 2]);
+    },
+    SLOW,
+  );
+
+  it(
     'stores after the commit, keeps keys in order, lists failures, and frees its folder at close',
     async () => {
       const { app, multicaster, transactions, publish, publications, drained } = await bootDurable(store);

@@ -259,6 +259,19 @@ describe('a replaced multicaster', () => {
 });
 
 describe('a parent', () => {
+  it('is waited for when the child closes', async () => {
+    const parent = await boot();
+    const useValue = { onApplicationShutdown: () => child.publisher.publishAndForget(new Ping()) };
+    const child = await boot({
+      providers: [{ provide: 'a', useValue }],
+      options: { parent: parent.context },
+    });
+    for (const { multicaster } of [child, parent])
+      multicaster.on(Ping, () => turn().then(() => calls.push('heard')));
+    await child.app.close();
+    expect(calls).toEqual(['heard', 'heard']);
+  });
+
   it.each(['context', 'publisher'] as const)(
     'given as %s hears the child after its own listeners',
     async (key) => {

@@ -2,7 +2,7 @@ import { readFile } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, it, jest } from '@jest/globals';
 import { ContextClosedEvent } from 'nestjs-context-events';
-import { boot, calls, compile, errors, gate, Ping, Pong } from './support/app.js';
+import { boot, calls, compile, errors, gate, Ping, Pong, turn } from './support/app.js';
 import { startChild } from './support/child.js';
 
 it.each([
@@ -17,10 +17,9 @@ it.each([
 ])(
   'refuses a cycle %s inside a 512 MB heap, and goes on',
   async (kind, limit) => {
-    const { code, output, lines } = await startChild('runaway.js', [kind], ['--max-old-space-size=512'])
-      .exited;
+    const { code, output } = await startChild('runaway.js', [kind], ['--max-old-space-size=512']).exited;
     expect(output).toMatch(new RegExp(`Cannot publish Ping: .*which is ${limit}.*echo on Ping`));
-    expect([code, lines.at(-1)]).toEqual([0, 'the app goes on']);
+    expect([code, output.includes('the app goes on')]).toEqual([0, true]);
   },
   120_000,
 );
@@ -93,4 +92,28 @@ it('notices a replaced method within 100 events of a busy class', async () => {
   const spy = jest.spyOn(listener, 'onApplicationEvent');
   for (let count = 0; count < 100; count++) await publish(new Ping());
   expect(spy).toHaveBeenCalled();
+});
+
+it('accounts in the log for every refusal of a flood', async () => {
+  const { multicaster, publisher } = await boot({ options: { maxPendingEvents: 10 } });
+  multicaster.on(Ping, () => turn().then(() => calls.push('heard')));
+  for (let count = 0; count < 1000; count++) publisher.publishAndForget(new Ping());
+  await multicaster.whenIdle().then(turn);
+  expect([calls.length, errors.length]).toEqual([10, 101]);
+  expect(errors.at(-1)).toContain('890 more Ping failed alike');
+});
+
+it('does not spin when the error handler publishes, and is refused in turn', async () => {
+  const errorHandler = () => Promise.resolve().then(() => publisher.publishAndForget(new Pong()));
+  const { app, multicaster, publisher } = await boot({ options: { maxPendingEvents: 1, errorHandler } });
+  const heard = gate();
+  multicaster.on(Ping, turn);
+  multicaster.on(Pong, () => heard.open());
+  publisher.publishAndForget(new Ping());
+  publisher.publishAndForget(new Ping());
+  await heard.passed;
+  await app.close();
+  publisher.publishAndForget(new Ping());
+  await turn().then(turn);
+  expect(errors).toEqual([expect.stringContaining('the app has closed')]);
 });

@@ -231,13 +231,21 @@ describe('discovery', () => {
     expect(calls).toEqual(['other', 'mock']);
   });
 
-  it('warns of a scoped factory whose token hides its listeners', async () => {
+  it('fails start-up for a scoped factory whose token hides the listener that it returns', async () => {
+    const providers = [{ provide: 'a', scope: Scope.REQUEST, useFactory: () => new Heard() }];
+    await expect(boot({ providers })).rejects.toThrow(
+      /listeners of Heard would never be called.*provide: Heard/,
+    );
+  });
+
+  it('warns at its first run if only that shows the listener', async () => {
+    const make = () => new Heard();
     const { app } = await boot({
-      providers: [{ provide: 'a', scope: Scope.REQUEST, useFactory: () => new Heard() }],
+      providers: [{ provide: 'a', scope: Scope.REQUEST, useFactory: () => make() }],
     });
     expect(await app.resolve('a')).toBeInstanceOf(Heard);
     await app.resolve('a');
-    expect(warnings).toEqual([expect.stringMatching(/Heard.hear will never be called.*provide: Heard/)]);
+    expect(warnings).toEqual([expect.stringMatching(/Heard.hear would never be called.*provide: Heard/)]);
   });
 });
 

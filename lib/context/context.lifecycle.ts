@@ -78,7 +78,7 @@ export class ContextLifecycle {
 
   readonly seal = once(async () => {
     this.context.publisher.close();
-    await this.budget.catchUp();
+    await this.budget.finish();
     await this.tellEach('close');
   });
 

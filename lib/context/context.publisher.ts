@@ -1,7 +1,7 @@
 import { checkEvent } from '../events/event-type.js';
 import type { DeliveryOptions, PublishOptions } from '../events/publication.js';
-import { type ErrorReporter, NO_LISTENER } from '../multicaster/error.reporter.js';
 import type { Activities } from '../multicaster/activities.js';
+import type { ErrorReporter } from '../multicaster/error.reporter.js';
 import { anObject, checkOptions } from '../support/check-options.js';
 import { classNameOf } from '../support/log.js';
 import { andThen, attempt, DONE, orElse } from '../support/promises.js';
@@ -117,17 +117,18 @@ export class ContextPublisher extends ApplicationEventPublisher {
     return this.parts.parent ? this.forwardAfter(delivery, event, options) : delivery;
   }
 
-  private forwardAfter(delivery: Promise<void>, event: unknown, options?: DeliveryOptions): Promise<void> {
-    return andThen(delivery, () => this.forward(event, options));
-  }
-
   // A request scope belongs to one container, so `contextId` stays behind.
-  private forward(event: unknown, { ticket, blame }: DeliveryOptions = {}): Promise<void> {
+  private forwardAfter(
+    local: Promise<void>,
+    event: unknown,
+    { ticket, blame }: DeliveryOptions = {},
+  ): Promise<void> {
     const { parent, activities } = this.parts;
-    const delivery =
+    const delivery = andThen(local, () =>
       parent instanceof ContextPublisher
         ? parent.publish(event, { ticket, blame })
-        : attempt(() => parent?.publishEvent(event));
+        : attempt(() => parent?.publishEvent(event)),
+    );
     return delivery === DONE ? DONE : activities.track(() => `the parent on ${classNameOf(event)}`, delivery);
   }
 
@@ -137,8 +138,10 @@ export class ContextPublisher extends ApplicationEventPublisher {
     options: DeliveryOptions | undefined,
   ): Promise<void> {
     return orElse(delivery, (error) => {
-      const { listenerId = NO_LISTENER, handled } = options?.blame ?? {};
-      return this.parts.reporter[handled ? 'log' : 'report'](error, event, listenerId);
+      const { reporter } = this.parts;
+      const { listenerId, handled } = options?.blame ?? {};
+      if (listenerId === undefined) return reporter.reportRefusal(error, event, this.state === 'closed');
+      return handled ? reporter.log(error, event, listenerId) : reporter.report(error, event, listenerId);
     });
   }
 }

@@ -35,6 +35,11 @@ export class ShutdownBudget {
     await this.wait(Promise.all(this.work.map((activities) => activities.whenCaughtUp())));
   }
 
+  /** Waits for what that work goes on to start as well. For when nothing new is accepted. */
+  async finish(): Promise<void> {
+    await this.wait(Promise.all(this.work.map((activities) => activities.whenIdle())));
+  }
+
   private giveUp(name: string | undefined): void {
     const running = this.work.flatMap((activities) => activities.describe().reverse());
     const names = [...(name ? [name] : []), ...running].filter((each) => !this.named.has(each));

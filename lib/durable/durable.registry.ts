@@ -4,7 +4,6 @@ import type { Participant } from '../context/context.lifecycle.js';
 import type { EventsRuntime } from '../events.runtime.js';
 import type { Listener } from '../listeners/listener.js';
 import { logError } from '../support/log.js';
-import { once } from '../support/promises.js';
 import { storedNames } from './durable-event.decorator.js';
 import { type DurableEventsModuleOptions, PLACE } from './durable-module.options.js';
 import { DurableListener } from './durable.listener.js';
@@ -24,6 +23,7 @@ export class DurableRegistry implements Participant {
   private readonly classesByName = new Map<string, object>();
   // A worker must not inherit the request or the transaction in which a lazy module happened to be loaded.
   private readonly startUpContext = new AsyncResource('DurableWorker');
+  private opening: Promise<OpenStore> | undefined;
   private opened: OpenStore | undefined;
   private state: 'starting' | 'working' | 'stopping' | 'closed' = 'starting';
   private timer: NodeJS.Timeout | undefined;
@@ -58,7 +58,11 @@ export class DurableRegistry implements Participant {
   async close(): Promise<void> {
     this.state = 'closed';
     for (const worker of this.workers.values()) (await worker)?.abandon();
-    await this.opened?.store.close();
+    // A failure to open has been reported to whoever asked for the store.
+    await this.opening?.then(
+      ({ store }) => store.close(),
+      () => {},
+    );
   }
 
   private add(listener: Listener): Listener {
@@ -114,10 +118,7 @@ export class DurableRegistry implements Participant {
 
   private async open(): Promise<OpenStore> {
     if (this.state === 'closed') throw new Error(`${PLACE}: the app has closed, and its store with it.`);
-    return (this.opened = await this.openOnce());
+    this.opening ??= this.startUpContext.runInAsyncScope(() => openStore(this.options, this.runtime.context));
+    return (this.opened = await this.opening);
   }
-
-  private readonly openOnce = once(() =>
-    this.startUpContext.runInAsyncScope(() => openStore(this.options, this.runtime.context)),
-  );
 }

@@ -1,4 +1,5 @@
 import { clearTimeout, setTimeout } from 'node:timers';
+import { setImmediate } from 'node:timers/promises';
 import type { Job, JobResult } from 'pg-boss' with { 'resolution-mode': 'import' };
 import type { NestContext } from '../context/nest.context.js';
 import { Publication } from '../events/publication.js';
@@ -71,7 +72,10 @@ export class DurableWorker {
     const timer = setTimeout(late, timeoutSeconds * 1000);
     this.batches.add(abort);
     try {
-      return await Promise.all(jobs.map((job) => this.runJob(job, controller.signal, aborted)));
+      const results = await Promise.all(jobs.map((job) => this.runJob(job, controller.signal, aborted)));
+      // The embedded database does no I/O, so a backlog would otherwise keep the event loop from turning.
+      await setImmediate();
+      return results;
     } finally {
       clearTimeout(timer);
       this.batches.delete(abort);

@@ -30,9 +30,10 @@ export function storingListener(
       phases.defer(ticket, 'AFTER_COMMIT', listener, publication, () => store.send(job).catch(reportLoss));
     const transaction = ticket.transaction.successor;
     if (!transaction.isOpen) return afterCommit();
-    return transaction.join(
-      connector.executorFor(transaction).then((db) => (db ? store.send(job, db) : afterCommit())),
-    );
+    return transaction.join(async () => {
+      const db = await connector.executorFor(transaction);
+      await (db ? store.send(job, db) : afterCommit());
+    });
   };
 
   // The filters apply at the publish: the source is not stored, and an event that they pass over needs no job.

@@ -1,7 +1,7 @@
 import type { EventOf, EventTypes } from '../events/event-type.js';
 import { isObject } from '../support/check-options.js';
 import type { Delivery, DurableOptions } from './durable-options.js';
-import { ownMethodMetadata, prototypeBehind } from './listener-metadata.js';
+import { listenerClassNames, ownMethodMetadata, prototypeBehind } from './listener-metadata.js';
 import type { ListenerOptions } from './listener-options.js';
 
 // Spelled out, because without `strictFunctionTypes` a parameter that is too narrow would pass.
@@ -66,6 +66,7 @@ export function OnApplicationEvent(...args: unknown[]): unknown {
     // A decorator that binds a method turns it into a getter too, but the declared type stays `Function`.
     const isAccessor = (descriptor?.get ?? descriptor?.set) !== undefined && design('type') !== Function;
 
+    listenerClassNames.add(prototype.constructor.name);
     // Stacked decorators are applied from the bottom up.
     ownMethodMetadata(prototype, key).declarations.unshift({
       named: namesTypes ? { types: args[0] } : undefined,

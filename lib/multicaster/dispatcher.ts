@@ -67,9 +67,7 @@ export class Dispatcher {
         publication ??= this.publicationAt(position, event, options);
         result = this.recover(plan, publication, error);
       }
-      if (result === DONE) continue;
-      const pending = result;
-      return start === 0 ? this.finish(plan, publication, pending) : pending;
+      if (result !== DONE) return start === 0 ? this.finish(plan, publication, result) : result;
     }
     return undefined;
   }

@@ -8,9 +8,9 @@ import type { MulticasterSettings } from './multicaster-options.js';
 
 const REFUSALS_BEFORE_CUT_OFF = 100;
 
-/** One error for all the refusals of a class that is cut off, so that it can be logged once. */
+/** One error for all the refusals of a class that is cut off, so that the log can sum them up. */
 export class CutOffError extends RangeError {
-  logged = false;
+  reports = 0;
 }
 
 /**

@@ -63,8 +63,8 @@ export class TransactionFollower extends EventTransactions {
   /** False if the commit is bound to roll back. */
   private async prepare(transaction: Transaction): Promise<boolean> {
     await transaction.beforeCommit(this.settings);
-    // Releasing a savepoint fails by itself in an aborted transaction.
-    if (!transaction.matters || !(await isAborted(transaction.handle))) return true;
+    // Never set for a savepoint, whose release fails by itself in an aborted transaction.
+    if (!transaction.hasEvents || !(await isAborted(transaction.handle))) return true;
     logWarning(
       'A transaction is rolled back although its work succeeded, because an SQL error in it was swallowed. ' +
         'Its AFTER_COMMIT and durable listeners will not run. Let the error through, or use a savepoint.',

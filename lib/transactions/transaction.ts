@@ -35,9 +35,11 @@ export class Transaction {
   /** `released` is a savepoint whose work now belongs to its parent. */
   private state: 'open' | 'ending' | 'released' | 'committed' | 'rolled back' = 'open';
   private deferred: Deferred[] = [];
-  private readonly writes = new Set<Promise<unknown>>();
+  /** Settles, and is cleared, when the last write has finished. */
+  private writing: Promise<unknown> | undefined;
   private readonly savepointLibraries: TransactionLibrary[] = [];
-  private hasEvents = false;
+  /** Whether anything was published in it, and so can depend on how it ends. */
+  hasEvents = false;
 
   constructor(
     readonly handle: unknown,
@@ -63,11 +65,6 @@ export class Transaction {
     return this.state === 'released' ? this.parent!.successor : this;
   }
 
-  /** Whether anything can depend on how it ends. */
-  get matters(): boolean {
-    return this.hasEvents;
-  }
-
   ticket(sequence: number): Ticket {
     this.root.hasEvents = true;
     return { transaction: this, sequence };
@@ -85,18 +82,20 @@ export class Transaction {
     return DONE;
   }
 
-  /** Keeps the transaction open until `write` has finished, even if its publisher does not wait. */
-  join<T>(write: Promise<T>): Promise<T> {
-    this.writes.add(write);
-    return write.finally(() => this.writes.delete(write));
+  /** Runs `write` after those before it, and keeps the transaction open for it even if its publisher does not wait. */
+  join(write: () => Promise<void>): Promise<void> {
+    const outcome = (this.writing ?? DONE).then(write);
+    const clear = (): unknown => this.writing === writing && (this.writing = undefined);
+    const writing = (this.writing = outcome.then(clear, clear));
+    return outcome;
   }
 
   /** Runs `BEFORE_COMMIT`, round after round while its listeners publish more. */
   async beforeCommit({ maxDepth, maxPendingEvents }: MulticasterSettings): Promise<void> {
     for (let round = 0; this.state === 'open'; round++) {
-      if (this.writes.size > 0) await Promise.allSettled(this.writes);
+      while (this.writing) await this.writing;
       const due = this.take((call) => call.phase === 'BEFORE_COMMIT' && !this.parent);
-      if (due.length === 0 && this.writes.size === 0) this.seal();
+      if (due.length === 0) this.seal();
       try {
         if (due[0] && round > 0 && (round >= maxDepth || due.length > maxPendingEvents))
           throw endless(due[0]);
@@ -110,7 +109,7 @@ export class Transaction {
   /** Takes no more writes, and waits for those under way, since the handle is about to be given back. */
   async stopWriting(): Promise<void> {
     this.seal();
-    await Promise.allSettled(this.writes);
+    await this.writing;
   }
 
   /** Runs the later phases, or hands the events of a savepoint that succeeded to its parent. */
