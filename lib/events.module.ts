@@ -1,4 +1,4 @@
-import { type DynamicModule, Module, type Provider } from '@nestjs/common';
+import { type DynamicModule, Inject, Module, type Provider } from '@nestjs/common';
 import { HttpAdapterHost, LazyModuleLoader, ModuleRef, ModulesContainer } from '@nestjs/core';
 import { ApplicationContext } from './context/application-context.js';
 import { ApplicationEventPublisher } from './context/application-event.publisher.js';
@@ -28,6 +28,10 @@ const OPTIONS = Symbol('EventsModuleOptions');
  */
 @Module({})
 export class EventsModule {
+  constructor(@Inject(ModulesContainer) modules: ModulesContainer) {
+    checkSingleRoot(modules, EventsModule);
+  }
+
   /** With options that are known now. */
   static forRoot(options: EventsModuleOptions = {}): DynamicModule {
     return define([{ provide: OPTIONS, useValue: options }]);
@@ -51,9 +55,8 @@ function define(optionsProviders: Provider[], imports: DynamicModule['imports'] 
   const providers: Provider[] = [
     {
       provide: ApplicationEventMulticaster,
-      inject: [OPTIONS, ModulesContainer],
-      useFactory: (options: EventsModuleOptions, modules: ModulesContainer) => {
-        checkSingleRoot(modules, EventsModule);
+      inject: [OPTIONS],
+      useFactory: (options: EventsModuleOptions) => {
         checkOptions(PLACE, options, moduleRules);
         return options.multicaster ?? new SimpleApplicationEventMulticaster();
       },

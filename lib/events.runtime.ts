@@ -72,12 +72,12 @@ export class EventsRuntime {
     const context: NestContext = new NestContext(modules.applicationId, parent, publisher, link, moduleRef);
     this.context = context;
 
-    const scanner = new ModuleScanner(modules, lazyLoader);
+    const scanner = new ModuleScanner(modules, lazyLoader, publisher);
     const registrar = new ProviderRegistrar(context, listenerFactories);
     const explore = (): Promise<void> => {
       held.stopReminding();
       link.add(listeners.flatMap((listener) => readListenerObject(`${PLACE}, "listeners"`, listener)));
-      return scanner.start((providers) => registrar.register(providers));
+      return scanner.start((providers, missed) => registrar.register(providers, missed));
     };
     const budget = new ShutdownBudget(shutdownTimeoutMs, [guard.activities, otherWork]);
     this.lifecycle = new ContextLifecycle(context, runner, budget);

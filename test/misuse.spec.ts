@@ -26,6 +26,9 @@ describe('start-up fails, naming class, method and cure, for', () => {
   class Static {
     @OnApplicationEvent(Ping) static send() {}
   }
+  class Generator {
+    @OnApplicationEvent(Ping) *send() {}
+  }
   class Getter {
     @On(Ping) get send(): string {
       return fail('ran');
@@ -70,6 +73,7 @@ describe('start-up fails, naming class, method and cure, for', () => {
     ['a name for a type', withDecorators(On('order.placed')), /Mailer.send: events are matched by class/],
     ['no types', withDecorators(On([])), /Mailer.send: events are matched by class/],
     ['a static method', Static, /Static.send: a static method.*Remove "static"/],
+    ['a generator', Generator, /Generator.send: the body of a generator would never run/],
     ['a getter', Getter, /Getter.send: there is no such method/],
     ['a class with no method', NoMethod, /NoMethod.onApplicationEvent: there is no such method/],
     ['an unmarked onApplicationEvent', Unmarked, /Unmarked.onApplicationEvent: .*supportsEventType/],
@@ -109,6 +113,13 @@ describe('the module', () => {
     class Feature {}
     await expect(boot({ imports: [Feature] })).rejects.toThrow(/imported 2 times.*keep one/);
     await expect(boot({ imports: [EventsModule] })).resolves.toBeDefined();
+  });
+
+  it('refuses an import with no forRoot, and a decorator with no parentheses', async () => {
+    await expect(Test.createTestingModule({ imports: [EventsModule] }).compile()).rejects.toThrow(
+      /Import EventsModule.forRoot/,
+    );
+    expect(() => On({}, 'send', {})).toThrow(/send: write @OnApplicationEvent\(\) with/);
   });
 
   const options = { errorHandler: () => void calls.push('handled') };

@@ -358,6 +358,7 @@ describe('a lazy module', () => {
     await Promise.all(loads);
     await publish(new Ping());
     expect(calls).toEqual(['constructed']);
+    expect(warnings).toEqual([expect.stringMatching(/Waits.hear missed Ping.*after load/)]);
   });
 
   it('may be loaded in onModuleInit', async () => {

@@ -8,7 +8,7 @@ import {
   SimpleApplicationEventMulticaster,
 } from 'nestjs-context-events';
 import { of } from 'rxjs';
-import { boot, calls, errors, fail, nameOf, Ping, Pong, turn } from './support/app.js';
+import { boot, calls, errors, fail, nameOf, Ping, Pong, turn, warnings } from './support/app.js';
 
 class Note {
   constructor(readonly text = 'hello') {}
@@ -134,6 +134,15 @@ describe('publishEvent', () => {
     publisher.publishAndForget(new Ping());
     await turn();
     expect(errors).toEqual([expect.stringMatching(/the app has closed/)]);
+  });
+
+  it('warns once of a promise, and of an array of events', async () => {
+    const { publish } = await boot();
+    for (const event of [Promise.resolve(new Ping()), [new Ping()], [new Ping()]]) await publish(event);
+    expect(warnings).toEqual([
+      expect.stringContaining('Await it first'),
+      expect.stringContaining('Publish each'),
+    ]);
   });
 
   it('keeps the source out of JSON and logs, and demands one', () => {

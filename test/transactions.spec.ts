@@ -147,6 +147,18 @@ describe.each([
     expect(await saved()).toEqual([1, 3]);
   });
 
+  it('rejects, and rolls back, if the opener does not wait for the transaction', async () => {
+    const { transactions, place } = await start();
+    let forgotten;
+    const running = transactions.run(
+      async (work) => void (forgotten = library.open(work)),
+      (tx) => place(tx, 1),
+    );
+    await expect(running).rejects.toThrow(/Return the promise/);
+    await expect(forgotten).rejects.toThrow(/Return the promise/);
+    expect([calls, await saved()]).toEqual([[], []]);
+  });
+
   it('treats a nested transaction as one of its own', async () => {
     const { transaction, place } = await start();
     const work = async (tx) => {

@@ -25,7 +25,7 @@ const publishRules = { contextId: anObject };
 /** The way in for every event: it holds, delivers or refuses, as the app's state demands. */
 export class ContextPublisher extends ApplicationEventPublisher {
   private state: 'holding' | 'open' | 'closed' = 'holding';
-  private tap: ((event: unknown) => void) | undefined = undefined;
+  private watchers: Set<(event: unknown) => void> | undefined = undefined;
 
   constructor(private readonly parts: PublisherParts) {
     super();
@@ -67,11 +67,13 @@ export class ContextPublisher extends ApplicationEventPublisher {
     }
   }
 
-  /** Shows `watcher` the events that are held now, and each that is accepted from now on. */
-  watch(watcher: (event: unknown) => void): void {
-    const earlier = this.tap;
+  /** Shows `watcher` the events that are held now, and each that is accepted until the result is called. */
+  watch(watcher: (event: unknown) => void): () => void {
     this.parts.held.events.forEach(watcher);
-    this.tap = (event) => (earlier?.(event), watcher(event));
+    (this.watchers ??= new Set()).add(watcher);
+    return () => {
+      if (this.watchers?.delete(watcher) && this.watchers.size === 0) this.watchers = undefined;
+    };
   }
 
   /** Delivers the held events. Those that their listeners publish go out at once. */
@@ -99,7 +101,7 @@ export class ContextPublisher extends ApplicationEventPublisher {
     }
     const ticket = given?.ticket ?? this.tickets.takeTicket();
     const options = ticket ? { ...given, ticket } : given;
-    this.tap?.(event);
+    if (this.watchers) for (const watcher of this.watchers) watcher(event);
     return this.state === 'open' ? this.deliver(event, options) : this.hold(event, options);
   }
 

@@ -1,7 +1,9 @@
 import type { EventListenerFactory } from '../discovery/event-listener.factory.js';
 import { ListenerExplorer } from '../discovery/listener.explorer.js';
 import type { ScannedProvider } from '../discovery/module.scanner.js';
+import { formFor, shapeOf } from '../events/event-type.js';
 import type { Listener } from '../listeners/listener.js';
+import { classNameOf, logWarning } from '../support/log.js';
 import { chainOf, hasMethod } from '../support/reflection.js';
 import type { ApplicationContextAware } from './application-context.js';
 import type { ApplicationEventPublisherAware } from './application-event.publisher.js';
@@ -20,15 +22,15 @@ export class ProviderRegistrar {
     this.explorer = new ListenerExplorer(factories, (instance) => this.introduce(instance));
   }
 
-  async register(providers: Iterable<ScannedProvider>): Promise<void> {
-    const { components, link } = this.context;
+  async register(providers: Iterable<ScannedProvider>, missed: readonly unknown[]): Promise<void> {
+    const { components, link, publisher } = this.context;
     const before = components.size;
-    link.add(this.listenersOf(providers));
+    link.add(this.listenersOf(providers, publisher.holding ? [] : missed));
     if (components.size > before) await this.context.catchUp();
   }
 
   // One pass: in a large app, most of the time goes into fetching each provider from memory.
-  private *listenersOf(providers: Iterable<ScannedProvider>): Iterable<Listener> {
+  private *listenersOf(providers: Iterable<ScannedProvider>, missed: readonly unknown[]): Iterable<Listener> {
     for (const provider of providers) {
       const { wrapper, scoped, chain } = provider;
       const options = lifecycleOptionsOf(chain, scoped);
@@ -39,7 +41,9 @@ export class ProviderRegistrar {
         this.introduce(chain[0]!, chain);
         if (options) this.context.components.add(chain[0]!, options);
       }
-      yield* this.explorer.listenersOf(provider);
+      const listeners = this.explorer.listenersOf(provider);
+      for (const event of missed) warnOfMiss(listeners, event);
+      yield* listeners;
     }
   }
 
@@ -51,5 +55,15 @@ export class ProviderRegistrar {
     const aware = instance as ApplicationEventPublisherAware & ApplicationContextAware;
     if (wantsPublisher) aware.setApplicationEventPublisher(this.context.publisher);
     if (wantsContext) aware.setApplicationContext(this.context);
+  }
+}
+
+function warnOfMiss(listeners: readonly Listener[], event: unknown): void {
+  for (const { id, types, supportsEventType } of listeners) {
+    if (!formFor(types, shapeOf(event), supportsEventType)) continue;
+    logWarning(
+      `${id} missed ${classNameOf(event)}, which was published while its lazy module was loading. ` +
+        'Publish after load() has resolved, or import the module eagerly.',
+    );
   }
 }

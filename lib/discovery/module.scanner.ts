@@ -1,4 +1,5 @@
 import type { LazyModuleLoader, ModulesContainer } from '@nestjs/core';
+import { prototypeOf } from '../events/event-type.js';
 import { chainOf, chainOfClass } from '../support/reflection.js';
 import { moduleRefOf, type NestModule, type Wrapper } from './nest-container.js';
 
@@ -10,30 +11,39 @@ export interface ScannedProvider {
   readonly chain: readonly object[];
 }
 
+/** `missed` has one event of each class that was published while the providers were being made. */
+type Receive = (providers: Iterable<ScannedProvider>, missed: readonly unknown[]) => Promise<void>;
+
 /** Hands over each provider of the app once: those it starts with, and later those of each lazy module. */
 export class ModuleScanner {
   private readonly seen = new Set<Wrapper>();
   private loadsInProgress = 0;
-  private receive: ((providers: Iterable<ScannedProvider>) => Promise<void>) | undefined;
+  private receive: Receive | undefined;
 
   constructor(
     private readonly modules: ModulesContainer,
     loader: LazyModuleLoader,
+    publisher: { watch(watcher: (event: unknown) => void): () => void },
   ) {
     // Nest announces no lazy module and runs no hook in one. The loader is this app's own.
     const load = loader.load.bind(loader);
     loader.load = async (...args) => {
       this.loadsInProgress++;
-      const moduleRef = await load(...args).finally(() => this.loadsInProgress--);
+      const published = new Map<object, unknown>();
+      const unwatch = publisher.watch((event) => published.set(prototypeOf(event), event));
+      const moduleRef = await load(...args).finally(() => {
+        this.loadsInProgress--;
+        unwatch();
+      });
       const loaded = [...modules.values()].filter((module) => moduleRefOf(module) === moduleRef);
-      await this.receive?.(this.scan(withImports(loaded)));
+      await this.receive?.(this.scan(withImports(loaded)), [...published.values()]);
       return moduleRef;
     };
   }
 
-  start(receive: (providers: Iterable<ScannedProvider>) => Promise<void>): Promise<void> {
+  start(receive: Receive): Promise<void> {
     this.receive = receive;
-    return receive(this.scan(this.modules.values()));
+    return receive(this.scan(this.modules.values()), []);
   }
 
   private *scan(modules: Iterable<NestModule>): Iterable<ScannedProvider> {

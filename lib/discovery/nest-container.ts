@@ -22,7 +22,9 @@ export function findProvider<T>(
 
 export function checkSingleRoot(modules: ModulesContainer, type: { readonly name: string }): void {
   const roots = [...modules.values()].filter((module) => module.metatype === type && module.isGlobal);
-  if (roots.length <= 1) return;
+  if (roots.length === 1) return;
+  if (roots.length === 0)
+    throw new Error(`${type.name} does nothing by itself. Import ${type.name}.forRoot().`);
   throw new Error(
     `${type.name}.forRoot() is imported ${roots.length} times in one app, which would deliver events twice. ` +
       'The module is global: keep one forRoot() or forRootAsync(), in the root module.',

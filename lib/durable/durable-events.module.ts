@@ -1,4 +1,4 @@
-import { type DynamicModule, Module, type Provider } from '@nestjs/common';
+import { type DynamicModule, Inject, Module, type Provider } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
 import { checkSingleRoot } from '../discovery/nest-container.js';
 import { EventsRuntime } from '../events.runtime.js';
@@ -20,6 +20,10 @@ const OPTIONS = Symbol('DurableEventsModuleOptions');
  */
 @Module({})
 export class DurableEventsModule {
+  constructor(@Inject(ModulesContainer) modules: ModulesContainer) {
+    checkSingleRoot(modules, DurableEventsModule);
+  }
+
   /** With no options, the store is embedded. */
   static forRoot(options: DurableEventsModuleOptions = {}): DynamicModule {
     return define([{ provide: OPTIONS, useValue: options }]);
@@ -39,15 +43,11 @@ function define(optionsProviders: Provider[], imports: DynamicModule['imports'] 
   };
   const registry: Provider = {
     provide: DurableRegistry,
-    inject: [OPTIONS, ModulesContainer, { token: EventsRuntime, optional: true }],
-    useFactory(
-      options: DurableEventsModuleOptions,
-      modules: ModulesContainer,
-      runtime: EventsRuntime | undefined,
-    ) {
+    inject: [OPTIONS, { token: EventsRuntime, optional: true }],
+    useFactory(options: DurableEventsModuleOptions, runtime: EventsRuntime | undefined) {
       if (!runtime)
         throw new Error(`${PLACE} only stores what EventsModule publishes. Import EventsModule.forRoot().`);
-      checkSingleRoot(modules, DurableEventsModule);
+
       checkDurableOptions(options);
       return new DurableRegistry(options, runtime);
     },

@@ -1,7 +1,6 @@
 import {
   aBoolean,
   aName,
-  anArrayOf,
   aWholeNumber,
   checkOptions,
   checkValue,
@@ -131,7 +130,7 @@ function filterFor(
 ): { column: 'id' | 'name'; values: string[]; pending: boolean } {
   if (typeof selection === 'string' || Array.isArray(selection)) {
     const values = [selection].flat() as string[];
-    checkValue(place, 'ids', values, anArrayOf(anId));
+    for (const id of values) checkValue(place, 'id', id, anId);
     return { column: 'id', values, pending: false };
   }
   checkOptions(place, selection, { listenerId: aName, ...moreRules });

@@ -1,3 +1,5 @@
+import { types as is } from 'node:util';
+import { logWarning } from '../support/log.js';
 import { ApplicationEvent } from './application.event.js';
 import { PayloadApplicationEvent } from './payload-application.event.js';
 
@@ -84,6 +86,17 @@ export function checkEvent(event: unknown): void {
   if (typeof event === 'function' && event.prototype !== undefined) {
     throw new TypeError(
       `Cannot publish the class ${event.name}. Publish an instance: new ${event.name}(...).`,
+    );
+  }
+}
+
+/** These are valid payloads, so no error. Asked only when a plan is built, so it costs a publish nothing. */
+export function warnOfLikelyMistake(event: unknown): void {
+  if (is.isPromise(event)) {
+    logWarning('A promise was published, which the listeners for its value do not hear. Await it first.');
+  } else if (Array.isArray(event) && event[0] instanceof ApplicationEvent) {
+    logWarning(
+      'An array of events was published as one payload, which their listeners do not hear. Publish each.',
     );
   }
 }

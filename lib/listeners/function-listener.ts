@@ -1,6 +1,6 @@
 import { aFunction, checkValue } from '../support/check-options.js';
 import { checkEventTypes, checkListenerOptions, type ListenerOptions } from './listener-options.js';
-import { type Listener, traced, withDelivery } from './listener.js';
+import { type Listener, refuseGenerator, traced, withDelivery } from './listener.js';
 import { LOWEST_PRECEDENCE } from './order.decorator.js';
 
 export function functionListener(
@@ -10,6 +10,7 @@ export function functionListener(
   options: ListenerOptions,
 ): Listener {
   checkValue(place, 'handler', handler, aFunction);
+  refuseGenerator(place, handler);
   checkListenerOptions(place, options);
   const id = options.id ?? (handler.name || 'anonymous');
   return {

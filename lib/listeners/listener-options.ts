@@ -35,6 +35,8 @@ export interface ListenerOptions<E = unknown> {
   readonly durable?: boolean | DurableOptions<E>;
 }
 
+export type DurableListenerOptions<E> = ListenerOptions<E> & { readonly durable: true | DurableOptions<E> };
+
 const rules: Rules<ListenerOptions> = {
   order: aNumber,
   async: aBoolean,

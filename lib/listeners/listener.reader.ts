@@ -6,7 +6,14 @@ import { aNumber, checkValue, isClass } from '../support/check-options.js';
 import { chainOf, classOf, findProperty, hasMethod } from '../support/reflection.js';
 import { type Declaration, inheritedMetadata, type OrderMark } from './listener-metadata.js';
 import { checkEventTypes, checkListenerOptions } from './listener-options.js';
-import { type Invoke, type Listener, type Shortcut, traced, withDelivery } from './listener.js';
+import {
+  type Invoke,
+  type Listener,
+  refuseGenerator,
+  type Shortcut,
+  traced,
+  withDelivery,
+} from './listener.js';
 import { LOWEST_PRECEDENCE } from './order.decorator.js';
 
 type Methods = Record<PropertyKey, (...args: unknown[]) => unknown>;
@@ -104,6 +111,7 @@ function checkMethod(
         'Put @OnApplicationEvent(OrderPlaced) on the class, or give it supportsEventType(type).',
     );
   }
+  refuseGenerator(place, property?.value);
   // A field that holds a function shows only on an instance.
   const unseen = !property && key !== 'onApplicationEvent' && host.resolve;
   const callable =

@@ -1,3 +1,4 @@
+import { types } from 'node:util';
 import type { EventType } from '../events/event-type.js';
 import type { Publication } from '../events/publication.js';
 import { listenerChannels, trace } from '../support/tracing.js';
@@ -41,6 +42,13 @@ export interface Listener {
   readonly essential?: boolean;
   /** Called when the listener is removed. */
   readonly dispose?: () => void;
+}
+
+export function refuseGenerator(place: string, method: unknown): void {
+  if (!types.isGeneratorFunction(method)) return;
+  throw new TypeError(
+    `${place}: the body of a generator would never run. Remove the *, and return an array of events.`,
+  );
 }
 
 /** The arguments of a durable listener. Any other gets the event alone. */

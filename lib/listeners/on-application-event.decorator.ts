@@ -1,8 +1,8 @@
 import type { EventOf, EventTypes } from '../events/event-type.js';
 import { isObject } from '../support/check-options.js';
-import type { Delivery, DurableOptions } from './durable-options.js';
+import type { Delivery } from './durable-options.js';
 import { listenerClassNames, ownMethodMetadata, prototypeBehind } from './listener-metadata.js';
-import type { ListenerOptions } from './listener-options.js';
+import type { DurableListenerOptions, ListenerOptions } from './listener-options.js';
 
 // Spelled out, because without `strictFunctionTypes` a parameter that is too narrow would pass.
 type Fits<E, Parameter> = [E] extends [Parameter] ? unknown : { theParameterMustAccept: E };
@@ -21,15 +21,15 @@ export interface ListenerDecorator<E, Extra extends unknown[] = []> {
   ): void;
 }
 
-type Durable<E> = ListenerOptions<E> & { readonly durable: true | DurableOptions<E> };
-
 /** With `durable`, the method also gets a `Delivery`. */
 export function OnApplicationEvent<const T extends EventTypes>(
   types: T,
-  options: Durable<EventOf<T>>,
+  options: DurableListenerOptions<EventOf<T>>,
 ): ListenerDecorator<EventOf<T>, [Delivery]>;
 /** With `durable`, and the event's class taken from the first parameter. */
-export function OnApplicationEvent<E = never>(options: Durable<E>): ListenerDecorator<E, [Delivery]>;
+export function OnApplicationEvent<E = never>(
+  options: DurableListenerOptions<E>,
+): ListenerDecorator<E, [Delivery]>;
 /**
  * Makes a provider's method hear the events of a class and its subclasses. On a class it marks
  * `onApplicationEvent`. It may be stacked.
@@ -55,6 +55,8 @@ export function OnApplicationEvent<const T extends EventTypes>(
  */
 export function OnApplicationEvent<E = never>(options?: ListenerOptions<E>): ListenerDecorator<E>;
 export function OnApplicationEvent(...args: unknown[]): unknown {
+  if (args.length > 2)
+    throw new TypeError(`${String(args[1])}: write @OnApplicationEvent() with its parentheses.`);
   const namesTypes = args.length > 1 || (args.length === 1 && (!isObject(args[0]) || Array.isArray(args[0])));
   const options = (args[namesTypes ? 1 : 0] ?? {}) as ListenerOptions;
 

@@ -2,7 +2,8 @@ import type { Observable } from 'rxjs';
 import type { EventOf, EventTypes } from '../events/event-type.js';
 import type { PublishOptions } from '../events/publication.js';
 import type { SmartApplicationListener } from '../listeners/application-listener.js';
-import type { ListenerOptions } from '../listeners/listener-options.js';
+import type { Delivery } from '../listeners/durable-options.js';
+import type { DurableListenerOptions, ListenerOptions } from '../listeners/listener-options.js';
 import type { EventDescription, ListenerDescription } from './listener-description.js';
 
 /**
@@ -15,6 +16,13 @@ import type { EventDescription, ListenerDescription } from './listener-descripti
  * ```
  */
 export abstract class ApplicationEventMulticaster {
+  /** With `durable`, the function also gets a `Delivery`. */
+  abstract on<const T extends EventTypes>(
+    types: T,
+    handler: (event: EventOf<T>, delivery: Delivery) => unknown,
+    options: DurableListenerOptions<EventOf<T>>,
+  ): () => void;
+
   /** Adds a function as a listener, and returns the function that removes it. */
   abstract on<const T extends EventTypes>(
     types: T,

@@ -1,4 +1,11 @@
-import { checkEvent, type EventShape, prototypeOf, shapeOf, wrapsPayload } from '../events/event-type.js';
+import {
+  checkEvent,
+  type EventShape,
+  prototypeOf,
+  shapeOf,
+  warnOfLikelyMistake,
+  wrapsPayload,
+} from '../events/event-type.js';
 import { PayloadApplicationEvent } from '../events/payload-application.event.js';
 import type { DeliveryOptions } from '../events/publication.js';
 import { createScheduler } from '../executor/create-scheduler.js';
@@ -74,6 +81,7 @@ export class DeliveryEngine {
   }
 
   private planFor(event: unknown): Plan {
+    warnOfLikelyMistake(event);
     const shape = shapeOf(event);
     const cache = this.cacheFor(event, shape);
     const plan = cache.get(shape.bare) ?? this.planOf(this.registry.candidatesFor(shape), event);

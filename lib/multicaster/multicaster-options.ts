@@ -2,7 +2,7 @@ import type { PoolOptions, TaskExecutor } from '../executor/task-executor.js';
 import { aBoolean, aFunction, anObject, aWholeNumber, type Rules } from '../support/check-options.js';
 
 /**
- * Gets listeners' errors. Delivery goes on when it returns; if it throws, that error takes the listener's place.
+ * Gets listeners' errors. Delivery goes on when it returns or resolves; if it throws, that error takes the listener's place.
  *
  * @example
  * ```ts
@@ -12,7 +12,7 @@ import { aBoolean, aFunction, anObject, aWholeNumber, type Rules } from '../supp
 export type ErrorHandler = (
   error: unknown,
   context: { readonly event: unknown; readonly listenerId: string },
-) => void | Promise<void>;
+) => unknown;
 
 /** The options of `SimpleApplicationEventMulticaster`, which `EventsModule` takes too. */
 export interface MulticasterOptions {

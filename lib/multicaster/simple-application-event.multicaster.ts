@@ -2,9 +2,14 @@ import { Observable, ReplaySubject, takeUntil } from 'rxjs';
 import type { EventOf, EventTypes } from '../events/event-type.js';
 import type { PublishOptions } from '../events/publication.js';
 import type { SmartApplicationListener } from '../listeners/application-listener.js';
+import type { Delivery } from '../listeners/durable-options.js';
 import { functionListener } from '../listeners/function-listener.js';
 import { filtered } from '../listeners/listener-filters.js';
-import { checkEventTypes, type ListenerOptions } from '../listeners/listener-options.js';
+import {
+  checkEventTypes,
+  type DurableListenerOptions,
+  type ListenerOptions,
+} from '../listeners/listener-options.js';
 import type { Listener } from '../listeners/listener.js';
 import { readListenerObject } from '../listeners/listener.reader.js';
 import { checkOptions, given } from '../support/check-options.js';
@@ -52,10 +57,20 @@ export class SimpleApplicationEventMulticaster extends ApplicationEventMulticast
 
   on<const T extends EventTypes>(
     types: T,
+    handler: (event: EventOf<T>, delivery: Delivery) => unknown,
+    options: DurableListenerOptions<EventOf<T>>,
+  ): () => void;
+  on<const T extends EventTypes>(
+    types: T,
     handler: (event: EventOf<T>) => unknown,
-    options: ListenerOptions<EventOf<T>> = {},
+    options?: ListenerOptions<EventOf<T>>,
+  ): () => void;
+  on(
+    types: EventTypes,
+    handler: (...args: never[]) => unknown,
+    options: ListenerOptions<never> = {},
   ): () => void {
-    const untyped = handler as (event: unknown) => unknown;
+    const untyped = handler as (...args: unknown[]) => unknown;
     const listener = this[ENGINE].add(functionListener('on()', types, untyped, options as ListenerOptions));
     return () => this[ENGINE].remove([listener]);
   }

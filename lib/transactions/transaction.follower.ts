@@ -37,26 +37,35 @@ export class TransactionFollower extends EventTransactions {
     // A library may call the work again after a conflict. Only the last attempt can have committed.
     const attempts: Transaction[] = [];
     let sound: Transaction | undefined;
-    let resolved = false;
+    let finished = 0;
+    let outcome: 'resolved' | 'rejected' | undefined;
+    const attempt = async (transaction: Transaction, handle: Handle): Promise<Result> => {
+      try {
+        const value = await work(handle);
+        if (await this.prepare(transaction)) sound = transaction;
+        // Its events have counted as rolled back, so it must not commit.
+        if (outcome) throw notAwaited();
+        return value;
+      } finally {
+        await transaction.stopWriting();
+        finished++;
+      }
+    };
     try {
       const result = await open((handle) => {
+        if (outcome) return Promise.reject(notAwaited());
         const transaction = this.scope.begin(handle, parent, libraryFor?.(handle));
         attempts.push(transaction);
         sound = undefined;
-        return this.scope.enter(transaction, async () => {
-          try {
-            const value = await work(handle);
-            if (await this.prepare(transaction)) sound = transaction;
-            return value;
-          } finally {
-            await transaction.stopWriting();
-          }
-        });
+        return this.scope.enter(transaction, () => attempt(transaction, handle));
       });
-      resolved = true;
+      if (finished === 0) throw notAwaited();
+      outcome = 'resolved';
       return result;
     } finally {
-      for (const each of attempts) await this.scope.enter(each, () => each.end(resolved && each === sound));
+      outcome ??= 'rejected';
+      const committed = outcome === 'resolved' ? sound : undefined;
+      for (const each of attempts) await this.scope.enter(each, () => each.end(each === committed));
     }
   }
 
@@ -71,4 +80,11 @@ export class TransactionFollower extends EventTransactions {
     );
     return false;
   }
+}
+
+function notAwaited(): Error {
+  return new Error(
+    `${PLACE}: the function that opens the transaction settled before the work had finished. ` +
+      'Return the promise of your library from it: (work) => dataSource.transaction(work).',
+  );
 }

@@ -1,5 +1,11 @@
 // Compiled by types.spec.ts, never run. Each `@ts-expect-error` line must fail to compile.
-import { ApplicationEvent, type EventTransactions, OnApplicationEvent } from 'nestjs-context-events';
+import {
+  ApplicationEvent,
+  type ApplicationEventMulticaster,
+  EventsModule,
+  type EventTransactions,
+  OnApplicationEvent,
+} from 'nestjs-context-events';
 import { type Delivery, DurableEventsModule } from 'nestjs-context-events/durable';
 import type { RecordedEvents } from 'nestjs-context-events/testing';
 import { fromKnex } from 'pg-boss';
@@ -22,6 +28,10 @@ export class Durable {
 }
 
 DurableEventsModule.forRoot({ adaptTransaction: fromKnex });
+
+declare const multicaster: ApplicationEventMulticaster;
+multicaster.on(Placed, (event, { attempt }) => event.orderId + attempt, { durable: true, id: 'e' });
+EventsModule.forRoot({ errorHandler: (error) => [error].length });
 
 declare const transactions: EventTransactions;
 declare const dataSource: DataSource;
