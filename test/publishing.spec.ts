@@ -175,6 +175,19 @@ describe('returned values', () => {
 });
 
 describe('errors', () => {
+  it('shows the publisher in the stack of an error thrown after an await', async () => {
+    const { multicaster, publisher } = await boot();
+    multicaster.on(Ping, turn);
+    multicaster.on(Ping, async () => {
+      await turn();
+      throw new Error('late');
+    });
+    async function placeOrder() {
+      await publisher.publishEvent(new Ping());
+    }
+    expect(await placeOrder().catch((error) => error.stack)).toMatch(/placeOrder/);
+  });
+
   it('stops the delivery and rejects with the same object', async () => {
     const { multicaster, publish } = await boot();
     const error = { not: 'an Error' };

@@ -47,7 +47,6 @@ function define(optionsProviders: Provider[], imports: DynamicModule['imports'] 
     useFactory(options: DurableEventsModuleOptions, runtime: EventsRuntime | undefined) {
       if (!runtime)
         throw new Error(`${PLACE} only stores what EventsModule publishes. Import EventsModule.forRoot().`);
-
       checkDurableOptions(options);
       return new DurableRegistry(options, runtime);
     },

@@ -101,7 +101,7 @@ export class DurableWorker {
     try {
       event = this.open.codec.decode(job.data, catalog);
       const publication = new Publication(event, this.context, { delivery });
-      const activity = guard.hold(publication, () => describeCall(listener, publication));
+      const activity = guard.hold(publication, describeCall, listener);
       await Promise.race([runner.call(listener, event, publication), aborted]).finally(() =>
         guard.release(publication, activity),
       );

@@ -1,21 +1,36 @@
+import type { Publication } from '../events/publication.js';
+
+/** Names a piece of work. It is handed its arguments, which spares each waiting publish a closure. */
+export type Describe<Subject> = (subject: Subject, publication: Publication) => string;
+
 export interface Activity {
   readonly sequence: number;
-  readonly describe: () => string;
+  readonly describe: Describe<never>;
+  readonly subject: unknown;
+  readonly publication: Publication | undefined;
   older: Activity | undefined;
   newer: Activity | undefined;
 }
 
-/** The work that is under way, oldest first. A linked list, because it changes twice for every waiting publish. */
+/** The work that is under way. A linked list, because it changes twice for every waiting publish. */
 export class Activities {
-  private oldest: Activity | undefined = undefined;
   private newest: Activity | undefined = undefined;
   private sequence = 0;
   private waiters: { readonly upTo: number; readonly resolve: () => void }[] = [];
 
-  begin(describe: () => string): Activity {
-    const activity: Activity = { sequence: this.sequence++, describe, older: this.newest, newer: undefined };
+  begin(describe: () => string): Activity;
+  begin<Subject>(describe: Describe<Subject>, subject: Subject, publication: Publication): Activity;
+  begin(describe: Describe<never>, subject?: unknown, publication?: Publication): Activity {
+    const sequence = this.sequence++;
+    const activity: Activity = {
+      sequence,
+      describe,
+      subject,
+      publication,
+      older: this.newest,
+      newer: undefined,
+    };
     if (this.newest) this.newest.newer = activity;
-    else this.oldest = activity;
     return (this.newest = activity);
   }
 
@@ -26,8 +41,7 @@ export class Activities {
     if (newer) newer.older = older;
     else this.newest = older;
     if (older) older.newer = newer;
-    else this.oldest = newer;
-    if (!older && this.waiters.length > 0) this.wake();
+    else if (this.waiters.length > 0) this.wake(newer);
   }
 
   track<T>(describe: () => string, work: Promise<T>): Promise<T> {
@@ -36,7 +50,7 @@ export class Activities {
   }
 
   get idle(): boolean {
-    return !this.oldest;
+    return !this.newest;
   }
 
   /** Resolves when nothing is under way. */
@@ -52,7 +66,9 @@ export class Activities {
   /** Newest first. */
   describe(limit = Infinity): string[] {
     const names: string[] = [];
-    for (let next = this.newest; next && names.length < limit; next = next.older) names.push(next.describe());
+    for (let next = this.newest; next && names.length < limit; next = next.older) {
+      names.push(next.describe(next.subject as never, next.publication!));
+    }
     return names;
   }
 
@@ -60,8 +76,8 @@ export class Activities {
     return new Promise((resolve) => (this.idle ? resolve() : this.waiters.push({ upTo, resolve })));
   }
 
-  private wake(): void {
-    const reached = this.oldest?.sequence ?? Infinity;
+  private wake(oldest: Activity | undefined): void {
+    const reached = oldest?.sequence ?? Infinity;
     this.waiters = this.waiters.filter(({ upTo, resolve }) => {
       if (upTo <= reached) resolve();
       return upTo > reached;

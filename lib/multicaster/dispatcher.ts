@@ -78,9 +78,10 @@ export class Dispatcher {
     return publication;
   }
 
+  // A chain of `then` would be faster, but only `await` keeps the publisher in the stack of a listener's error.
   private async finish(plan: Plan, publication: Publication, first: PromiseLike<unknown>): Promise<void> {
     const { event, options } = publication;
-    const activity = this.guard.hold(publication, describer(plan, publication, true));
+    const activity = this.guard.hold(publication, describeWait, plan);
     try {
       let pending: PromiseLike<unknown> | undefined = first;
       for (; pending; pending = this.advance(plan, publication.position + 1, event, options, publication)) {
@@ -121,10 +122,12 @@ export class Dispatcher {
   }
 }
 
-function describer(plan: Plan, publication: Publication, withRest = false): () => string {
-  return () => {
-    const [current, ...rest] = plan.steps.slice(publication.position).map(({ listener }) => listener);
-    const behind = withRest && rest.length > 0 ? ` (holding up ${rest.map(({ id }) => id).join(', ')})` : '';
-    return describeCall(current!, publication) + behind;
-  };
+function describer(plan: Plan, publication: Publication): () => string {
+  return () => describeCall(plan.steps[publication.position]!.listener, publication);
+}
+
+function describeWait(plan: Plan, publication: Publication): string {
+  const [current, ...rest] = plan.steps.slice(publication.position).map(({ listener }) => listener);
+  const behind = rest.length > 0 ? ` (holding up ${rest.map(({ id }) => id).join(', ')})` : '';
+  return describeCall(current!, publication) + behind;
 }

@@ -48,7 +48,7 @@ export class ListenerRunner {
 
   /** A call outside any transaction whose error is only reported. It counts as under way from now on. */
   taskFor(listener: Listener, event: unknown, publication: Publication): Task {
-    const activity = this.guard.hold(publication, () => describeCall(listener, publication));
+    const activity = this.guard.hold(publication, describeCall, listener);
     const release = (): void => this.guard.release(publication, activity);
     const task: Task = () => {
       const outcome = this.call(listener, event, publication);

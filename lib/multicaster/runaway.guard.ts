@@ -3,7 +3,7 @@ import { isLastWord } from '../events/built-in.event.js';
 import { prototypeOf } from '../events/event-type.js';
 import type { Publication } from '../events/publication.js';
 import { classNameOf } from '../support/log.js';
-import { Activities, type Activity } from './activities.js';
+import { Activities, type Activity, type Describe } from './activities.js';
 import type { MulticasterSettings } from './multicaster-options.js';
 
 const REFUSALS_BEFORE_CUT_OFF = 100;
@@ -41,9 +41,9 @@ export class RunawayGuard {
       this.judge(event);
   }
 
-  hold(publication: Publication, describe: () => string): Activity {
+  hold<Subject>(publication: Publication, describe: Describe<Subject>, subject: Subject): Activity {
     if (publication.holds++ === 0) this.pending++;
-    return this.activities.begin(describe);
+    return this.activities.begin(describe, subject, publication);
   }
 
   release(publication: Publication, activity: Activity): void {
