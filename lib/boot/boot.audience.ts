@@ -31,7 +31,7 @@ export class BootAudience {
         this.toldEarly.has(event) ? undefined : listener.invoke(event, publication),
     });
     for (const owner of this.listeners) {
-      context.link.remove(owner);
+      context.link.engine.removeOwner(owner);
       context.link.add(readListenerObject(this.place, owner).map(skipping));
     }
     for (const event of this.toldEarly) await context.publishEvent(event);

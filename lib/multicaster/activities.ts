@@ -49,10 +49,6 @@ export class Activities {
     return work.finally(() => this.end(activity));
   }
 
-  get idle(): boolean {
-    return !this.newest;
-  }
-
   /** Resolves when nothing is under way. */
   whenIdle(): Promise<void> {
     return this.waitFor(Number.MAX_SAFE_INTEGER);
@@ -73,7 +69,7 @@ export class Activities {
   }
 
   private waitFor(upTo: number): Promise<void> {
-    return new Promise((resolve) => (this.idle ? resolve() : this.waiters.push({ upTo, resolve })));
+    return new Promise((resolve) => (this.newest ? this.waiters.push({ upTo, resolve }) : resolve()));
   }
 
   private wake(oldest: Activity | undefined): void {

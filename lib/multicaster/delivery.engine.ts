@@ -67,6 +67,10 @@ export class DeliveryEngine {
     }
   }
 
+  removeOwner(owner: object): void {
+    this.remove(this.registry.ownedBy(owner));
+  }
+
   /** Delivers to the listeners that match, or to `only` if it matches. Never throws. */
   multicast(event: unknown, options?: DeliveryOptions, only?: Listener): Promise<void> {
     try {
@@ -81,10 +85,12 @@ export class DeliveryEngine {
   }
 
   private planFor(event: unknown): Plan {
-    warnOfLikelyMistake(event);
     const shape = shapeOf(event);
     const cache = this.cacheFor(event, shape);
-    const plan = cache.get(shape.bare) ?? this.planOf(this.registry.candidatesFor(shape), event);
+    const cached = cache.get(shape.bare);
+    if (cached) return cached;
+    warnOfLikelyMistake(event);
+    const plan = this.planOf(this.registry.candidatesFor(shape), event);
     cache.set(shape.bare, plan);
     return plan;
   }

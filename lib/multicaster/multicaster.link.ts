@@ -14,7 +14,6 @@ import { adopt, SimpleApplicationEventMulticaster } from './simple-application-e
 export interface MulticasterLink {
   readonly engine: DeliveryEngine;
   readonly add: (listeners: Iterable<Listener>) => void;
-  readonly remove: (owner: object) => void;
   readonly multicast: (event: unknown, options: DeliveryOptions | undefined) => Promise<void>;
   readonly close: () => unknown;
 }
@@ -42,7 +41,6 @@ export function linkMulticaster(
     add(listeners) {
       for (const listener of listeners) engine.add(listener);
     },
-    remove: (owner) => engine.remove(engine.registry.ownedBy(owner)),
     multicast: multicaster.constructor === SimpleApplicationEventMulticaster ? direct : tracked,
   };
 }
@@ -71,6 +69,5 @@ function linkForeign(
     engine,
     close: () => {},
     add: (listeners) => [...listeners].sort(compareListeners).forEach(addOne),
-    remove: (owner) => engine.remove(engine.registry.ownedBy(owner)),
   };
 }

@@ -80,7 +80,7 @@ export class SimpleApplicationEventMulticaster extends ApplicationEventMulticast
   }
 
   removeApplicationListener(listener: object): void {
-    this[ENGINE].remove(this[ENGINE].registry.ownedBy(listener));
+    this[ENGINE].removeOwner(listener);
   }
 
   removeApplicationListeners(predicate: (listener: ListenerDescription) => boolean): void {

@@ -37,34 +37,34 @@ export class TransactionFollower extends EventTransactions {
     // A library may call the work again after a conflict. Only the last attempt can have committed.
     const attempts: Transaction[] = [];
     let sound: Transaction | undefined;
-    let finished = 0;
-    let outcome: 'resolved' | 'rejected' | undefined;
+    let committed: Transaction | undefined;
+    let workEnded = false;
+    let openerSettled = false;
     const attempt = async (transaction: Transaction, handle: Handle): Promise<Result> => {
       try {
         const value = await work(handle);
         if (await this.prepare(transaction)) sound = transaction;
         // Its events have counted as rolled back, so it must not commit.
-        if (outcome) throw notAwaited();
+        if (openerSettled) throw notAwaited();
         return value;
       } finally {
         await transaction.stopWriting();
-        finished++;
+        workEnded = true;
       }
     };
     try {
       const result = await open((handle) => {
-        if (outcome) return Promise.reject(notAwaited());
+        if (openerSettled) return Promise.reject(notAwaited());
         const transaction = this.scope.begin(handle, parent, libraryFor?.(handle));
         attempts.push(transaction);
         sound = undefined;
         return this.scope.enter(transaction, () => attempt(transaction, handle));
       });
-      if (finished === 0) throw notAwaited();
-      outcome = 'resolved';
+      if (!workEnded) throw notAwaited();
+      committed = sound;
       return result;
     } finally {
-      outcome ??= 'rejected';
-      const committed = outcome === 'resolved' ? sound : undefined;
+      openerSettled = true;
       for (const each of attempts) await this.scope.enter(each, () => each.end(each === committed));
     }
   }
