@@ -9,10 +9,10 @@ import { ApplicationEvent, OnApplicationEvent } from 'nestjs-context-events';
 import { withTransactionEvents } from 'nestjs-context-events/cls';
 import { type Delivery, DurableEvent } from 'nestjs-context-events/durable';
 import { fromKnex, fromKysely } from 'pg-boss';
-import { calls, errors, fail, gate, Ping, type Setup, warnings } from './support/app.js';
-import { bootDurable, Parcel, until } from './support/durable.js';
-import { libraries, type Library } from './support/libraries.js';
-import { Postgres, query } from './support/postgres.js';
+import { calls, errors, fail, gate, Ping, type Setup, warnings } from '../support/app.js';
+import { bootDurable, Parcel, until } from '../support/durable.js';
+import { libraries, type Library } from '../support/libraries.js';
+import { Postgres, query } from '../support/postgres.js';
 
 const postgres = new Postgres();
 let url: string;

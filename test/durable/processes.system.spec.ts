@@ -2,10 +2,10 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
-import { calls, errors, fail } from './support/app.js';
-import { startChild } from './support/child.js';
-import { bootDurable, Parcel, until } from './support/durable.js';
-import { Postgres, query } from './support/postgres.js';
+import { calls, errors, fail } from '../support/app.js';
+import { startChild } from '../support/child.js';
+import { bootDurable, Parcel, until } from '../support/durable.js';
+import { Postgres, query } from '../support/postgres.js';
 
 const SLOW = 180_000;
 const instance = (settings: object) => startChild('durable-instance.js', [JSON.stringify(settings)]);

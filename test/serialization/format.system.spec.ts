@@ -3,9 +3,9 @@ import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
 import fc from 'fast-check';
 import { ApplicationEvent } from 'nestjs-context-events';
 import { DurableEvent } from 'nestjs-context-events/durable';
-import { calls, gate } from './support/app.js';
-import { bootDurable, Parcel } from './support/durable.js';
-import { Postgres, query } from './support/postgres.js';
+import { calls, gate } from '../support/app.js';
+import { bootDurable, Parcel } from '../support/durable.js';
+import { Postgres, query } from '../support/postgres.js';
 
 const postgres = new Postgres();
 beforeAll(() => postgres.create());
@@ -135,7 +135,7 @@ it('rejects the publish of what would not come back the same, and names the fiel
 });
 
 describe('stored format 1', () => {
-  const pinned = JSON.parse(readFileSync(new URL('fixtures/stored-format-1.json', import.meta.url), 'utf8'));
+  const pinned = JSON.parse(readFileSync(new URL('../fixtures/stored-format-1.json', import.meta.url), 'utf8'));
 
   async function deliver(...jobs: object[]) {
     const parts = await start();

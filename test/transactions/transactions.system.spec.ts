@@ -23,9 +23,9 @@ import {
   type Setup,
   turn,
   warnings,
-} from './support/app.js';
-import { libraries, type Library } from './support/libraries.js';
-import { Postgres, query } from './support/postgres.js';
+} from '../support/app.js';
+import { libraries, type Library } from '../support/libraries.js';
+import { Postgres, query } from '../support/postgres.js';
 
 const postgres = new Postgres();
 let url: string;
