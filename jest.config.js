@@ -1,8 +1,7 @@
-export default {
-  roots: ['<rootDir>/test'],
-  testRegex: '\\.spec\\.ts$',
+import { readdirSync } from 'node:fs';
+
+const shared = {
   setupFilesAfterEnv: ['<rootDir>/test/support/require-esm.ts'],
-  testTimeout: 30_000,
   extensionsToTreatAsEsm: ['.ts'],
   transform: { '\\.ts$': ['ts-jest', { useESM: true, tsconfig: 'test/tsconfig.json' }] },
   moduleNameMapper: {
@@ -10,4 +9,20 @@ export default {
     '^nestjs-context-events/(\\w+)$': '<rootDir>/lib/$1/index.ts',
     '^(\\.{1,2}/.*)\\.js$': ['$1.js', '$1.ts'],
   },
+};
+
+// Each folder of test/ that holds a spec is a project: npm test -- --selectProjects core
+const specs = readdirSync(new URL('test', import.meta.url), { recursive: true }).filter((path) =>
+  path.endsWith('.spec.ts'),
+);
+const folders = new Set(specs.map((path) => path.split(/[\\/]/)[0]));
+
+export default {
+  testTimeout: 30_000,
+  projects: [...folders].map((folder) => ({
+    ...shared,
+    displayName: folder,
+    roots: ['<rootDir>/test'],
+    testMatch: [`<rootDir>/test/${folder}/**/*.spec.ts`],
+  })),
 };

@@ -1,19 +1,20 @@
 import { type DynamicModule, Inject, Module, type Provider } from '@nestjs/common';
 import { HttpAdapterHost, LazyModuleLoader, ModuleRef, ModulesContainer } from '@nestjs/core';
 import { ApplicationContext } from './context/application-context.js';
-import { ApplicationEventPublisher } from './context/application-event.publisher.js';
-import { ContextLifecycle } from './context/context.lifecycle.js';
-import { EventsInnerHooksModule, EventsOuterHooksModule } from './context/hook.modules.js';
-import { NestContext } from './context/nest.context.js';
-import { checkSingleRoot } from './discovery/nest-container.js';
-import { type EventsModuleOptions, moduleRules } from './events-module.options.js';
-import { EventsRuntime, PLACE } from './events.runtime.js';
-import { ApplicationEventMulticaster } from './multicaster/application-event.multicaster.js';
-import { SimpleApplicationEventMulticaster } from './multicaster/simple-application-event.multicaster.js';
+import { ApplicationEventPublisher } from './context/application-event-publisher.js';
+import { ContextLifecycle } from './context/context-lifecycle.js';
+import { PluginHost } from './core/plugin.js';
+import { EventsInnerHooksModule, EventsOuterHooksModule } from './nest/hooks.module.js';
+import { checkSingleRoot } from './nest/nest-container.js';
+import { type EventsModuleOptions, moduleRules } from './events-module-options.js';
+import { EventsAssembly, PLACE } from './events-assembly.js';
+import { ApplicationEventMulticaster } from './multicaster/application-event-multicaster.js';
+import { SimpleApplicationEventMulticaster } from './multicaster/simple-application-event-multicaster.js';
 import { type AsyncOptions, asyncOptionsProviders } from './support/async-options.js';
 import { checkOptions } from './support/check-options.js';
 import { EventTransactions } from './transactions/event-transactions.js';
-import { TransactionFollower } from './transactions/transaction.follower.js';
+import { TransactionFollower } from './transactions/transaction-follower.js';
+import { TransactionPlugin } from './transactions/transaction-plugin.js';
 
 const OPTIONS = Symbol('EventsModuleOptions');
 
@@ -46,10 +47,10 @@ export class EventsModule {
 function define(optionsProviders: Provider[], imports: DynamicModule['imports'] = []): DynamicModule {
   const part = (
     provide: abstract new (...args: never[]) => unknown,
-    pick: (of: EventsRuntime) => unknown,
+    pick: (of: EventsAssembly) => unknown,
   ): Provider => ({
     provide,
-    inject: [EventsRuntime],
+    inject: [EventsAssembly],
     useFactory: pick,
   });
   const providers: Provider[] = [
@@ -62,7 +63,7 @@ function define(optionsProviders: Provider[], imports: DynamicModule['imports'] 
       },
     },
     {
-      provide: EventsRuntime,
+      provide: EventsAssembly,
       inject: [
         OPTIONS,
         ApplicationEventMulticaster,
@@ -71,13 +72,14 @@ function define(optionsProviders: Provider[], imports: DynamicModule['imports'] 
         LazyModuleLoader,
         HttpAdapterHost,
       ],
-      useFactory: (...parts: ConstructorParameters<typeof EventsRuntime>) => new EventsRuntime(...parts),
+      useFactory: (...parts: ConstructorParameters<typeof EventsAssembly>) => new EventsAssembly(...parts),
     },
     part(ApplicationEventPublisher, ({ context }) => context.publisher),
     part(ApplicationContext, ({ context }) => context),
-    part(EventTransactions, ({ transactions }) => transactions),
-    part(TransactionFollower, ({ transactions }) => transactions),
-    part(NestContext, ({ context }) => context),
+    part(EventTransactions, ({ follower }) => follower),
+    part(TransactionFollower, ({ follower }) => follower),
+    part(TransactionPlugin, ({ transactions }) => transactions),
+    part(PluginHost, ({ host }) => host),
     part(ContextLifecycle, ({ lifecycle }) => lifecycle),
   ];
   return {

@@ -1,5 +1,5 @@
 import type { INestApplicationContext } from '@nestjs/common';
-import { asLastWord } from '../events/built-in.event.js';
+import { asShutdownEvent } from '../events/built-in-event.js';
 import { aFunction, anArrayOf, anObject, checkOptions, checkValue } from '../support/check-options.js';
 import { logError } from '../support/log.js';
 import { attempt } from '../support/promises.js';
@@ -9,8 +9,8 @@ import {
   ApplicationReadyEvent,
   ApplicationStartedEvent,
   ApplicationStartingEvent,
-} from './boot.events.js';
-import { BootAudience } from './boot.audience.js';
+} from './boot-events.js';
+import { BootAudience } from './boot-audience.js';
 
 /** The argument of `runApplication`. */
 export interface RunOptions<App extends INestApplicationContext> {
@@ -55,7 +55,7 @@ export async function runApplication<App extends INestApplicationContext>(
     return app;
   } catch (error) {
     const log = (later: unknown): void => logError('Cleaning up after a failed start-up failed too', later);
-    await audience.tellEarly(asLastWord(new ApplicationFailedEvent(app ?? options, error))).catch(log);
+    await audience.tellEarly(asShutdownEvent(new ApplicationFailedEvent(app ?? options, error))).catch(log);
     await attempt(() => app?.close()).catch(log);
     throw error;
   }

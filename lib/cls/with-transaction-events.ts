@@ -1,7 +1,7 @@
 import type { TransactionalAdapter, TransactionalAdapterOptions } from '@nestjs-cls/transactional';
 import { ClsServiceManager } from 'nestjs-cls';
-import { TransactionFollower } from '../transactions/transaction.follower.js';
-import { ClsLibrary } from './cls.library.js';
+import { TransactionFollower } from '../transactions/transaction-follower.js';
+import { ClsLibrary } from './cls-library.js';
 
 const HOOKS = [
   'onModuleInit',
@@ -53,23 +53,26 @@ function followed<Handle, Options>(
       (attempt) =>
         begin(
           () => attempt(handle),
-          (given) => setHandle((handle = given)),
+          (opened) => {
+            handle = opened;
+            setHandle(opened);
+          },
         ),
       () => work(),
       savepoint ? follower.scope.current(inner) : undefined,
-      (given) => new ClsLibrary(cls, inner, given),
+      (opened) => new ClsLibrary(cls, inner, opened),
     );
   };
 
   const options: typeof inner = {
     ...inner,
-    wrapWithTransaction: (given, work, setHandle) =>
-      follow((...rest) => inner.wrapWithTransaction(given, ...rest), work, setHandle, false),
+    wrapWithTransaction: (settings, work, setHandle) =>
+      follow((...rest) => inner.wrapWithTransaction(settings, ...rest), work, setHandle, false),
   };
   // The host decides by this key whether the adapter can make savepoints.
   if (inner.wrapWithNestedTransaction) {
-    options.wrapWithNestedTransaction = (given, work, setHandle, outer) =>
-      follow((...rest) => inner.wrapWithNestedTransaction!(given, ...rest, outer), work, setHandle, true);
+    options.wrapWithNestedTransaction = (settings, work, setHandle, outer) =>
+      follow((...rest) => inner.wrapWithNestedTransaction!(settings, ...rest, outer), work, setHandle, true);
   }
   return options;
 }

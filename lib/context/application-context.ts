@@ -1,6 +1,6 @@
 import type { Abstract, Type } from '@nestjs/common';
 import type { PublishOptions } from '../events/publication.js';
-import type { ApplicationEventPublisher } from './application-event.publisher.js';
+import type { ApplicationEventPublisher } from './application-event-publisher.js';
 
 /**
  * The running app, as its events see it. Inject it by type.

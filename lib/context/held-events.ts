@@ -41,7 +41,7 @@ export class HeldEvents {
   async release(): Promise<void> {
     this.held.reverse();
     try {
-      for (let next; (next = this.held.pop());) await next.deliver();
+      while (this.held.length > 0) await this.held.pop()!.deliver();
     } finally {
       this.discard('an earlier one failed start-up. Mend that error');
     }

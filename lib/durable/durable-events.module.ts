@@ -1,8 +1,9 @@
 import { type DynamicModule, Inject, Module, type Provider } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
-import { checkSingleRoot } from '../discovery/nest-container.js';
-import { EventsRuntime } from '../events.runtime.js';
+import { PluginHost } from '../core/plugin.js';
+import { checkSingleRoot } from '../nest/nest-container.js';
 import { type AsyncOptions, asyncOptionsProviders } from '../support/async-options.js';
+import { TransactionPlugin } from '../transactions/transaction-plugin.js';
 import { checkDurableOptions, type DurableEventsModuleOptions, PLACE } from './durable-module.options.js';
 import { DurableRegistry } from './durable.registry.js';
 import { EventPublications } from './event-publications.js';
@@ -43,12 +44,16 @@ function define(optionsProviders: Provider[], imports: DynamicModule['imports'] 
   };
   const registry: Provider = {
     provide: DurableRegistry,
-    inject: [OPTIONS, { token: EventsRuntime, optional: true }],
-    useFactory(options: DurableEventsModuleOptions, runtime: EventsRuntime | undefined) {
-      if (!runtime)
+    inject: [OPTIONS, { token: PluginHost, optional: true }, { token: TransactionPlugin, optional: true }],
+    useFactory(
+      options: DurableEventsModuleOptions,
+      host: PluginHost | undefined,
+      transactions: TransactionPlugin,
+    ) {
+      if (!host)
         throw new Error(`${PLACE} only stores what EventsModule publishes. Import EventsModule.forRoot().`);
       checkDurableOptions(options);
-      return new DurableRegistry(options, runtime);
+      return new DurableRegistry(options, host, transactions);
     },
   };
   const providers = [...optionsProviders, registry, publications];

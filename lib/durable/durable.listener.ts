@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
-import { BuiltInEvent } from '../events/built-in.event.js';
+import { BuiltInEvent } from '../events/built-in-event.js';
 import { inherits } from '../events/event-type.js';
-import { PayloadApplicationEvent } from '../events/payload-application.event.js';
+import { PayloadApplicationEvent } from '../events/payload-application-event.js';
 import type { DurableOptions } from '../listeners/durable-options.js';
 import type { Listener } from '../listeners/listener.js';
 import { isObject } from '../support/check-options.js';

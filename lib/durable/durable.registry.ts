@@ -1,9 +1,9 @@
 import { AsyncResource } from 'node:async_hooks';
 import { clearInterval, setInterval } from 'node:timers';
-import type { Participant } from '../context/context.lifecycle.js';
-import type { EventsRuntime } from '../events.runtime.js';
+import type { EventPlugin, PluginHost } from '../core/plugin.js';
 import type { Listener } from '../listeners/listener.js';
 import { logError } from '../support/log.js';
+import type { TransactionPlugin } from '../transactions/transaction-plugin.js';
 import { storedNames } from './durable-event.decorator.js';
 import { type DurableEventsModuleOptions, PLACE } from './durable-module.options.js';
 import { DurableListener } from './durable.listener.js';
@@ -16,7 +16,7 @@ import { StoredPublications } from './stored.publications.js';
 const UPKEEP_MS = 60_000;
 
 /** Keeps an app's durable listeners, and opens and closes the store and the workers along with the app. */
-export class DurableRegistry implements Participant {
+export class DurableRegistry implements EventPlugin {
   readonly publications: StoredPublications;
   private readonly listeners = new Map<string, DurableListener>();
   private readonly workers = new Map<DurableListener, Promise<DurableWorker | undefined>>();
@@ -30,11 +30,15 @@ export class DurableRegistry implements Participant {
 
   constructor(
     private readonly options: DurableEventsModuleOptions,
-    private readonly runtime: EventsRuntime,
+    private readonly host: PluginHost,
+    private readonly transactions: TransactionPlugin,
   ) {
     this.publications = new StoredPublications(() => this.open(), this.listeners);
-    runtime.wrapDurable = (listener) => this.add(listener);
-    runtime.lifecycle.participants.push(this);
+    host.use(this);
+  }
+
+  route(listener: Listener): Listener | undefined {
+    return listener.options.durable ? this.add(listener) : undefined;
   }
 
   async refresh(): Promise<void> {
@@ -82,7 +86,7 @@ export class DurableRegistry implements Participant {
         ?.then((worker) => worker?.stop().then(() => this.workers.delete(durable)));
       listener.dispose?.();
     };
-    return { ...storingListener(durable, this.runtime, () => this.opened), dispose };
+    return { ...storingListener(durable, this.host, this.transactions, () => this.opened), dispose };
   }
 
   private checkNames({ catalog }: DurableListener): void {
@@ -95,7 +99,7 @@ export class DurableRegistry implements Participant {
   }
 
   private startWorker(durable: DurableListener): Promise<unknown> {
-    const worker = new DurableWorker(durable, this.opened!, this.runtime.context);
+    const worker = new DurableWorker(durable, this.opened!, this.host);
     const starting = this.startUpContext.runInAsyncScope(() => worker.start());
     const settled = starting.then(
       () => worker,
@@ -118,7 +122,7 @@ export class DurableRegistry implements Participant {
 
   private async open(): Promise<OpenStore> {
     if (this.state === 'closed') throw new Error(`${PLACE}: the app has closed, and its store with it.`);
-    this.opening ??= this.startUpContext.runInAsyncScope(() => openStore(this.options, this.runtime.context));
+    this.opening ??= this.startUpContext.runInAsyncScope(() => openStore(this.options, this.host.context));
     return (this.opened = await this.opening);
   }
 }

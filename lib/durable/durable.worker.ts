@@ -1,11 +1,9 @@
 import { clearTimeout, setTimeout } from 'node:timers';
 import { setImmediate } from 'node:timers/promises';
 import type { Job, JobResult } from 'pg-boss' with { 'resolution-mode': 'import' };
-import type { NestContext } from '../context/nest.context.js';
-import { Publication } from '../events/publication.js';
+import type { PluginHost } from '../core/plugin.js';
 import type { Delivery } from '../listeners/durable-options.js';
-import { describeCall } from '../multicaster/listener.runner.js';
-import { describeError } from '../support/log.js';
+import { classNameOf, describeError } from '../support/log.js';
 import type { DurableListener } from './durable.listener.js';
 import type { OpenStore } from './open-store.js';
 import { queueName } from './queue-name.js';
@@ -22,7 +20,7 @@ export class DurableWorker {
   constructor(
     private readonly durable: DurableListener,
     private readonly open: OpenStore,
-    private readonly context: NestContext,
+    private readonly host: PluginHost,
   ) {}
 
   async start(): Promise<void> {
@@ -88,7 +86,6 @@ export class DurableWorker {
     aborted: Promise<never>,
   ): Promise<JobResult> {
     const { listener, catalog } = this.durable;
-    const { guard, runner, reporter } = this.context.link.engine;
     let signal: AbortSignal | undefined;
     const delivery: Delivery = {
       id: job.id,
@@ -100,14 +97,11 @@ export class DurableWorker {
     let event: object | undefined;
     try {
       event = this.open.codec.decode(job.data, catalog);
-      const publication = new Publication(event, this.context, { delivery });
-      const activity = guard.hold(publication, describeCall, listener);
-      await Promise.race([runner.call(listener, event, publication), aborted]).finally(() =>
-        guard.release(publication, activity),
-      );
+      const end = this.host.beginWork(() => `${listener.id} on ${classNameOf(event)}`, true);
+      await Promise.race([this.host.deliver(listener, event, delivery), aborted]).finally(end);
       return { id: job.id, status: 'completed' };
     } catch (error) {
-      await reporter.report(error, event ?? new UnreadableEvent(job.id), listener.id);
+      await this.host.reportError(error, event ?? new UnreadableEvent(job.id), listener.id);
       const { message, stack } = describeError(error);
       return {
         id: job.id,

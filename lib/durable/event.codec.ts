@@ -1,5 +1,5 @@
 import type * as Devalue from 'devalue' with { 'resolution-mode': 'import' };
-import { ApplicationEvent } from '../events/application.event.js';
+import { ApplicationEvent } from '../events/application-event.js';
 import { inherits, prototypeOf } from '../events/event-type.js';
 import { isObject } from '../support/check-options.js';
 import { classNameOf, describeError } from '../support/log.js';

@@ -1,4 +1,4 @@
-import { ApplicationEvent } from '../events/application.event.js';
+import { ApplicationEvent } from '../events/application-event.js';
 import { prototypeOf } from '../events/event-type.js';
 import { classNameOf } from '../support/log.js';
 import { chainOf } from '../support/reflection.js';

@@ -1,7 +1,7 @@
 import { types as is } from 'node:util';
 import { logWarning } from '../support/log.js';
-import { ApplicationEvent } from './application.event.js';
-import { PayloadApplicationEvent } from './payload-application.event.js';
+import { ApplicationEvent } from './application-event.js';
+import { PayloadApplicationEvent } from './payload-application-event.js';
 
 /** A class of events. It may be abstract or have a private constructor. */
 // eslint-disable-next-line @typescript-eslint/no-unsafe-function-type -- no signature covers those

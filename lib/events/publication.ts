@@ -1,29 +1,52 @@
 import type { ContextId } from '@nestjs/core';
-import { tracesListeners } from '../support/tracing.js';
-import { ApplicationEvent } from './application.event.js';
+import type { Delivery } from '../listeners/durable-options.js';
+import { aName, anObject, type Rules } from '../support/check-options.js';
+import { ApplicationEvent } from './application-event.js';
 import { wrapsPayload } from './event-type.js';
-import { PayloadApplicationEvent } from './payload-application.event.js';
+import { PayloadApplicationEvent } from './payload-application-event.js';
 
 /** The options of `publishEvent`. */
 export interface PublishOptions {
   /** The request scope in which scoped listeners are resolved. By default each publish has its own. */
   readonly contextId?: ContextId;
+  /** The handle of the transaction that the event belongs to. By default it belongs to the innermost one. */
+  readonly transaction?: unknown;
+  /** A durable listener gets one event for each stored name and key in 24 hours. Others are not affected. */
+  readonly idempotencyKey?: string;
 }
 
-/** What the publisher adds on the way to the multicaster. */
+export const publishRules: Rules<PublishOptions> = {
+  contextId: anObject,
+  transaction: { expected: 'the handle of a transaction', test: Boolean },
+  idempotencyKey: aName,
+};
+
+/** The listener whose error ended a delivery, which the rejection itself does not tell. */
+export interface Failure {
+  readonly error: unknown;
+  readonly listenerId: string;
+  readonly skippedIds: readonly string[];
+  readonly handlerWasCalled: boolean;
+}
+
+export const CAPTURED = Symbol('captured');
+export const FAILURE_NOTE = Symbol('failure note');
+export const FROM_CHILD = Symbol('from child');
+
+/** What a publish gathers on its way. It rides on the options, which a user's multicaster passes on. */
 export interface DeliveryOptions extends PublishOptions {
-  /** The transaction that was open at the publish. Only `transactions/` looks inside. */
-  readonly ticket?: unknown;
-  /** Filled in when a listener ends the delivery, since the rejection itself carries only the error. */
-  readonly blame?: { listenerId?: string; handled?: boolean };
-  /** The second argument of a durable listener. */
-  readonly delivery?: unknown;
+  readonly [CAPTURED]?: ReadonlyMap<object, unknown>;
+  /** Given by a publisher that does not wait, and so has the failure reported. */
+  readonly [FAILURE_NOTE]?: { failure?: Failure };
+  readonly [FROM_CHILD]?: boolean;
+}
+
+interface CallWrapper {
+  aroundCall(listener: object, event: unknown, publication: Publication, call: () => unknown): unknown;
 }
 
 /** One publish of one event, shared by the listeners that hear it. */
 export class Publication {
-  /** Asked once here, not for each listener. */
-  readonly traced: boolean = tracesListeners();
   /** The position in the plan of the listener that runs in line. */
   position = 0;
   /** How many pieces of work are still open for this event. */
@@ -35,7 +58,11 @@ export class Publication {
   constructor(
     readonly event: unknown,
     private readonly payloadSource: object,
-    readonly options: DeliveryOptions | undefined,
+    readonly options?: DeliveryOptions,
+    /** Set if a plugin goes around the calls of this publish. */
+    readonly callWrapper?: CallWrapper,
+    /** The listener's second argument, for an event that comes from outside a publish. */
+    readonly delivery?: Delivery,
   ) {}
 
   get bare(): unknown {
@@ -43,9 +70,12 @@ export class Publication {
   }
 
   get wrapped(): ApplicationEvent {
-    return (this.wrapper ??=
-      this.event instanceof ApplicationEvent
-        ? this.event
-        : new PayloadApplicationEvent(this.payloadSource, this.event));
+    if (this.event instanceof ApplicationEvent) return this.event;
+    this.wrapper ??= new PayloadApplicationEvent(this.payloadSource, this.event);
+    return this.wrapper;
+  }
+
+  capturedBy<T>(plugin: { capture?(options: never): T }): T | undefined {
+    return this.options?.[CAPTURED]?.get(plugin) as T | undefined;
   }
 }

@@ -7,11 +7,11 @@ import type { PoolOptions, Scheduler, Task } from './task-executor.js';
  * publisher goes on first, and listeners that keep publishing to each other leave room for timers and I/O.
  */
 export class BoundedPool implements Scheduler {
+  queueLength = 0;
   private readonly concurrency: number;
   private readonly capacity: number;
   private offered: Task[] = [];
   private readonly due: Task[][] = [];
-  private waiting = 0;
   private running = 0;
 
   constructor({ concurrency = 64, queueCapacity = 10_000 }: PoolOptions) {
@@ -20,8 +20,8 @@ export class BoundedPool implements Scheduler {
   }
 
   offer(task: Task): boolean {
-    if (this.running + this.waiting >= this.capacity) return false;
-    this.waiting++;
+    if (this.running + this.queueLength >= this.capacity) return false;
+    this.queueLength++;
     if (this.offered.push(task) === 1) setImmediate(this.nextTurn);
     return true;
   }
@@ -39,10 +39,11 @@ export class BoundedPool implements Scheduler {
   };
 
   private fill(): void {
-    for (let batch; this.running < this.concurrency && (batch = this.due[0]);) {
+    while (this.running < this.concurrency && this.due[0]) {
+      const batch = this.due[0];
       const task = batch.pop()!;
       if (batch.length === 0) this.due.shift();
-      this.waiting--;
+      this.queueLength--;
       this.running++;
       const outcome = task();
       if (outcome === DONE) this.running--;

@@ -16,6 +16,7 @@ export function createScheduler(place: string, executor: PoolOptions | TaskExecu
 function schedulerOn(executor: TaskExecutor): Scheduler {
   const pacer = new Pacer();
   return {
+    queueLength: 0,
     offer(task) {
       let refused = false;
       // Not on the publisher's stack, and only once, whatever the executor does with it.

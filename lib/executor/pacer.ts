@@ -8,7 +8,8 @@ export class Pacer {
   private runs = 0;
 
   run(task: Task): Promise<void> {
-    if (++this.runs < RUNS_PER_TURN) return task();
+    this.runs++;
+    if (this.runs < RUNS_PER_TURN) return task();
     this.runs = 0;
     return setImmediate().then(task);
   }

@@ -23,6 +23,7 @@ export interface PoolOptions {
 export type Task = () => Promise<void>;
 
 export interface Scheduler {
+  readonly queueLength: number;
   /** False if there is no room, which is too common under load to be worth an exception. */
   offer(task: Task): boolean;
 }

@@ -4,9 +4,6 @@ import type { ListenerOptions } from './listener-options.js';
 // Kept by class and method name, not on the function, which other decorators replace.
 const store = metadataStore<ClassMetadata>('listeners');
 
-/** The names of the classes that have listeners. */
-export const listenerClassNames = new Set<string>();
-
 /** One use of `@OnApplicationEvent`, as written. It is checked at start-up, where an error can fail the app. */
 export interface Declaration {
   /** Absent when the decorator names no type. */

@@ -19,6 +19,8 @@ export interface ListenerOptions<E = unknown> {
   readonly order?: number;
   /** Run on the executor: the publisher neither waits nor sees the error. */
   readonly async?: boolean;
+  /** Run in line and be awaited, but leave the error to the error handler or the log, so that delivery goes on. */
+  readonly isolated?: boolean;
   /** Hear only the events for which this is true. */
   readonly condition?: (event: E) => boolean | Promise<boolean>;
   /** Hear only the events whose source is an instance of this class. */
@@ -35,11 +37,19 @@ export interface ListenerOptions<E = unknown> {
   readonly durable?: boolean | DurableOptions<E>;
 }
 
+/** The options of `observe`. */
+export type ObserveOptions<E = unknown> = Pick<
+  ListenerOptions<E>,
+  'order' | 'condition' | 'phase' | 'fallbackExecution'
+>;
+
+/** The options of a listener that is durable. */
 export type DurableListenerOptions<E> = ListenerOptions<E> & { readonly durable: true | DurableOptions<E> };
 
 const rules: Rules<ListenerOptions> = {
   order: aNumber,
   async: aBoolean,
+  isolated: aBoolean,
   condition: aFunction,
   source: aClass,
   id: aName,
@@ -60,7 +70,28 @@ export function checkListenerOptions(place: string, options: ListenerOptions): v
   if (conflict) throw new TypeError(`${place}: ${conflict}.`);
 }
 
-function conflictIn({ id, async, phase, fallbackExecution, durable }: ListenerOptions): string | undefined {
+export function checkObserveOptions(place: string, options: ObserveOptions): void {
+  const { order, condition, phase, fallbackExecution } = rules;
+  checkOptions(place, options, { order, condition, phase, fallbackExecution });
+  checkListenerOptions(place, options);
+}
+
+/** For a listener that no plugin has taken. */
+export function checkNeedsNoPlugin(id: string, { phase, durable }: ListenerOptions, inApp: boolean): void {
+  if (!phase && !durable) return;
+  if (!inApp)
+    throw new TypeError(
+      `${id}: "phase" and "durable" need an app. Add the listener to an app's multicaster.`,
+    );
+  throw new Error(
+    `${id}: a durable listener needs a store. Import DurableEventsModule.forRoot() from 'nestjs-context-events/durable'.`,
+  );
+}
+
+function conflictIn(options: ListenerOptions): string | undefined {
+  const { id, async, isolated, phase, fallbackExecution, durable } = options;
+  if (isolated && (async || durable))
+    return 'an async or durable listener does not run in line, and never fails the publish. Remove "isolated"';
   if (fallbackExecution && !phase) return '"fallbackExecution" does nothing without "phase". Add a phase';
   if (async && phase === 'BEFORE_COMMIT')
     return 'an async listener cannot run inside the transaction. Remove "async"';

@@ -1,23 +1,13 @@
 import { types } from 'node:util';
-import type { EventType } from '../events/event-type.js';
+import { BuiltInEvent } from '../events/built-in-event.js';
+import { type EventShape, type EventType, inherits } from '../events/event-type.js';
 import type { Publication } from '../events/publication.js';
-import { listenerChannels, trace } from '../support/tracing.js';
+import { classNameOf } from '../support/log.js';
 import type { ListenerOptions } from './listener-options.js';
 
-export type Method = (this: unknown, event: unknown) => unknown;
-
-export interface Invoke {
-  (event: unknown, publication: Publication): unknown;
-  /** Set if the call is only `holder[key].call(target, event)`, which the dispatch loop then makes itself. */
-  readonly shortcut?: Shortcut;
-}
-
-export interface Shortcut {
-  /** The value of `this`. */
-  readonly target: unknown;
-  readonly holder: Readonly<Record<PropertyKey, Method>>;
-  readonly key: PropertyKey;
-}
+export type Invoke = (event: unknown, publication: Publication) => unknown;
+export type Handler = (...args: unknown[]) => unknown;
+export type Methods = Record<PropertyKey, Handler>;
 
 /** The one form that methods, classes, smart listeners and functions all take before they are registered. */
 export interface Listener {
@@ -26,8 +16,10 @@ export interface Listener {
   readonly owner: object;
   /** Tells apart the listeners of one owner. */
   readonly slot?: unknown;
-  /** The class and the method that carry the decorator, if there is one. */
-  readonly method?: { readonly type: EventType; readonly name: string | symbol };
+  /** The name of the method. A function has none. */
+  readonly key?: string | symbol;
+  /** The class that carries the decorator, if there is one. */
+  readonly declaredIn?: EventType;
   readonly types: readonly EventType[];
   readonly supportsEventType?: (type: EventType) => boolean;
   readonly supportsSourceType?: (type: EventType) => boolean;
@@ -36,12 +28,29 @@ export interface Listener {
   /** As the user gave them. */
   readonly options: ListenerOptions;
   readonly invoke: Invoke;
+  /** While this is still `invoke`, nothing has wrapped the listener, and a plan may call `owner` itself. */
+  readonly plainInvoke?: Invoke;
   /** Set by a wrapper whose `invoke` only puts the call off: that part never goes to the executor. */
   readonly defers?: boolean;
-  /** Set by a wrapper whose errors must reach the publisher, past any error handler. */
-  readonly essential?: boolean;
+  /** Set by a wrapper whose errors must go past any error handler. */
+  readonly errorsReachPublisher?: boolean;
   /** Called when the listener is removed. */
   readonly dispose?: () => void;
+}
+
+/** Calls the user's code. A method is looked up each time, so that whatever replaces it is not passed over. */
+export function callTarget(
+  listener: Listener,
+  target: object,
+  event: unknown,
+  publication: Publication,
+): unknown {
+  const { key } = listener;
+  const { callWrapper, delivery } = publication;
+  const args = delivery ? [event, delivery] : [event];
+  const call = (): unknown =>
+    key === undefined ? (target as Handler)(...args) : (target as Methods)[key]!(...args);
+  return callWrapper ? callWrapper.aroundCall(listener, event, publication, call) : call();
 }
 
 export function refuseGenerator(place: string, method: unknown): void {
@@ -51,21 +60,16 @@ export function refuseGenerator(place: string, method: unknown): void {
   );
 }
 
-/** The arguments of a durable listener. Any other gets the event alone. */
-export function withDelivery(event: unknown, { options }: Publication): unknown[] {
-  return options?.delivery ? [event, options.delivery] : [event];
-}
-
-export function traced(listenerId: string, call: Invoke, shortcut?: Shortcut): Invoke {
-  const invoke = (event: unknown, publication: Publication): unknown =>
-    publication.traced
-      ? trace(listenerChannels, { event, listenerId }, () => call(event, publication))
-      : call(event, publication);
-  invoke.shortcut = shortcut;
-  return invoke;
+export function runsAsync({ options }: Listener, shape: EventShape, asyncByDefault = false): boolean {
+  if (options.durable || options.isolated || options.phase === 'BEFORE_COMMIT') return false;
+  return options.async ?? (asyncByDefault && !inherits(shape.bare, BuiltInEvent));
 }
 
 /** Delivery order, apart from ties. */
 export function compareListeners(a: Listener, b: Listener): number {
   return Number(b.priority) - Number(a.priority) || Number(a.order > b.order) - Number(a.order < b.order);
+}
+
+export function describeCall(listener: Listener, publication: Publication): string {
+  return `${listener.id} on ${classNameOf(publication.event)}`;
 }

@@ -1,8 +1,7 @@
+import type { EventCore } from '../core/event-core.js';
 import { type EventShape, formFor, shapeOfClass } from '../events/event-type.js';
-import type { Listener } from '../listeners/listener.js';
+import { type Listener, runsAsync } from '../listeners/listener.js';
 import type { TransactionPhase } from '../listeners/transaction-phase.js';
-import { runsAsync } from './delivery-plan.js';
-import type { DeliveryEngine } from './delivery.engine.js';
 
 /** A listener and how it runs. */
 export interface ListenerDescription {
@@ -27,15 +26,18 @@ export interface EventDescription {
 }
 
 /** One entry for each class that a listener names, and a last one for the listeners that name none. */
-export function describeEvents({ registry, settings }: DeliveryEngine): EventDescription[] {
+export function describeEvents({ registry, settings }: EventCore): EventDescription[] {
   const all = registry.all();
-  const smart = all.filter((listener) => listener.supportsEventType && !listener.method);
+  const smart = all.filter((listener) => listener.supportsEventType && !listener.declaredIn);
   const types = new Set(all.flatMap((listener) => (smart.includes(listener) ? [] : listener.types)));
   const events = [...types].map((type): EventDescription => {
     const shape = shapeOfClass(type.prototype as object);
     const listeners = registry
       .candidatesFor(shape)
-      .filter((listener) => formFor(listener.types, shape, listener.supportsEventType));
+      .filter(
+        (listener) =>
+          registry.isUsers(listener) && formFor(listener.types, shape, listener.supportsEventType),
+      );
     return {
       event: type.name,
       listeners: listeners.map((each) => describeListener(each, settings.async, shape)),

@@ -77,7 +77,7 @@ export function checkValue(place: string, name: string, value: unknown, rule: Ru
 }
 
 /** The options that were given, ready to be spread over defaults. */
-export function given<T extends object>(options: T): T {
+export function withoutUndefined<T extends object>(options: T): T {
   return Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined)) as T;
 }
 

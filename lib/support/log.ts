@@ -6,9 +6,9 @@ export function logWarning(message: string): void {
   logger.warn(oneLine(message));
 }
 
-export function logError(message: string, error: unknown): void {
+export function logError(message: string, error: unknown, advice?: string): void {
   const { message: cause, stack } = describeError(error);
-  logger.error(oneLine(`${message}: ${cause}`), stack);
+  logger.error(oneLine(`${message}: ${cause}${advice ? ` (${advice})` : ''}`), stack);
 }
 
 /** Reads only the message and the stack: other fields of a thrown value may hold an event's data. */

@@ -29,9 +29,10 @@ export function orElse(
 }
 
 /** Runs `action` on the first call; every call gets that outcome. */
-export function once<Args extends unknown[], T>(
-  action: (...args: Args) => Promise<T>,
-): (...args: Args) => Promise<T> {
-  let outcome: Promise<T> | undefined;
-  return (...args) => (outcome ??= action(...args));
+export function once<Args extends unknown[], T>(action: (...args: Args) => T): (...args: Args) => T {
+  let first: { outcome: T } | undefined;
+  return (...args) => {
+    first ??= { outcome: action(...args) };
+    return first.outcome;
+  };
 }

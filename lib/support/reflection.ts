@@ -6,12 +6,10 @@ const LONGEST_CHAIN = 100;
 export function chainOf(value: unknown): object[] {
   const chain: object[] = [];
   try {
-    for (
-      let link = value;
-      Object(link) === link && link !== Object.prototype;
-      link = Object.getPrototypeOf(link)
-    ) {
-      if (chain.push(link as object) === LONGEST_CHAIN) break;
+    let link = value;
+    while (Object(link) === link && link !== Object.prototype && chain.length < LONGEST_CHAIN) {
+      chain.push(link as object);
+      link = Object.getPrototypeOf(link);
     }
   } catch {
     // A Proxy that hides its prototype: the chain ends here.
@@ -48,7 +46,9 @@ export function hasMethod(chain: readonly object[], key: string): boolean {
  */
 export function metadataStore<T>(name: string): WeakMap<object, T> {
   const stores = globalThis as Record<symbol, WeakMap<object, T> | undefined>;
-  return (stores[Symbol.for(`nestjs-context-events:${name}`)] ??= new WeakMap());
+  const key = Symbol.for(`nestjs-context-events:${name}`);
+  stores[key] ??= new WeakMap();
+  return stores[key];
 }
 
 /** What `store` has for each link, nearest first. */

@@ -1,1 +1,1 @@
-export { type RecordedEvents, recordEvents } from './record-events.js';
+export { type RecordedEvents, recordEvents, type WaitOptions } from './record-events.js';

@@ -1,7 +1,7 @@
 import { clearTimeout, setTimeout } from 'node:timers';
 import type { INestApplicationContext } from '@nestjs/common';
-import { NestContext } from '../context/nest.context.js';
-import { findProvider } from '../discovery/nest-container.js';
+import { PluginHost } from '../core/plugin.js';
+import { findProvider } from '../nest/nest-container.js';
 import { type EventOf, type EventType, type EventTypes, formFor, shapeOf } from '../events/event-type.js';
 import { Publication } from '../events/publication.js';
 import { checkEventTypes } from '../listeners/listener-options.js';
@@ -44,35 +44,37 @@ export interface RecordedEvents {
  * ```
  */
 export function recordEvents(app: Pick<INestApplicationContext, 'get'>): RecordedEvents {
-  const context = findProvider(app, NestContext);
-  if (!context)
+  const host = findProvider(app, PluginHost);
+  if (!host)
     throw new Error('recordEvents(): this app has no events to record. Import EventsModule.forRoot().');
 
   const recorded: Publication[] = [];
   const waiters = new Set<(publication: Publication) => void>();
-  context.publisher.watch((event) => {
-    const publication = new Publication(event, context, undefined);
+  const record = (event: unknown): void => {
+    const publication = new Publication(event, host.context);
     recorded.push(publication);
     for (const waiter of waiters) waiter(publication);
-  });
+  };
+  host.heldEvents?.forEach(record);
+  host.use({ onAccepted: record });
 
   const timedOut = (types: EventType[], timeoutMs: number, filtered: boolean): Error =>
     new Error(
       `No ${types.map(({ name }) => name).join(' or ')}${filtered ? ' that passes "where"' : ''} was published ` +
         `within ${timeoutMs} ms. Recorded: ${tally(recorded.map(({ event }) => classNameOf(event))) || 'nothing'}.` +
-        (context.publisher.holding ? ' No listener has run yet: call init().' : ''),
+        (host.heldEvents ? ' No listener has run yet: call init().' : ''),
     );
 
   return {
     all: () => recorded.map(({ event }) => event),
     clear: () => void recorded.splice(0),
-    ofType<T>(given: T) {
-      const types = checkEventTypes('ofType()', given);
+    ofType<T>(typeOrTypes: T) {
+      const types = checkEventTypes('ofType()', typeOrTypes);
       return recorded.flatMap((publication) => heardAs<EventOf<T>>(types, publication));
     },
-    waitFor: <T>(given: T, options: WaitOptions<EventOf<T>> = {}) =>
+    waitFor: <T>(typeOrTypes: T, options: WaitOptions<EventOf<T>> = {}) =>
       new Promise<EventOf<T>>((resolve, reject) => {
-        const types = checkEventTypes('waitFor()', given);
+        const types = checkEventTypes('waitFor()', typeOrTypes);
         checkOptions('waitFor()', options, { where: aFunction, timeoutMs: aWholeNumber(0) });
         const { where, timeoutMs = 1000 } = options;
         const settle = (outcome: () => void): void => {

@@ -1,5 +1,5 @@
+import type { PluginHost } from '../core/plugin.js';
 import type { TransactionPhase } from '../listeners/transaction-phase.js';
-import type { MulticasterSettings } from '../multicaster/multicaster-options.js';
 import { DONE } from '../support/promises.js';
 
 /** A library that keeps its own note of the current transaction, as `@nestjs-cls/transactional` does. */
@@ -12,13 +12,6 @@ export interface TransactionLibrary {
   leave<T>(task: () => T): T;
   /** Makes the library forget the transaction, which has ended. */
   forget(): void;
-}
-
-/** Ties a publish to the transaction that was open at the time, however late its listeners are reached. */
-export interface Ticket {
-  readonly transaction: Transaction;
-  /** The publish order. */
-  readonly sequence: number;
 }
 
 /** A call that waits for a phase. */
@@ -65,11 +58,6 @@ export class Transaction {
     return this.state === 'released' ? this.parent!.successor : this;
   }
 
-  ticket(sequence: number): Ticket {
-    this.root.hasEvents = true;
-    return { transaction: this, sequence };
-  }
-
   /** If the phase has passed, `call` is settled now, and the promise is that of the call. */
   defer(call: Deferred): Promise<void> {
     const { state, parent } = this;
@@ -85,13 +73,16 @@ export class Transaction {
   /** Runs `write` after those before it, and keeps the transaction open for it even if its publisher does not wait. */
   join(write: () => Promise<void>): Promise<void> {
     const outcome = (this.writing ?? DONE).then(write);
-    const clear = (): unknown => this.writing === writing && (this.writing = undefined);
-    const writing = (this.writing = outcome.then(clear, clear));
+    const clear = (): void => {
+      if (this.writing === writing) this.writing = undefined;
+    };
+    const writing = outcome.then(clear, clear);
+    this.writing = writing;
     return outcome;
   }
 
   /** Runs `BEFORE_COMMIT`, round after round while its listeners publish more. */
-  async beforeCommit({ maxDepth, maxPendingEvents }: MulticasterSettings): Promise<void> {
+  async beforeCommit({ maxDepth, maxPendingEvents }: PluginHost['limits']): Promise<void> {
     for (let round = 0; this.state === 'open'; round++) {
       while (this.writing) await this.writing;
       const due = this.take((call) => call.phase === 'BEFORE_COMMIT' && !this.parent);
@@ -99,7 +90,7 @@ export class Transaction {
       try {
         if (due[0] && round > 0 && (round >= maxDepth || due.length > maxPendingEvents))
           throw endless(due[0]);
-        for (let call; (call = due.pop());) await call.settle('due');
+        while (due.length > 0) await due.pop()!.settle('due');
       } finally {
         for (const call of due) this.deferred.push(call);
       }

@@ -1,0 +1,166 @@
+import type { Activities } from '../core/activities.js';
+import type { EventCore } from '../core/event-core.js';
+import { checkEvent, prototypeOf } from '../events/event-type.js';
+import {
+  type DeliveryOptions,
+  FAILURE_NOTE,
+  FROM_CHILD,
+  type PublishOptions,
+  publishRules,
+} from '../events/publication.js';
+import type { MulticasterLink } from '../multicaster/multicaster-link.js';
+import { checkOptions, withoutUndefined } from '../support/check-options.js';
+import { classNameOf, logWarning } from '../support/log.js';
+import { andThen, attempt, DONE, orElse } from '../support/promises.js';
+import { ApplicationEventPublisher } from './application-event-publisher.js';
+import { HeldEvents } from './held-events.js';
+
+/** The way in for every event: it holds, delivers or refuses, as the app's state demands. */
+export class ContextPublisher extends ApplicationEventPublisher {
+  readonly held: HeldEvents;
+  state: 'holding' | 'open' | 'closed' = 'holding';
+  private readonly core: EventCore;
+  private readonly warnedUnheard = new Set<object>();
+
+  constructor(
+    private readonly link: MulticasterLink,
+    private readonly parent: Pick<ApplicationEventPublisher, 'publishEvent'> | undefined,
+    /** Gets the waits for a user's multicaster and for the parent, which the core does not see. */
+    private readonly otherWork: Activities,
+  ) {
+    super();
+    this.core = link.core;
+    this.held = new HeldEvents(link.core.settings.maxPendingEvents);
+  }
+
+  publishEvent(event: unknown, options?: DeliveryOptions): Promise<void> {
+    try {
+      if (options !== undefined) checkPublishOptions(event, options);
+      return this.core.plugins.wrapsPublishes
+        ? this.acceptWrapped(event, options)
+        : this.accept(event, options);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  publishAndForget(event: unknown): void {
+    void this.publishReporting(event);
+  }
+
+  /** Reports a failure instead of rejecting. */
+  publishReporting(event: unknown): Promise<void> {
+    const options: DeliveryOptions = { [FAILURE_NOTE]: {} };
+    return this.reporting(this.publishEvent(event, options), event, options);
+  }
+
+  /** Delivers the held events. Those that their listeners publish go out at once. */
+  open(): Promise<void> {
+    this.state = 'open';
+    return this.held.release();
+  }
+
+  close(): void {
+    this.state = 'closed';
+    this.held.discard('the app closed before it was refreshed. Call init() first, or mend its error');
+  }
+
+  // Closures stay out of the methods that every event passes, where they would cost an allocation for each call.
+  private acceptWrapped(event: unknown, options: DeliveryOptions | undefined): Promise<void> {
+    return this.core.plugins.aroundPublish(event, () => this.accept(event, options));
+  }
+
+  private accept(event: unknown, publishOptions: DeliveryOptions | undefined): Promise<void> {
+    checkEvent(event);
+    if (this.state === 'closed') {
+      throw new Error(
+        `Cannot publish ${classNameOf(event)}: the app has closed. Publish no later than onApplicationShutdown.`,
+      );
+    }
+    const options = this.core.plugins.capture(publishOptions);
+    this.core.plugins.onAccepted(event);
+    return this.state === 'open' ? this.deliver(event, options) : this.hold(event, options);
+  }
+
+  private hold(event: unknown, options: DeliveryOptions | undefined): Promise<void> {
+    this.held.hold(event, () => {
+      const delivery = attempt(() => this.deliver(event, options));
+      // A publisher that does not wait wants failures reported, so they do not fail start-up.
+      return options?.[FAILURE_NOTE] ? this.reporting(delivery, event, options) : delivery;
+    });
+    return DONE;
+  }
+
+  private deliver(event: unknown, options: DeliveryOptions | undefined): Promise<void> {
+    if (typeof event === 'string' || prototypeOf(event) === Object.prototype)
+      this.warnIfUnheard(event, options);
+    const delivery = this.link.isReplaced
+      ? this.multicastByUser(event, options)
+      : this.core.dispatch(event, options);
+    return this.parent ? this.forwardAfter(delivery, event, options) : delivery;
+  }
+
+  private multicastByUser(event: unknown, options: DeliveryOptions | undefined): Promise<void> {
+    const note = options?.[FAILURE_NOTE];
+    const multicasting = attempt(() => this.link.multicaster.multicastEvent(event, options));
+    const delivery = orElse(multicasting, (error) => {
+      if (note) note.failure ??= this.core.errors.unnotedFailure(error);
+      throw error;
+    });
+    return this.otherWork.track(() => `the multicaster on ${classNameOf(event)}`, delivery);
+  }
+
+  // A request scope belongs to one container, so `contextId` stays behind.
+  private forwardAfter(
+    local: Promise<void>,
+    event: unknown,
+    options: DeliveryOptions | undefined,
+  ): Promise<void> {
+    const parent = this.parent!;
+    const forwarded = { ...options, contextId: undefined, [FROM_CHILD]: true };
+    const delivery = andThen(local, () => {
+      if (parent instanceof ContextPublisher) return parent.publishEvent(event, forwarded);
+      const visible = withoutUndefined(forwarded);
+      return attempt(() =>
+        Object.keys(visible).length > 0 ? parent.publishEvent(event, visible) : parent.publishEvent(event),
+      );
+    });
+    return this.otherWork.track(() => `the parent on ${classNameOf(event)}`, delivery);
+  }
+
+  private reporting(delivery: Promise<void>, event: unknown, options: DeliveryOptions): Promise<void> {
+    return orElse(delivery, (error) =>
+      this.core.errors.reportForgotten(error, event, options[FAILURE_NOTE]?.failure, this.state === 'closed'),
+    );
+  }
+
+  private warnIfUnheard(event: unknown, options: DeliveryOptions | undefined): void {
+    if (options?.[FROM_CHILD] || this.warnedUnheard.has(prototypeOf(event)) || this.mayBeHeard(event)) return;
+    this.warnedUnheard.add(prototypeOf(event));
+    logWarning(
+      `A ${typeof event === 'string' ? 'string' : 'plain object'} was published that no listener hears. Events are ` +
+        'matched by class, not by name or shape, and a spread copy has lost its class. Publish an instance: ' +
+        'new OrderPlaced(...). This is logged once.',
+    );
+  }
+
+  private mayBeHeard(event: unknown): boolean {
+    if (this.link.isForeign || this.core.isHeard(event)) return true;
+    return this.parent instanceof ContextPublisher
+      ? this.parent.mayBeHeard(event)
+      : this.parent !== undefined;
+  }
+}
+
+function checkPublishOptions(event: unknown, options: PublishOptions): void {
+  try {
+    checkOptions('publishEvent()', options, publishRules);
+  } catch (error) {
+    if (typeof event !== 'string' && typeof event !== 'symbol') throw error;
+    throw new TypeError(
+      `${(error as Error).message} Events are classes, not names: in place of a name and a payload, ` +
+        'publish an instance, as in publishEvent(new OrderPlaced(this, id)).',
+      { cause: error },
+    );
+  }
+}

@@ -1,0 +1,63 @@
+import { clearTimeout, setTimeout } from 'node:timers';
+import type { Activities } from '../core/activities.js';
+import { logWarning, tally } from '../support/log.js';
+import type { Wait } from './lifecycle-processor.js';
+
+/** Shares `shutdownTimeoutMs` among all the waits of one shutdown. */
+export class ShutdownBudget {
+  private remainingMs: number;
+  private waitingSince: number | undefined;
+  private readonly named = new Set<string>();
+
+  constructor(
+    private readonly timeoutMs: number,
+    private readonly work: readonly Activities[],
+  ) {
+    this.remainingMs = timeoutMs;
+  }
+
+  get timeLeftMs(): number {
+    const waitedMs = this.waitingSince === undefined ? 0 : performance.now() - this.waitingSince;
+    return Math.max(0, this.remainingMs - waitedMs);
+  }
+
+  /** With no time left it still gives the event loop a turn, which is all that most listeners need. */
+  readonly wait: Wait = async (work, name) => {
+    this.waitingSince ??= performance.now();
+    let timer;
+    const timeout = new Promise<void>((resolve) => {
+      timer = setTimeout(() => resolve(this.giveUp(name)), this.timeLeftMs);
+    });
+    try {
+      await Promise.race([work, timeout]);
+    } finally {
+      clearTimeout(timer);
+      this.remainingMs = this.timeLeftMs;
+      this.waitingSince = undefined;
+    }
+  };
+
+  /** Waits for the work accepted so far, and not for what comes in meanwhile. */
+  async catchUp(): Promise<void> {
+    await this.wait(Promise.all(this.work.map((activities) => activities.whenCaughtUp())));
+  }
+
+  /** Waits for what that work goes on to start as well. For when nothing new is accepted. */
+  async finish(): Promise<void> {
+    await this.wait(Promise.all(this.work.map((activities) => activities.whenIdle())));
+  }
+
+  describeWork(): string[] {
+    return this.work.flatMap((activities) => activities.describe().reverse());
+  }
+
+  private giveUp(name: string | undefined): void {
+    const names = [...(name ? [name] : []), ...this.describeWork()].filter((each) => !this.named.has(each));
+    if (names.length === 0) return;
+    for (const each of names) this.named.add(each);
+    logWarning(
+      `Shutdown has waited ${this.timeoutMs} ms and goes on without: ${tally(names)}. ` +
+        'Make them finish sooner, or raise shutdownTimeoutMs.',
+    );
+  }
+}

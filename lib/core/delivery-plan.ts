@@ -1,0 +1,95 @@
+import type { EventShape } from '../events/event-type.js';
+import type { Publication } from '../events/publication.js';
+import type { Handler, Listener, Methods } from '../listeners/listener.js';
+import type { ListenerRunner } from './listener-runner.js';
+
+export interface Step {
+  readonly listener: Listener;
+  /** Set if the listener hears the event in another form than it was published in. */
+  readonly form: keyof EventShape | undefined;
+  readonly onExecutor: boolean;
+}
+
+const USES_BEFORE_COMPILING = 256;
+const MOST_STEPS_COMPILED = 200;
+let plansCompiled = 0;
+
+/** The listeners of one event class in delivery order, with all that can be decided ahead already decided. */
+export class DeliveryPlan {
+  /**
+   * Calls the listeners from `publication.position` on, until one returns something or throws, and leaves the
+   * position at that one. Returns `undefined` at the end of the plan.
+   */
+  // eslint-disable-next-line @typescript-eslint/unbound-method -- it is called on this plan
+  run: (publication: Publication) => unknown = this.loop;
+  private uses = 0;
+
+  constructor(
+    readonly steps: readonly Step[],
+    /** Whether a listener of the user's is among them. */
+    readonly isHeard: boolean,
+    private readonly runner: ListenerRunner,
+  ) {}
+
+  countUse(): void {
+    if (this.uses === USES_BEFORE_COMPILING) return;
+    this.uses++;
+    if (this.uses === USES_BEFORE_COMPILING && this.steps.length <= MOST_STEPS_COMPILED) this.compile();
+  }
+
+  private loop(publication: Publication): unknown {
+    const { event, callWrapper } = publication;
+    for (; publication.position < this.steps.length; publication.position++) {
+      const step = this.steps[publication.position]!;
+      const { owner, key } = step.listener;
+      let result;
+      if (callWrapper || !isPlain(step)) result = this.invoke(step, publication);
+      else if (key === undefined) result = (owner as Handler)(event);
+      else result = (owner as Methods)[key]!(event);
+      if (result !== undefined) return result;
+    }
+    return undefined;
+  }
+
+  private invoke({ listener, form, onExecutor }: Step, publication: Publication): unknown {
+    const event = form ? publication[form] : publication.event;
+    return onExecutor
+      ? this.runner.callOnExecutor(listener, event, publication)
+      : listener.invoke(event, publication);
+  }
+
+  /**
+   * Unrolls `loop`, so that each listener has a call site of its own, which the engine can inline. Only numbers enter
+   * the source: objects and method names are handed in as values.
+   */
+  private compile(): void {
+    const constants = this.steps.map(
+      (_, n) => `const { owner: target${n}, key: key${n} } = steps[${n}].listener;`,
+    );
+    const cases = this.steps.map((step, n) => {
+      const method = step.listener.key === undefined ? '' : `[key${n}]`;
+      const call = isPlain(step) ? `target${n}${method}(event)` : `plan.invoke(steps[${n}], publication)`;
+      return `case ${n}: publication.position = ${n}; result = ${call}; if (result !== undefined) return result;`;
+    });
+    // Numbered, since the engine would let equal sources share their call sites.
+    plansCompiled++;
+    const source = `'use strict'; ${constants.join('\n')}
+      return function compiledPlan${plansCompiled}(publication) {
+        if (publication.callWrapper !== undefined) return plan.loop(publication);
+        const event = publication.event;
+        let result;
+        switch (publication.position) { ${cases.join('\n')} }
+      };`;
+    try {
+      // eslint-disable-next-line @typescript-eslint/no-implied-eval -- see above for what enters the source
+      const build = new Function('plan', 'steps', source) as Handler;
+      this.run = build(this, this.steps) as DeliveryPlan['run'];
+    } catch {
+      // Code generation is forbidden here, so the loop stays.
+    }
+  }
+}
+
+function isPlain({ listener, form, onExecutor }: Step): boolean {
+  return listener.invoke === listener.plainInvoke && !form && !onExecutor;
+}

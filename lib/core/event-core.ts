@@ -1,0 +1,223 @@
+import {
+  checkEvent,
+  formFor,
+  prototypeOf,
+  shapeOf,
+  warnOfLikelyMistake,
+  wrapsPayload,
+} from '../events/event-type.js';
+import { PayloadApplicationEvent } from '../events/payload-application-event.js';
+import { type DeliveryOptions, Publication } from '../events/publication.js';
+import { createScheduler } from '../executor/create-scheduler.js';
+import type { Delivery } from '../listeners/durable-options.js';
+import { filtered } from '../listeners/listener-filters.js';
+import { checkNeedsNoPlugin } from '../listeners/listener-options.js';
+import { describeCall, type Listener, runsAsync } from '../listeners/listener.js';
+import { withoutUndefined } from '../support/check-options.js';
+import { DONE, isThenable } from '../support/promises.js';
+import { DeliveryPlan, type Step } from './delivery-plan.js';
+import { ErrorPolicy } from './error-policy.js';
+import { ListenerRegistry } from './listener-registry.js';
+import { ListenerRunner } from './listener-runner.js';
+import { defaultLimits, type Limits, type MulticasterOptions } from './multicaster-options.js';
+import { PluginChain } from './plugin-chain.js';
+import type { EventPlugin } from './plugin.js';
+import { type Outlet, publishReplies } from './replies.js';
+import { RunawayGuard } from './runaway-guard.js';
+
+/** The app that a core serves, or else its multicaster. */
+export interface CoreOwner extends Outlet {
+  readonly isApp: boolean;
+  /** The source of wrapped payloads. */
+  source: object;
+}
+
+/** Keeps the listeners and delivers to them. It stays on the caller's stack until a listener returns a promise. */
+export class EventCore {
+  readonly settings: MulticasterOptions & Limits;
+  readonly guard: RunawayGuard;
+  readonly errors: ErrorPolicy;
+  readonly runner: ListenerRunner;
+  plugins = new PluginChain([]);
+  // Weak, so that event classes made at run time can be collected.
+  private plans: WeakMap<object, DeliveryPlan> | undefined = undefined;
+  private wrapperPlans: WeakMap<object, WeakMap<object, DeliveryPlan>> | undefined = undefined;
+
+  constructor(
+    place: string,
+    readonly owner: CoreOwner,
+    options: MulticasterOptions,
+    readonly registry = new ListenerRegistry(),
+  ) {
+    this.settings = { ...defaultLimits, ...withoutUndefined(options) };
+    this.guard = new RunawayGuard(this.settings);
+    this.errors = new ErrorPolicy(this.settings.errorHandler);
+    const scheduler = createScheduler(place, this.settings.executor ?? {});
+    this.runner = new ListenerRunner(owner, scheduler, this.guard, this.errors, (task) =>
+      this.plugins.detach(task),
+    );
+  }
+
+  use(plugin: EventPlugin): () => void {
+    const change = (plugins: EventPlugin[]): void => {
+      this.plugins = new PluginChain(plugins);
+      if (plugin.arrange) this.dropPlans();
+    };
+    change([...this.plugins.all, plugin]);
+    return () => change(this.plugins.all.filter((other) => other !== plugin));
+  }
+
+  /** Returns the listener as it is registered, which is the earlier one if this repeats it. */
+  add(listener: Listener, ofPlugin = false): Listener {
+    const twin = ofPlugin ? undefined : this.registry.twinOf(listener);
+    if (twin) return twin;
+    const routed = ofPlugin ? listener : this.plugins.route(listener);
+    if (!routed) checkNeedsNoPlugin(listener.id, listener.options, this.owner.isApp);
+    const registered = routed ?? filtered(listener);
+    this.registry.add(registered, ofPlugin);
+    this.dropPlans();
+    return registered;
+  }
+
+  remove(listeners: readonly Listener[]): void {
+    for (const listener of listeners) {
+      if (!this.registry.remove(listener)) continue;
+      this.dropPlans();
+      listener.dispose?.();
+    }
+  }
+
+  /** For an event that comes past the publisher: to the listeners that match, or to `only` if it does. Never throws. */
+  multicast(event: unknown, options: DeliveryOptions | undefined, only?: Listener): Promise<void> {
+    try {
+      checkEvent(event);
+      return this.dispatch(event, this.plugins.capture(options), only && this.buildPlan([only], event));
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  /** Throws or rejects with the error that ends the delivery. Returns `DONE` if no listener had to be waited for. */
+  dispatch(event: unknown, options: DeliveryOptions | undefined, plan = this.planFor(event)): Promise<void> {
+    const publication = this.publicationOf(event, options);
+    this.guard.enter(plan, publication, describePosition);
+    try {
+      plan.countUse();
+      const pending = this.advance(plan, publication);
+      return pending ? this.finish(plan, publication, pending) : DONE;
+    } finally {
+      this.guard.leave();
+    }
+  }
+
+  /** Whether any of the user's listeners hears the event. */
+  isHeard(event: unknown): boolean {
+    return this.planFor(event).isHeard;
+  }
+
+  publicationOf(event: unknown, options: DeliveryOptions | undefined, delivery?: Delivery): Publication {
+    const callWrapper = this.plugins.wrapsCalls ? this.plugins : undefined;
+    return new Publication(event, this.owner.source, options, callWrapper, delivery);
+  }
+
+  /** Runs listeners until one has to be waited for, and returns what to wait for. */
+  private advance(plan: DeliveryPlan, publication: Publication): PromiseLike<unknown> | undefined {
+    for (; ; publication.position++) {
+      let pending;
+      try {
+        const result = plan.run(publication);
+        if (result === undefined) return undefined;
+        pending = isThenable(result) ? result : this.reply(plan, publication, result);
+      } catch (error) {
+        pending = this.errors.handleInLine(error, publication, remaining(plan, publication));
+      }
+      if (pending !== DONE) return pending;
+    }
+  }
+
+  // A chain of `then` would be faster, but only `await` keeps the publisher in the stack of a listener's error.
+  private async finish(
+    plan: DeliveryPlan,
+    publication: Publication,
+    first: PromiseLike<unknown>,
+  ): Promise<void> {
+    const activity = this.guard.hold(publication, describeWait, plan);
+    try {
+      let pending: PromiseLike<unknown> | undefined = first;
+      while (pending) {
+        try {
+          const result = await pending;
+          if (result !== undefined) await this.reply(plan, publication, result);
+        } catch (error) {
+          await this.errors.handleInLine(error, publication, remaining(plan, publication));
+        }
+        publication.position++;
+        pending = this.advance(plan, publication);
+      }
+    } finally {
+      this.guard.release(publication, activity);
+    }
+  }
+
+  private reply(plan: DeliveryPlan, publication: Publication, result: unknown): Promise<void> {
+    return publishReplies(this.owner, plan.steps[publication.position]!.listener, result, publication);
+  }
+
+  private planFor(event: unknown): DeliveryPlan {
+    const known = this.plans?.get(prototypeOf(event));
+    if (known) return known;
+    const shape = shapeOf(event);
+    const cache = this.cacheFor(event);
+    if (!cache.has(shape.bare)) {
+      warnOfLikelyMistake(event);
+      cache.set(shape.bare, this.buildPlan(this.registry.candidatesFor(shape), event));
+    }
+    return cache.get(shape.bare)!;
+  }
+
+  // The listeners of a wrapper that the publisher made depend on its payload's class too.
+  private cacheFor(event: unknown): WeakMap<object, DeliveryPlan> {
+    this.plans ??= new WeakMap();
+    if (!(event instanceof PayloadApplicationEvent)) return this.plans;
+    const { wrapped = PayloadApplicationEvent } = shapeOf(event);
+    this.wrapperPlans ??= new WeakMap();
+    if (!this.wrapperPlans.has(wrapped)) this.wrapperPlans.set(wrapped, new WeakMap());
+    return this.wrapperPlans.get(wrapped)!;
+  }
+
+  private buildPlan(candidates: readonly Listener[], event: unknown): DeliveryPlan {
+    const shape = shapeOf(event);
+    const published = wrapsPayload(event) ? 'wrapped' : 'bare';
+    const forms = new Map(
+      candidates.map((each) => [each, formFor(each.types, shape, each.supportsEventType)]),
+    );
+    const hearing = candidates.filter((each) => forms.get(each));
+    const steps = this.plugins.arrange(hearing).map((listener): Step => {
+      const form = forms.get(listener) ?? formFor(listener.types, shape);
+      const onExecutor = !listener.defers && runsAsync(listener, shape, this.settings.async);
+      return { listener, form: form === published ? undefined : form, onExecutor };
+    });
+    const isHeard = hearing.some((each) => this.registry.isUsers(each));
+    return new DeliveryPlan(steps, isHeard, this.runner);
+  }
+
+  private dropPlans(): void {
+    this.plans = undefined;
+    this.wrapperPlans = undefined;
+  }
+}
+
+/** The listener that runs now, and those behind it. */
+function remaining(plan: DeliveryPlan, publication: Publication): Listener[] {
+  return plan.steps.slice(publication.position).map(({ listener }) => listener);
+}
+
+function describePosition(plan: DeliveryPlan, publication: Publication): string {
+  return describeCall(plan.steps[publication.position]!.listener, publication);
+}
+
+function describeWait(plan: DeliveryPlan, publication: Publication): string {
+  const behind = remaining(plan, publication).slice(1);
+  const holdingUp = behind.length > 0 ? ` (holding up ${behind.map(({ id }) => id).join(', ')})` : '';
+  return describePosition(plan, publication) + holdingUp;
+}

@@ -1,0 +1,81 @@
+import { CAPTURED, type DeliveryOptions, type Publication } from '../events/publication.js';
+import type { Listener } from '../listeners/listener.js';
+import type { EventPlugin } from './plugin.js';
+
+/** Asks the plugins in turn. The hooks that every event passes have lists of their own, which are mostly empty. */
+export class PluginChain {
+  private readonly capturing: EventPlugin[];
+  private readonly accepting: EventPlugin[];
+  private readonly aroundPublishes: EventPlugin[];
+  private readonly aroundCalls: EventPlugin[];
+  private readonly detaching: EventPlugin[];
+
+  constructor(readonly all: readonly EventPlugin[]) {
+    const having = (hook: keyof EventPlugin): EventPlugin[] => all.filter((plugin) => plugin[hook]);
+    this.capturing = having('capture');
+    this.accepting = having('onAccepted');
+    this.aroundPublishes = having('aroundPublish');
+    this.aroundCalls = having('aroundCall');
+    this.detaching = having('detach');
+  }
+
+  get wrapsPublishes(): boolean {
+    return this.aroundPublishes.some((plugin) => !plugin.isActive || plugin.isActive());
+  }
+
+  get wrapsCalls(): boolean {
+    return this.aroundCalls.some((plugin) => !plugin.isActive || plugin.isActive());
+  }
+
+  /** A plugin is not asked again for what it captured further up the way, as in a child app. */
+  capture(options: DeliveryOptions | undefined): DeliveryOptions | undefined {
+    let captured = options?.[CAPTURED];
+    for (const plugin of this.capturing) {
+      const value = captured?.has(plugin) ? undefined : plugin.capture!(options);
+      if (value !== undefined) captured = new Map(captured).set(plugin, value);
+    }
+    return captured ? { ...options, [CAPTURED]: captured } : options;
+  }
+
+  onAccepted(event: unknown): void {
+    for (const plugin of this.accepting) plugin.onAccepted!(event);
+  }
+
+  route(listener: Listener): Listener | undefined {
+    for (const plugin of this.all) {
+      const routed = plugin.route?.(listener);
+      if (routed) return routed;
+    }
+    return undefined;
+  }
+
+  arrange(listeners: readonly Listener[]): readonly Listener[] {
+    return this.all.reduce((arranged, plugin) => plugin.arrange?.(arranged) ?? arranged, listeners);
+  }
+
+  aroundPublish(event: unknown, publish: () => Promise<void>): Promise<void> {
+    return nest(this.aroundPublishes, publish, (plugin, next) => plugin.aroundPublish!(event, next));
+  }
+
+  aroundCall(listener: Listener, event: unknown, publication: Publication, call: () => unknown): unknown {
+    return nest(this.aroundCalls, call, (plugin, next) =>
+      plugin.aroundCall!(listener, event, publication, next),
+    );
+  }
+
+  detach<T>(task: () => T): T {
+    return nest(this.detaching, task, (plugin, next) => plugin.detach!(next));
+  }
+}
+
+/** Runs `task` inside all the plugins, with the first outermost. */
+function nest<T>(
+  plugins: EventPlugin[],
+  task: () => T,
+  wrap: (plugin: EventPlugin, next: () => T) => T,
+  index = 0,
+): T {
+  const plugin = plugins[index];
+  if (!plugin) return task();
+  return wrap(plugin, index + 1 === plugins.length ? task : () => nest(plugins, task, wrap, index + 1));
+}

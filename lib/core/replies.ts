@@ -1,0 +1,40 @@
+import { concatMap, isObservable, lastValueFrom } from 'rxjs';
+import { ApplicationEvent } from '../events/application-event.js';
+import type { DeliveryOptions, Publication } from '../events/publication.js';
+import type { Listener } from '../listeners/listener.js';
+import { DONE } from '../support/promises.js';
+
+/** Where the events that listeners return are published. */
+export interface Outlet {
+  /** Never throws. */
+  publish(event: unknown, options: DeliveryOptions | undefined): Promise<void>;
+}
+
+/** Publishes what a listener returned, as far as `publishResult` allows, one event after another. */
+export function publishReplies(
+  outlet: Outlet,
+  listener: Listener,
+  result: unknown,
+  publication: Publication,
+): Promise<void> {
+  // Unless it is subscribed to, an Observable's work would silently never happen.
+  if (isObservable(result)) {
+    const replies = result.pipe(concatMap((item) => publishReplies(outlet, listener, item, publication)));
+    return lastValueFrom(replies, { defaultValue: undefined });
+  }
+  const { publishResult } = listener.options;
+  if (publishResult === false || (!publishResult && typeof result !== 'object')) return DONE;
+  const replies = (Array.isArray(result) ? (result as unknown[]) : [result]).filter((item) =>
+    publishResult ? item !== null && item !== undefined : item instanceof ApplicationEvent,
+  );
+  const contextId = publication.options?.contextId;
+  const publishFrom = (start: number): Promise<void> => {
+    for (let index = start; index < replies.length; index++) {
+      const delivery = outlet.publish(replies[index], contextId && { contextId });
+      if (delivery !== DONE)
+        return index + 1 < replies.length ? delivery.then(() => publishFrom(index + 1)) : delivery;
+    }
+    return DONE;
+  };
+  return publishFrom(0);
+}

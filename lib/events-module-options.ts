@@ -1,0 +1,39 @@
+import type { ApplicationContext } from './context/application-context.js';
+import type { ApplicationEventPublisher } from './context/application-event-publisher.js';
+import type { EventListenerFactory } from './listeners/event-listener-factory.js';
+import type { ApplicationEventMulticaster } from './multicaster/application-event-multicaster.js';
+import { type MulticasterOptions, multicasterRules } from './core/multicaster-options.js';
+import {
+  aBoolean,
+  anArrayOf,
+  anObject,
+  anObjectWith,
+  aWholeNumber,
+  type Rules,
+} from './support/check-options.js';
+
+/** The options of `EventsModule.forRoot`. */
+export interface EventsModuleOptions extends MulticasterOptions {
+  /** Listener objects that are not providers. */
+  readonly listeners?: readonly object[];
+  /** Another app that hears each event after this one's listeners. */
+  readonly parent?: ApplicationContext | ApplicationEventPublisher;
+  /** A multicaster to use in place of a new `SimpleApplicationEventMulticaster`. It serves one app. */
+  readonly multicaster?: ApplicationEventMulticaster;
+  /** Asked in order for each decorated method of a provider. */
+  readonly listenerFactories?: readonly EventListenerFactory[];
+  /** Publish `RequestHandledEvent` after each HTTP request. */
+  readonly requestEvents?: boolean;
+  /** The total time that shutdown waits for listeners. The default is 10,000. */
+  readonly shutdownTimeoutMs?: number;
+}
+
+export const moduleRules: Rules<EventsModuleOptions> = {
+  ...multicasterRules,
+  listeners: anArrayOf(anObject),
+  parent: anObjectWith('publishEvent'),
+  multicaster: anObjectWith('multicastEvent', 'addApplicationListener'),
+  listenerFactories: anArrayOf(anObjectWith('supportsMethod', 'createApplicationListener')),
+  requestEvents: aBoolean,
+  shutdownTimeoutMs: aWholeNumber(0),
+};

@@ -1,0 +1,70 @@
+import { type CoreOwner, EventCore } from '../core/event-core.js';
+import type { MulticasterOptions } from '../core/multicaster-options.js';
+import { type EventType, formFor, shapeOfClass } from '../events/event-type.js';
+import type { DeliveryOptions } from '../events/publication.js';
+import { compareListeners, type Listener } from '../listeners/listener.js';
+import { tracingPlugins } from '../tracing/tracing-plugins.js';
+import type { ApplicationEventMulticaster } from './application-event-multicaster.js';
+import {
+  adopt,
+  completeStreams,
+  SimpleApplicationEventMulticaster,
+} from './simple-application-event-multicaster.js';
+
+// eslint-disable-next-line @typescript-eslint/unbound-method -- it is only compared
+const builtInMulticast = SimpleApplicationEventMulticaster.prototype.multicastEvent;
+
+/** How an app works with its multicaster, whoever wrote that. */
+export class MulticasterLink {
+  readonly core: EventCore;
+  /** Written from scratch: it does the matching and the loop, and the core runs each listener with its options. */
+  readonly isForeign: boolean;
+
+  constructor(
+    place: string,
+    readonly multicaster: ApplicationEventMulticaster,
+    owner: CoreOwner,
+    options: MulticasterOptions,
+  ) {
+    const isBuiltIn = multicaster instanceof SimpleApplicationEventMulticaster;
+    this.isForeign = !isBuiltIn;
+    this.core = isBuiltIn ? adopt(place, multicaster, owner, options) : new EventCore(place, owner, options);
+    for (const plugin of tracingPlugins) this.core.use(plugin);
+  }
+
+  /** Whether `multicastEvent` is a user's: overridden, spied on or written from scratch. */
+  get isReplaced(): boolean {
+    return this.multicaster.multicastEvent !== builtInMulticast;
+  }
+
+  addAll(listeners: Iterable<Listener>): void {
+    for (const listener of this.isForeign ? [...listeners].sort(compareListeners) : listeners)
+      this.add(listener);
+  }
+
+  /** Returns the listener as it is registered. */
+  add(listener: Listener, ofPlugin = false): Listener {
+    const { core, multicaster } = this;
+    if (!this.isForeign || core.registry.twinOf(listener)) return core.add(listener, ofPlugin);
+    const dispose = (): void => {
+      multicaster.removeApplicationListener(adapter);
+      listener.dispose?.();
+    };
+    const registered = core.add({ ...listener, dispose }, ofPlugin);
+    const { id, order, priority, types, supportsEventType } = registered;
+    const adapter = {
+      id,
+      getOrder: () => (priority ? -Infinity : order),
+      supportsEventType: (type: EventType) =>
+        formFor(types, shapeOfClass(type.prototype as object), supportsEventType) !== undefined,
+      onApplicationEvent: (event: unknown, options?: DeliveryOptions) =>
+        core.multicast(event, options, registered),
+    };
+    multicaster.addApplicationListener(adapter);
+    return registered;
+  }
+
+  close(): void {
+    if (this.multicaster instanceof SimpleApplicationEventMulticaster) completeStreams(this.multicaster);
+  }
+}

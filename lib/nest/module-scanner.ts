@@ -1,0 +1,79 @@
+import type { LazyModuleLoader, ModulesContainer } from '@nestjs/core';
+import type { PluginHost } from '../core/plugin.js';
+import { prototypeOf } from '../events/event-type.js';
+import { chainOf, chainOfClass } from '../support/reflection.js';
+import { moduleRefOf, type NestModule, type Wrapper } from './nest-container.js';
+
+export interface ScannedProvider {
+  readonly module: NestModule;
+  readonly wrapper: Wrapper;
+  readonly scoped: boolean;
+  /** The prototype chain of a singleton, or of a scoped provider's class. A factory shows only its token. */
+  readonly chain: readonly object[];
+}
+
+interface Receiver {
+  /** `missed` has one event of each class that was published while the providers were being made. */
+  register(providers: Iterable<ScannedProvider>, missed: readonly unknown[]): Promise<void>;
+}
+
+/** Hands over each provider of the app once: those it starts with, and later those of each lazy module. */
+export class ModuleScanner {
+  /** By token: before Nest 11.2, each `load()` of a module makes its providers and their wrappers anew. */
+  private readonly seenTokens = new Map<object, Set<unknown>>();
+  private loadsInProgress = 0;
+  private receiver: Receiver | undefined;
+
+  constructor(
+    private readonly modules: ModulesContainer,
+    loader: LazyModuleLoader,
+    host: PluginHost,
+  ) {
+    // Nest announces no lazy module and runs no hook in one. The loader is this app's own.
+    const load = loader.load.bind(loader);
+    loader.load = async (...args) => {
+      this.loadsInProgress++;
+      const published = new Map<object, unknown>();
+      const unwatch = host.use({ onAccepted: (event) => published.set(prototypeOf(event), event) });
+      const moduleRef = await load(...args).finally(() => {
+        this.loadsInProgress--;
+        unwatch();
+      });
+      const loaded = [...modules.values()].filter((module) => moduleRefOf(module) === moduleRef);
+      await this.receiver?.register(this.scan(withImports(loaded)), [...published.values()]);
+      return moduleRef;
+    };
+  }
+
+  start(receiver: Receiver): Promise<void> {
+    this.receiver = receiver;
+    return receiver.register(this.scan(this.modules.values()), []);
+  }
+
+  private *scan(modules: Iterable<NestModule>): Iterable<ScannedProvider> {
+    for (const module of modules) {
+      for (const wrappers of [module.providers, module.controllers, module.injectables, module.middlewares]) {
+        const seen = this.seenTokens.get(wrappers) ?? new Set();
+        this.seenTokens.set(wrappers, seen);
+        for (const wrapper of wrappers.values()) {
+          if (wrapper.isAlias || seen.has(wrapper.token)) continue;
+          const scoped = wrapper.isTransient || !wrapper.isDependencyTreeStatic();
+          // Another load is still constructing it, and will come by here when it has.
+          if (this.loadsInProgress > 0 && !scoped && wrapper.metatype && wrapper.initTime === undefined)
+            continue;
+
+          const type = wrapper.isNotMetatype ? wrapper.token : wrapper.metatype;
+          yield { module, wrapper, scoped, chain: scoped ? chainOfClass(type) : chainOf(wrapper.instance) };
+          // Only now, so that a provider that failed one load() fails the next one too.
+          seen.add(wrapper.token);
+        }
+      }
+    }
+  }
+}
+
+function withImports(modules: NestModule[]): Set<NestModule> {
+  const all = new Set(modules);
+  for (const module of all) for (const imported of module.imports) all.add(imported);
+  return all;
+}

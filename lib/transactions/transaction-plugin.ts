@@ -1,0 +1,99 @@
+import type { EventPlugin, PluginHost } from '../core/plugin.js';
+import type { Publication } from '../events/publication.js';
+import { filtered } from '../listeners/listener-filters.js';
+import type { Listener } from '../listeners/listener.js';
+import type { TransactionPhase } from '../listeners/transaction-phase.js';
+import { classNameOf, logWarning } from '../support/log.js';
+import { DONE, once } from '../support/promises.js';
+import { type CapturedTransaction, TransactionScope } from './transaction-scope.js';
+import type { Transaction } from './transaction.js';
+
+type Task = () => Promise<void>;
+
+/** Puts `phase` listeners off, and tells other features which transaction a publish belongs to. Inject it by type. */
+export class TransactionPlugin implements EventPlugin {
+  readonly scope: TransactionScope;
+
+  constructor(
+    private readonly host: PluginHost,
+    private readonly parent: TransactionPlugin | undefined,
+  ) {
+    this.scope = parent?.scope ?? new TransactionScope();
+    host.use(this.scope);
+    host.use(this);
+  }
+
+  /** The followed transaction that a publish belongs to, or only the handle that it named if we do not follow that. */
+  transactionOf(publication: Publication): CapturedTransaction | undefined {
+    return publication.capturedBy(this.scope);
+  }
+
+  current(): Transaction | undefined {
+    return this.scope.current();
+  }
+
+  /** Runs `task` if the followed transaction of the publish commits, and at once if there is none. */
+  afterCommit(publication: Publication, listenerId: string, task: Task): Promise<void> {
+    return this.defer(publication, 'AFTER_COMMIT', listenerId, task, task) ?? task();
+  }
+
+  route(unfiltered: Listener): Listener | undefined {
+    const { phase, fallbackExecution } = unfiltered.options;
+    if (!phase) return undefined;
+    // The condition is asked when the phase has come, as in Spring.
+    const listener = filtered(unfiltered);
+    const skip = once((publication: Publication) => warnOfSkip(listener, phase, publication));
+    const invoke = (event: unknown, publication: Publication): Promise<void> => {
+      const inside: Task = () => this.host.call(listener, event, publication);
+      const outside: Task = () => this.host.callDetached(listener, event, publication);
+      const whenMissed: Task = fallbackExecution ? outside : () => skip(publication);
+      const deferred = this.defer(
+        publication,
+        phase,
+        listener.id,
+        phase === 'BEFORE_COMMIT' ? inside : outside,
+        whenMissed,
+      );
+      return deferred ?? (fallbackExecution ? inside() : skip(publication));
+    };
+    return { ...listener, defers: true, invoke };
+  }
+
+  close(): void {
+    if (!this.parent) this.scope.disable();
+  }
+
+  /** Returns nothing if the publish belongs to no followed transaction. */
+  private defer(
+    publication: Publication,
+    phase: TransactionPhase,
+    listenerId: string,
+    whenDue: Task,
+    whenMissed: Task,
+  ): Promise<void> | undefined {
+    const captured = this.transactionOf(publication);
+    if (!captured?.transaction) return undefined;
+    // So that shutdown waits for the transaction.
+    const end = this.host.beginWork(() => `${listenerId} on ${classNameOf(publication.event)} (${phase})`);
+    return captured.transaction.defer({
+      phase,
+      sequence: captured.sequence,
+      listenerId,
+      settle(verdict) {
+        const outcome = verdict === 'not due' ? DONE : verdict === 'due' ? whenDue() : whenMissed();
+        if (outcome !== DONE) return outcome.finally(end);
+        end();
+        return DONE;
+      },
+    });
+  }
+}
+
+function warnOfSkip({ id }: Listener, phase: TransactionPhase, { event }: Publication): Promise<void> {
+  logWarning(
+    `${id} was skipped for ${classNameOf(event)}, because it runs at ${phase} and no transaction was open. ` +
+      'Await the publish inside EventTransactions.run(), after start-up, or set fallbackExecution: true. ' +
+      'This is logged once.',
+  );
+  return DONE;
+}

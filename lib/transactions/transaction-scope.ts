@@ -1,0 +1,89 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import type { EventPlugin } from '../core/plugin.js';
+import type { PublishOptions } from '../events/publication.js';
+import { Transaction, type TransactionLibrary } from './transaction.js';
+
+/** Ties a publish to the transaction that was open at the time, however late its listeners are reached. */
+export interface CapturedTransaction {
+  /** Absent if the publisher named a handle that we do not follow. */
+  readonly transaction: Transaction | undefined;
+  readonly handle: unknown;
+  /** The publish order. */
+  readonly sequence: number;
+}
+
+/** Knows which transaction the running code is in. An app shares its parent's. */
+export class TransactionScope implements EventPlugin {
+  // Made by the first transaction: on Node 20 a storage in use slows every promise in the process.
+  private storage: AsyncLocalStorage<Transaction | undefined> | undefined = undefined;
+  private readonly unfinished = new Set<Transaction>();
+  private sequence = 0;
+
+  capture(options: PublishOptions | undefined): CapturedTransaction | undefined {
+    const named = options?.transaction;
+    const transaction = named ? this.withHandle(named) : this.current();
+    if (!transaction && !named) return undefined;
+    if (transaction) transaction.root.hasEvents = true;
+    this.sequence++;
+    return { transaction, handle: named ?? transaction?.handle, sequence: this.sequence };
+  }
+
+  begin(
+    handle: unknown,
+    parent: Transaction | undefined,
+    library: TransactionLibrary | undefined,
+  ): Transaction {
+    let enclosing = this.storage?.getStore();
+    // A loop that starts each transaction from the last would otherwise keep them all alive.
+    while (enclosing && !enclosing.root.isOpen) enclosing = enclosing.enclosing;
+    const transaction = new Transaction(handle ?? parent?.handle, enclosing, parent, library);
+    this.unfinished.add(transaction);
+    return transaction;
+  }
+
+  enter<T>(transaction: Transaction, task: () => T): T {
+    this.storage ??= new AsyncLocalStorage();
+    return this.storage.run(transaction, task);
+  }
+
+  end(transaction: Transaction, succeeded: boolean): Promise<void> {
+    this.unfinished.delete(transaction);
+    return this.enter(transaction, () => transaction.end(succeeded));
+  }
+
+  /** Runs `task` outside every transaction, ours and the library's, and keeps the rest of the async context. */
+  detach<T>(task: () => T): T {
+    const leaving = (transaction: Transaction | undefined): T => {
+      if (!transaction) return task();
+      const next = (): T => leaving(transaction.enclosing);
+      return transaction.library ? transaction.library.leave(next) : next();
+    };
+    const innermost = this.storage?.getStore();
+    return innermost ? this.storage!.run(undefined, leaving, innermost) : task();
+  }
+
+  disable(): void {
+    this.storage?.disable();
+  }
+
+  /** The open transaction; with `connection`, the open one on that data source. */
+  current(connection?: unknown): Transaction | undefined {
+    for (let next = this.storage?.getStore(); next; next = next.enclosing) {
+      const { library } = next;
+      if (library && (!library.isCurrent() || (connection && connection !== library.connection))) continue;
+      // What outlives a savepoint is still in the transaction around it.
+      let open: Transaction | undefined = next;
+      while (open && !open.isOpen) open = open.parent;
+      return open;
+    }
+    return undefined;
+  }
+
+  // A savepoint may share its handle with the transaction around it, so the caller's own come first, innermost first.
+  private withHandle(handle: unknown): Transaction | undefined {
+    for (let next = this.storage?.getStore(); next; next = next.enclosing) {
+      if (next.handle === handle && this.unfinished.has(next)) return next;
+    }
+    return [...this.unfinished].findLast((transaction) => transaction.handle === handle);
+  }
+}
