@@ -1,0 +1,123 @@
+import { type EventType, prototypeOf } from '../events/event-type.js';
+import { isObject } from '../support/check-options.js';
+import { classNameOf } from '../support/log.js';
+import { DONE } from '../support/promises.js';
+import { BodyReader } from './body-reader.js';
+import { BodyWriter } from './body-writer.js';
+import { ClassCatalog, isHeard } from './class-catalog.js';
+import { type EventCodec, storedClassOf } from './event-codec.js';
+import { whyUnnamed } from './storable.js';
+import { asStoredEvent, type StoredEvent } from './stored-event.js';
+
+export type { StoredEvent };
+
+export interface EventSerializerOptions {
+  /** As accepted by `checkCodecs`. */
+  readonly codecs?: readonly EventCodec[];
+  readonly maxBytes: number;
+  /** The source of the events that are read. */
+  readonly source: object;
+}
+
+/**
+ * Turns one app's events into text and back. `types` are always the classes that the listeners name: where two
+ * classes share a stored name, the one that they hear is meant.
+ */
+export class EventSerializer {
+  private readonly catalog: ClassCatalog;
+  private checkedTypes: readonly EventType[] = [];
+
+  constructor(private readonly options: EventSerializerOptions) {
+    this.catalog = new ClassCatalog((options.codecs ?? []).map(storedClassOf));
+  }
+
+  /** Changes whenever a class is registered. */
+  get revision(): number {
+    return this.catalog.revision;
+  }
+
+  /** Resolves at once: reading and writing need no other package. */
+  load(): Promise<void> {
+    return DONE;
+  }
+
+  /** Throws for whatever would not come back the same, and names the field. */
+  write(event: object, types: readonly EventType[]): StoredEvent {
+    const place = classNameOf(event);
+    const name = this.nameOf(prototypeOf(event));
+    if (name === undefined) throw new TypeError(`Cannot store ${place}: ${whyUnnamed(event)}.`);
+    const writer = new BodyWriter(this.catalog, types);
+    const body = this.writeWithinLimit(writer, event, place);
+    return { v: writer.format, event: name, body };
+  }
+
+  /** Throws an `UnknownClassError` if an instance with other or newer classes might read the event. */
+  read(data: unknown, types: readonly EventType[]): object {
+    const { event: name, body } = asStoredEvent(data);
+    const event = this.readBody(body, types);
+    const storedClass = this.catalog.resolve(name, 1, types);
+    const isNamedClass = isObject(event) && prototypeOf(event) === storedClass.type.prototype;
+    if (isNamedClass && isHeard(storedClass, types)) return event;
+    throw new Error(
+      `The job holds a "${name}", which this listener does not hear. Listen to it, or discard the job.`,
+    );
+  }
+
+  /** Writes anything that an event may hold. `place` names the value in an error. */
+  writeValue(value: unknown, place: string): string {
+    return this.writeWithinLimit(new BodyWriter(this.catalog, []), value, place);
+  }
+
+  readValue(text: string): unknown {
+    return this.readBody(text, []);
+  }
+
+  /** The stored name of exactly this class, from its codec or its decorator. */
+  nameOf(prototype: object): string | undefined {
+    return this.catalog.classOf(prototype)?.name;
+  }
+
+  /** The stored names of the known classes that inherit from one of `types`. */
+  namesHeardBy(types: readonly EventType[]): string[] {
+    return [...this.catalog.byName]
+      .filter(([, classes]) => classes.some((storedClass) => isHeard(storedClass, types)))
+      .map(([name]) => name);
+  }
+
+  /** Each stored name once, with the version of its newest class. */
+  knownClasses(): { name: string; version: number }[] {
+    return Array.from(this.catalog.byName, ([name, [newest]]) => ({ name, version: newest!.version }));
+  }
+
+  /** Newest first, those from before a hot reload included. */
+  prototypesNamed(name: string): object[] {
+    return (this.catalog.byName.get(name) ?? []).map(({ type }) => type.prototype as object);
+  }
+
+  /** Throws if two different classes that these or earlier `types` hear share a name. */
+  checkNames(types: readonly EventType[]): void {
+    const allTypes = [...new Set([...this.checkedTypes, ...types])];
+    for (const name of this.namesHeardBy(types)) this.catalog.resolve(name, 1, allTypes);
+    this.checkedTypes = allTypes;
+  }
+
+  private writeWithinLimit(writer: BodyWriter, value: unknown, place: string): string {
+    const body = writer.write(value, place);
+    const bytes = Buffer.byteLength(body);
+    const { maxBytes } = this.options;
+    if (bytes <= maxBytes) return body;
+    const field = writer.largestField === undefined ? '' : `, mostly in "${writer.largestField}"`;
+    throw new RangeError(
+      `Cannot store ${place}: it takes ${bytes} bytes${field}, and maxEventBytes is ${maxBytes}. ` +
+        `Store a reference in ${field === '' ? 'its place' : 'that field'}, or raise maxEventBytes.`,
+    );
+  }
+
+  private readBody(body: string, types: readonly EventType[]): unknown {
+    const reader = new BodyReader(
+      (name, version) => this.catalog.resolve(name, version, types),
+      this.options.source,
+    );
+    return reader.read(body);
+  }
+}

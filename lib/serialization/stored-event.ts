@@ -1,0 +1,23 @@
+import { damaged } from './leaf-entries.js';
+
+/** An event as JSON that `jsonb` takes. docs/stored-format.md describes it. */
+export interface StoredEvent {
+  /** 2 only if the event holds a codec's value, an error or a version above 1. */
+  readonly v: 1 | 2;
+  /** The stored name of the event's class. */
+  readonly event: string;
+  readonly body: string;
+}
+
+/** Throws unless `data` is in a format that this release reads. Further fields are ignored. */
+export function asStoredEvent(data: unknown): StoredEvent {
+  const { v, event, body } = Object(data) as Record<string, unknown>;
+  if (v !== 1 && v !== 2) {
+    const format = typeof v === 'number' ? v : 'unknown';
+    throw new Error(
+      `The job is in stored format ${format}, and this release reads formats 1 and 2. Upgrade it.`,
+    );
+  }
+  if (typeof event !== 'string' || typeof body !== 'string') throw damaged();
+  return { v, event, body };
+}
