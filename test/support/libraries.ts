@@ -1,11 +1,8 @@
-import { drizzle } from 'drizzle-orm/node-postgres';
-import knex from 'knex';
-import { CompiledQuery, Kysely, PostgresDialect } from 'kysely';
 import pg from 'pg';
-import { DataSource } from 'typeorm';
 
 /** One way to use each database library. */
 export interface Library {
+  /** The pool or root client, which is in no transaction. */
   source: any;
   open: (work) => Promise<any>;
   savepoint: (handle) => (work) => Promise<any>;
@@ -29,6 +26,31 @@ async function bracket(client, work, begin: string, commit: string, rollback: st
   }
 }
 
+/** For a library that makes no savepoints in a callback of its own. */
+function savepointsBy(sql: Library['sql']): Library['savepoint'] {
+  return (tx) => (work) => {
+    const client = { query: (text: string) => sql(tx, text) };
+    return bracket(client, () => work(tx), 'SAVEPOINT s', 'RELEASE s', 'ROLLBACK TO s');
+  };
+}
+
+function drizzleLibrary(source): Library {
+  return {
+    source,
+    open: (work) => source.transaction(work),
+    savepoint: (tx) => (work) => tx.transaction(work),
+    sql: async (tx, text) => tx.execute(text),
+    close: () => source.$client.end(),
+  };
+}
+
+export async function drizzleOnPostgresJs(url: string): Promise<Library> {
+  const { drizzle } = await import('drizzle-orm/postgres-js');
+  const { source } = await libraries['postgres.js'](url);
+  return drizzleLibrary(drizzle(source));
+}
+
+/** Each library is loaded when it is first asked for, since loading all takes seconds. */
 export const libraries: Record<string, (url: string) => Promise<Library>> = {
   async pg(url) {
     const source = poolFor(url);
@@ -43,7 +65,19 @@ export const libraries: Record<string, (url: string) => Promise<Library>> = {
       close: () => source.end(),
     };
   },
+  async 'postgres.js'(url) {
+    const { default: postgres } = await import('postgres');
+    const source = postgres(url, { onnotice: () => {} });
+    return {
+      source,
+      open: (work) => source.begin(work),
+      savepoint: (sql) => (work) => sql.savepoint(work),
+      sql: async (sql, text) => sql.unsafe(text),
+      close: () => source.end(),
+    };
+  },
   async TypeORM(url) {
+    const { DataSource } = await import('typeorm');
     const source = await new DataSource({ type: 'postgres', url, driver: pg }).initialize();
     return {
       source,
@@ -54,16 +88,34 @@ export const libraries: Record<string, (url: string) => Promise<Library>> = {
     };
   },
   async Drizzle(url) {
-    const source = drizzle(poolFor(url));
+    const { drizzle } = await import('drizzle-orm/node-postgres');
+    return drizzleLibrary(drizzle(poolFor(url)));
+  },
+  async Prisma(url) {
+    const { PrismaPg } = await import('@prisma/adapter-pg');
+    const { createPrismaClient } = await import('./prisma.js');
+    const pool = poolFor(url);
+    const borrowed = new Set<pg.PoolClient>();
+    pool.on('acquire', (client) => borrowed.add(client));
+    pool.on('release', (_error, client) => borrowed.delete(client));
+    const source = createPrismaClient('postgresql', new PrismaPg(pool));
+    const sql = async (tx, text) => tx.$queryRawUnsafe(text);
     return {
       source,
-      open: (work) => source.transaction(work),
-      savepoint: (tx) => (work) => tx.transaction(work),
-      sql: async (tx, text) => tx.execute(text),
-      close: () => source.$client.end(),
+      // The defaults of 2 and 5 seconds are too short for hundreds of transactions on a busy machine.
+      open: (work) => source.$transaction(work, { maxWait: 60_000, timeout: 60_000 }),
+      savepoint: savepointsBy(sql),
+      sql,
+      async close() {
+        await source.$disconnect();
+        // Prisma 6.19 never gives back a client whose COMMIT failed, and the pool would wait for it.
+        for (const client of borrowed) client.release();
+        await pool.end();
+      },
     };
   },
   async Knex(connection) {
+    const { default: knex } = await import('knex');
     const source = knex({ client: 'pg', connection });
     return {
       source,
@@ -74,16 +126,38 @@ export const libraries: Record<string, (url: string) => Promise<Library>> = {
     };
   },
   async Kysely(url) {
+    const { CompiledQuery, Kysely, PostgresDialect } = await import('kysely');
     const source = new Kysely({ dialect: new PostgresDialect({ pool: poolFor(url) }) });
     const sql = (tx, text) => tx.executeQuery(CompiledQuery.raw(text));
-    const client = (tx) => ({ query: (text) => sql(tx, text) });
     return {
       source,
       open: (work) => source.transaction().execute(work),
-      savepoint: (tx) => (work) =>
-        bracket(client(tx), () => work(tx), 'SAVEPOINT s', 'RELEASE s', 'ROLLBACK TO s'),
+      savepoint: savepointsBy(sql),
       sql,
       close: () => source.destroy(),
+    };
+  },
+  async MikroORM(clientUrl) {
+    const { MikroORM } = await import('@mikro-orm/postgresql');
+    const orm = await MikroORM.init({ clientUrl, entities: [], discovery: { warnWhenNoEntities: false } });
+    return {
+      source: orm.em,
+      // Without the fork, a call inside another transaction would make a savepoint.
+      open: (work) => orm.em.fork().transactional(work),
+      savepoint: (em) => (work) => em.transactional(work),
+      sql: (em, text) => em.execute(text),
+      close: () => orm.close(),
+    };
+  },
+  async Sequelize(url) {
+    const { QueryTypes, Sequelize } = await import('sequelize');
+    const source = new Sequelize(url, { dialectModule: pg, logging: false });
+    return {
+      source,
+      open: (work) => source.transaction(work),
+      savepoint: (transaction) => (work) => source.transaction({ transaction }, work),
+      sql: (transaction, text) => source.query(text, { transaction, type: QueryTypes.SELECT }),
+      close: () => source.close(),
     };
   },
 };

@@ -122,13 +122,13 @@ describe.each([
     const outcome = transaction((tx) =>
       place(tx, 1).then(() => library.sql(tx, 'SELECT 1/0').catch(() => {})),
     );
-    // Only Kysely notices by itself.
+    // Only these notice by themselves.
     expect(
       await outcome.then(
         () => false,
         () => true,
       ),
-    ).toBe(name === 'Kysely');
+    ).toBe(['postgres.js', 'Kysely'].includes(name));
     expect([calls, await saved()]).toEqual([['BEFORE_COMMIT 1', ...rolledBack(1)], []]);
     expect(warnings).toEqual([expect.stringContaining('SQL error in it was swallowed')]);
   });

@@ -1,0 +1,28 @@
+/** Runs one statement and resolves with its rows. Its errors may still quote the parameters. */
+export type RunSql = (text: string, values: unknown[]) => Promise<unknown[]>;
+
+/** `undefined` if the handle belongs to another library. */
+export type Recognition = RunSql | 'other-database' | undefined;
+
+export function hasFunctions<Shape extends object>(
+  value: unknown,
+  ...names: (keyof Shape)[]
+): value is Shape {
+  const members = Object(value) as Shape;
+  return names.every((name) => typeof members[name] === 'function');
+}
+
+/** For a handle that shows by itself that it is in no transaction. */
+export function refuseOutsideTransaction(handleName: string): RunSql {
+  const message =
+    `Cannot store a durable event in this transaction, because its handle (${handleName}) is in none. ` +
+    'Pass the handle that the library gives to the work of the transaction.';
+  return () => Promise.reject(new Error(message));
+}
+
+export function transactionEnded(library: string): Error {
+  return new Error(
+    `Cannot store a durable event in this ${library} transaction, because it has ended. ` +
+      'Await the publish inside the transaction.',
+  );
+}

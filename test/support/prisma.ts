@@ -1,0 +1,32 @@
+import { createRequire } from 'node:module';
+import { tmpdir } from 'node:os';
+
+// The project's `lib` setting has no DOM, where TypeScript declares this.
+declare const WebAssembly: { Module: new (bytes: Uint8Array) => object };
+
+const require = createRequire(import.meta.url);
+
+/**
+ * What `prisma generate` writes for a schema with `engineType = "client"` and no models: a call of Prisma's runtime
+ * with these settings. Making that call here needs no download and writes no file.
+ */
+export function createPrismaClient(provider: 'postgresql' | 'sqlite', adapter: object) {
+  const compiler = `@prisma/client/runtime/query_compiler_bg.${provider}`;
+  const PrismaClient = require('@prisma/client/runtime/client.js').getPrismaClient({
+    generator: { name: 'client', config: { engineType: 'client' }, previewFeatures: [] },
+    clientVersion: require('@prisma/client/package.json').version,
+    activeProvider: provider,
+    datasourceNames: ['db'],
+    inlineDatasources: {},
+    inlineSchema: `datasource db {\n  provider = "${provider}"\n  url = env("DATABASE_URL")\n}`,
+    runtimeDataModel: { models: {}, enums: {}, types: {} },
+    dirname: tmpdir(),
+    relativePath: '',
+    compilerWasm: {
+      getRuntime: async () => require(`${compiler}.js`),
+      getQueryCompilerWasmModule: async () =>
+        new WebAssembly.Module(Buffer.from(require(`${compiler}.wasm-base64.js`).wasm, 'base64')),
+    },
+  });
+  return new PrismaClient({ adapter });
+}
