@@ -1,12 +1,15 @@
 import { type DynamicModule, Inject, Module, type Provider } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
 import { PluginHost } from '../core/plugin.js';
+import { onBootstrapFailure } from '../nest/bootstrap-watcher.js';
 import { checkSingleRoot } from '../nest/nest-container.js';
 import { type AsyncOptions, asyncOptionsProviders } from '../support/async-options.js';
 import { TransactionPlugin } from '../transactions/transaction-plugin.js';
-import { checkDurableOptions, type DurableEventsModuleOptions, PLACE } from './durable-module.options.js';
-import { DurableRegistry } from './durable.registry.js';
+import { checkDurableOptions, type DurableEventsModuleOptions, PLACE } from './durable-module-options.js';
+import { DurablePlugin } from './durable-plugin.js';
 import { EventPublications } from './event-publications.js';
+import { StoreOpener } from './event-store.js';
+import { PostgresStoreOpener } from './postgres/postgres-store-opener.js';
 
 const OPTIONS = Symbol('DurableEventsModuleOptions');
 
@@ -37,25 +40,39 @@ export class DurableEventsModule {
 }
 
 function define(optionsProviders: Provider[], imports: DynamicModule['imports'] = []): DynamicModule {
+  const opener: Provider = { provide: StoreOpener, useFactory: () => new PostgresStoreOpener() };
+  const plugin: Provider = {
+    provide: DurablePlugin,
+    inject: [
+      OPTIONS,
+      StoreOpener,
+      ModulesContainer,
+      { token: PluginHost, optional: true },
+      { token: TransactionPlugin, optional: true },
+    ],
+    useFactory: createPlugin,
+  };
   const publications: Provider = {
     provide: EventPublications,
-    inject: [DurableRegistry],
-    useFactory: (registry: DurableRegistry) => registry.publications,
+    inject: [DurablePlugin],
+    useFactory: (durable: DurablePlugin) => durable.publications,
   };
-  const registry: Provider = {
-    provide: DurableRegistry,
-    inject: [OPTIONS, { token: PluginHost, optional: true }, { token: TransactionPlugin, optional: true }],
-    useFactory(
-      options: DurableEventsModuleOptions,
-      host: PluginHost | undefined,
-      transactions: TransactionPlugin,
-    ) {
-      if (!host)
-        throw new Error(`${PLACE} only stores what EventsModule publishes. Import EventsModule.forRoot().`);
-      checkDurableOptions(options);
-      return new DurableRegistry(options, host, transactions);
-    },
-  };
-  const providers = [...optionsProviders, registry, publications];
-  return { module: DurableEventsModule, global: true, imports, providers, exports: [publications] };
+  const providers = [...optionsProviders, opener, plugin, publications];
+  return { module: DurableEventsModule, global: true, imports, providers, exports: [plugin, publications] };
+}
+
+function createPlugin(
+  options: DurableEventsModuleOptions,
+  opener: StoreOpener,
+  modules: ModulesContainer,
+  host: PluginHost | undefined,
+  transactions: TransactionPlugin | undefined,
+): DurablePlugin {
+  if (!host || !transactions) {
+    throw new Error(`${PLACE} only stores what EventsModule publishes. Import EventsModule.forRoot().`);
+  }
+  checkDurableOptions(options);
+  const plugin = new DurablePlugin(options, host, transactions, opener);
+  host.use({ refresh: () => onBootstrapFailure(modules, plugin.close) });
+  return plugin;
 }

@@ -1,3 +1,5 @@
+import type { Delivery } from '../listeners/durable-options.js';
+
 /** How many stored events are not yet delivered. */
 export interface Counts {
   /** Waiting for a first attempt or a retry. */
@@ -6,6 +8,8 @@ export interface Counts {
   readonly active: number;
   /** Out of retries. */
   readonly failed: number;
+  /** The lag: how long the oldest pending event has waited, since its publish or the end of its delay. 0 for none. */
+  readonly oldestPendingSeconds: number;
 }
 
 /** The counts of the whole store, and of each listener. */
@@ -66,8 +70,25 @@ export abstract class EventPublications {
   /** Gives failed events one more attempt, under the same id. Resolves with how many there were. */
   abstract resubmit(selection: Selection): Promise<number>;
 
-  /** Deletes failed events; with `pending`, a listener's waiting ones too. Resolves with how many there were. */
+  /**
+   * Deletes failed events, and resolves with how many there were. With `pending` it deletes a listener's waiting ones
+   * too and, unless a running instance has that listener, ends its subscription.
+   */
   abstract discard(
     selection: Selection | { readonly listenerId: string; readonly pending: boolean },
   ): Promise<number>;
+
+  /**
+   * Records a delivery in the open transaction, and resolves with `false` if a committed one has recorded it before.
+   * Writes that follow a `true` in that transaction happen exactly once.
+   *
+   * @example
+   * ```ts
+   * if (!(await publications.markHandled(delivery))) return;
+   * ```
+   */
+  // Not abstract, so that a stand-in which extends this class need not have it.
+  markHandled(_delivery: Delivery): Promise<boolean> {
+    return Promise.reject(new Error(`${this.constructor.name} has no markHandled(). Add that method.`));
+  }
 }

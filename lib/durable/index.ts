@@ -1,5 +1,15 @@
 export type { Delivery } from '../listeners/durable-options.js';
-export { DurableEvent } from './durable-event.decorator.js';
+export { DurableEvent, type DurableEventOptions } from '../serialization/durable-event-decorator.js';
+export type { EventCodec } from '../serialization/event-codec.js';
+export type { ContextPropagator } from './context-propagator.js';
 export { DurableEventsModule } from './durable-events.module.js';
-export type { DurableEventsModuleOptions } from './durable-module.options.js';
-export { EventPublications, type FailedPublication, type PublicationCounts } from './event-publications.js';
+export type { ConnectionSettings, DurableEventsModuleOptions } from './durable-module-options.js';
+export {
+  type Counts,
+  EventPublications,
+  type FailedPublication,
+  type FailedQuery,
+  type PublicationCounts,
+  type Selection,
+} from './event-publications.js';
+export type { SqlExecutor } from './handles/sql-executor.js';

@@ -1,4 +1,4 @@
-import { aFunction, aWholeNumber, type Rules } from '../support/check-options.js';
+import { aBoolean, aFunction, aWholeNumber, type Rules } from '../support/check-options.js';
 
 /** The long form of a listener's `durable` option. */
 export interface DurableOptions<E = unknown> {
@@ -12,6 +12,12 @@ export interface DurableOptions<E = unknown> {
   readonly concurrency?: number;
   /** Events with the same key are delivered one at a time and in order, across all instances. */
   readonly key?: (event: E) => string;
+  /** Asked after a failed attempt. `false` sends the event to the failed list at once. */
+  retryIf?(this: void, error: unknown): boolean;
+  /** How long after the publish the first attempt is made. It does not go with `key`. */
+  readonly delaySeconds?: number | ((event: E) => number);
+  /** Each running instance that has the listener gets the event, where otherwise one does. For caches and sockets. */
+  readonly everyInstance?: boolean;
 }
 
 /** The second argument of a durable listener. */
@@ -20,9 +26,12 @@ export interface Delivery {
   readonly id: string;
   /** Counts from 1. */
   readonly attempt: number;
-  /** Aborted when the attempt has timed out, or the job is no longer this instance's. */
+  /** Aborted when the attempt has timed out, the job is no longer this instance's, or shutdown is nearly out of time. */
   readonly signal: AbortSignal;
 }
+
+/** About 31 years. */
+export const LONGEST_DELAY_SECONDS = 1_000_000_000;
 
 export const durableRules: Rules<DurableOptions> = {
   retries: aWholeNumber(0, 1_000_000),
@@ -30,4 +39,11 @@ export const durableRules: Rules<DurableOptions> = {
   timeoutSeconds: aWholeNumber(1, 86_400),
   concurrency: aWholeNumber(1, 10_000),
   key: aFunction,
+  retryIf: aFunction,
+  delaySeconds: {
+    expected: `a function, or a number from 0 to ${LONGEST_DELAY_SECONDS}`,
+    test: (value) =>
+      aFunction.test(value) || (typeof value === 'number' && value >= 0 && value <= LONGEST_DELAY_SECONDS),
+  },
+  everyInstance: aBoolean,
 };

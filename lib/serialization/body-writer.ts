@@ -1,4 +1,4 @@
-import { ApplicationEvent } from '../events/application.event.js';
+import { ApplicationEvent } from '../events/application-event.js';
 import { type EventType, prototypeOf } from '../events/event-type.js';
 import { describeError } from '../support/log.js';
 import {

@@ -1,7 +1,6 @@
 import { type EventType, prototypeOf } from '../events/event-type.js';
 import { isObject } from '../support/check-options.js';
 import { classNameOf } from '../support/log.js';
-import { DONE } from '../support/promises.js';
 import { BodyReader } from './body-reader.js';
 import { BodyWriter } from './body-writer.js';
 import { ClassCatalog, isHeard } from './class-catalog.js';
@@ -34,11 +33,6 @@ export class EventSerializer {
   /** Changes whenever a class is registered. */
   get revision(): number {
     return this.catalog.revision;
-  }
-
-  /** Resolves at once: reading and writing need no other package. */
-  load(): Promise<void> {
-    return DONE;
   }
 
   /** Throws for whatever would not come back the same, and names the field. */

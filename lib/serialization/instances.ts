@@ -1,4 +1,4 @@
-import { ApplicationEvent } from '../events/application.event.js';
+import { ApplicationEvent } from '../events/application-event.js';
 import { inherits } from '../events/event-type.js';
 import { isObject } from '../support/check-options.js';
 import { classNameOf } from '../support/log.js';

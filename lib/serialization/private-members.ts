@@ -1,5 +1,5 @@
 import { Script } from 'node:vm';
-import { ApplicationEvent } from '../events/application.event.js';
+import { ApplicationEvent } from '../events/application-event.js';
 import { chainOf } from '../support/reflection.js';
 
 const USE = /\.\s*(#[\p{ID_Continue}$]+)|(#[\p{ID_Continue}$]+)\s+in\b/gu;

@@ -2,6 +2,10 @@ import { Logger } from '@nestjs/common';
 
 const logger = new Logger('ApplicationEvents');
 
+export function logInfo(message: string): void {
+  logger.log(oneLine(message));
+}
+
 export function logWarning(message: string): void {
   logger.warn(oneLine(message));
 }

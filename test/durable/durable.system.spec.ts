@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, it } from '@jest/globals';
+import { describe, expect, it } from '@jest/globals';
 import { ClsPluginTransactional, TransactionHost } from '@nestjs-cls/transactional';
 import { TransactionalAdapterTypeOrm } from '@nestjs-cls/transactional-adapter-typeorm';
 import { Injectable, Module, Scope } from '@nestjs/common';
@@ -9,66 +9,46 @@ import { ApplicationEvent, OnApplicationEvent } from 'nestjs-context-events';
 import { withTransactionEvents } from 'nestjs-context-events/cls';
 import { type Delivery, DurableEvent } from 'nestjs-context-events/durable';
 import { fromKnex, fromKysely } from 'pg-boss';
-import { calls, errors, fail, gate, Ping, type Setup, warnings } from '../support/app.js';
-import { bootDurable, Parcel, until } from '../support/durable.js';
-import { libraries, type Library } from '../support/libraries.js';
-import { Postgres, query } from '../support/postgres.js';
+import { calls, errors, fail, gate, Ping, warnings } from '../support/app.js';
+import { listener, useServer } from '../support/durable-server.js';
+import { Parcel, until } from '../support/durable.js';
 
-const postgres = new Postgres();
-let url: string;
-const opened: Library[] = [];
-beforeAll(() => postgres.create());
-beforeEach(async () => void (url = await postgres.database()));
-afterEach(() => Promise.all(opened.splice(0).map((library) => library.close())));
-afterAll(() => postgres.destroy());
-
-async function connect(name: string, database = url) {
-  opened.push(await libraries[name](database));
-  return opened.at(-1)!;
-}
-
-function listener(id: string, durable: any = true, handle: any = ({ content }) => calls.push(content)) {
-  class Listener {
-    @OnApplicationEvent(Parcel, { durable, id }) hear(event: Parcel, delivery: Delivery) {
-      return handle(event, delivery);
-    }
-  }
-  return Listener;
-}
-
-const start = (providers: any[] = [listener('a')], store = {}, setup: Setup = {}) =>
-  bootDurable({ connectionString: url, ...store }, { providers, ...setup });
-const storedJobs = () => query(url, 'SELECT * FROM nestjs_events.job ORDER BY id');
+const server = useServer();
+const { start, connect, postgres } = server;
+const storedJobs = server.stored;
 const sorted = () => [...calls].sort();
 
 describe('a job and the transaction of its publisher', () => {
   const adapters = { Knex: fromKnex, Kysely: fromKysely };
 
-  it.each(Object.keys(libraries))('commit and roll back together with %s', async (name) => {
-    const { open, savepoint, sql } = await connect(name);
-    const { transactions, publish, publisher, drained } = await start(undefined, {
-      adaptTransaction: adapters[name],
-    });
-    await query(url, 'CREATE TABLE rows (id int)');
-    await transactions.run(open, async (tx) => {
-      await sql(tx, 'INSERT INTO rows VALUES (1)');
-      await publish(new Parcel('committed'));
-      expect(await storedJobs()).toEqual([]);
-      const result: any = await sql(tx, 'SELECT 1 FROM nestjs_events.job');
-      expect(result.rows ?? result).toHaveLength(1);
-      const inner = () => publish(new Parcel('savepoint')).then(() => fail('inner'));
-      await transactions.run(savepoint(tx), inner, { savepoint: true }).catch(() => {});
-      publisher.publishAndForget(new Parcel('not awaited'));
-    });
-    const failing = async () => {
-      await publish(new Parcel('rolled back'));
-      publisher.publishAndForget(new Parcel('rolled back'));
-      fail('work');
-    };
-    await expect(transactions.run(open, failing)).rejects.toThrow('work');
-    await drained();
-    expect([sorted(), errors]).toEqual([['committed', 'not awaited'], []]);
-  });
+  it.each(['pg', 'TypeORM', 'Drizzle', 'Knex', 'Kysely'])(
+    'commit and roll back together with %s',
+    async (name) => {
+      const { open, savepoint, sql } = await connect(name);
+      const { transactions, publish, publisher, drained } = await start(undefined, {
+        adaptTransaction: adapters[name],
+      });
+      await server.sql('CREATE TABLE rows (id int)');
+      await transactions.run(open, async (tx) => {
+        await sql(tx, 'INSERT INTO rows VALUES (1)');
+        await publish(new Parcel('committed'));
+        expect(await storedJobs()).toEqual([]);
+        const result: any = await sql(tx, 'SELECT 1 FROM nestjs_events.durable_outbox');
+        expect(result.rows ?? result).toHaveLength(1);
+        const inner = () => publish(new Parcel('savepoint')).then(() => fail('inner'));
+        await transactions.run(savepoint(tx), inner, { savepoint: true }).catch(() => {});
+        publisher.publishAndForget(new Parcel('not awaited'));
+      });
+      const failing = async () => {
+        await publish(new Parcel('rolled back'));
+        publisher.publishAndForget(new Parcel('rolled back'));
+        fail('work');
+      };
+      await expect(transactions.run(open, failing)).rejects.toThrow('work');
+      await drained();
+      expect([sorted(), errors]).toEqual([['committed', 'not awaited'], []]);
+    },
+  );
 
   it('go together under @nestjs-cls/transactional', async () => {
     const { source } = await connect('TypeORM');
@@ -81,7 +61,7 @@ describe('a job and the transaction of its publisher', () => {
     const host: any = app.get(TransactionHost);
     await host.withTransaction(async () => {
       await publish(new Parcel('committed'));
-      expect(await host.tx.query('SELECT 1 FROM nestjs_events.job')).toHaveLength(1);
+      expect(await host.tx.query('SELECT 1 FROM nestjs_events.durable_outbox')).toHaveLength(1);
     });
     await host
       .withTransaction(() => publish(new Parcel('rolled back')).then(() => fail('work')))
@@ -93,7 +73,7 @@ describe('a job and the transaction of its publisher', () => {
   it('is an error, past any handler, with a handle that cannot be written through', async () => {
     const { transactions, publish } = await start(undefined, {}, { options: { errorHandler: () => {} } });
     const work = () => publish(new Parcel('never'));
-    await expect(transactions.run((await connect('Knex')).open, work)).rejects.toThrow(
+    await expect(transactions.run((run) => run({ unknown: 'library' }), work)).rejects.toThrow(
       /set adaptTransaction/,
     );
     for (const name of ['pg', 'TypeORM', 'Drizzle']) {
@@ -149,7 +129,7 @@ describe('failures', () => {
     const sql = `SELECT extract(epoch FROM start_after - started_on)::float AS delay FROM nestjs_events.job
       WHERE state = 'retry' AND retry_count = $1`;
     for (const count of [0, 1])
-      delays.push(await until(async () => (await query(url, sql, [count]))[0]?.delay));
+      delays.push(await until(async () => (await server.sql(sql, [count]))[0]?.delay));
     await drained();
     expect(sorted()).toEqual(['bad', 'flaky bad 1', 'flaky bad 2', 'flaky bad 3', 'flaky good 1', 'good']);
     expect([delays[0] >= 1, delays[1] >= 2]).toEqual([true, true]);
@@ -182,7 +162,7 @@ describe('failures', () => {
     expect(await publications.resubmit(first.id)).toBe(1);
     await drained();
     expect(calls).toEqual([first.id]);
-    const counts = { pending: 0, active: 0, failed: 2 };
+    const counts = { pending: 0, active: 0, failed: 2, oldestPendingSeconds: 0 };
     expect(await publications.counts()).toEqual({
       ...counts,
       listeners: [{ ...counts, listenerId: id, registered: true }],
@@ -218,11 +198,11 @@ describe('failures', () => {
     const first = await start(providers);
     for (const content of ['fine', 'bad']) await first.publish(new Parcel(content));
     await until(async () =>
-      (await storedJobs()).every(({ state }) => !['created', 'active'].includes(state)),
+      (await storedJobs()).every(({ state }) => ![null, 'created', 'active'].includes(state)),
     );
     await first.app.close();
     await start(providers);
-    const jobs = await storedJobs();
+    const jobs = await server.sql('SELECT * FROM nestjs_events.job ORDER BY id');
     expect(jobs.map(({ state, deletion_seconds }) => [state, deletion_seconds])).toEqual([
       ['failed', 0],
       ['retry', 0],
@@ -232,11 +212,11 @@ describe('failures', () => {
 
   it('keep and report a job whose listener or event name is gone', async () => {
     const first = await start([listener('gone', { retries: 0 }), listener('stays', { retries: 0 })]);
-    await query(url, 'UPDATE nestjs_events.queue SET paused_on = now()');
+    await server.sql('UPDATE nestjs_events.queue SET paused_on = now()');
     await first.publish(new Parcel('kept'));
     await first.app.close();
-    await query(url, `UPDATE nestjs_events.job SET data = jsonb_set(data, '{event}', '"old.name"')`);
-    await query(url, 'UPDATE nestjs_events.queue SET paused_on = NULL');
+    await server.sql(`UPDATE nestjs_events.job SET data = jsonb_set(data, '{event}', '"old.name"')`);
+    await server.sql('UPDATE nestjs_events.queue SET paused_on = NULL');
 
     const { publications } = await start([listener('stays')]);
     expect(warnings).toEqual([
@@ -254,6 +234,7 @@ describe('failures', () => {
       pending: 1,
       active: 0,
       failed: 0,
+      oldestPendingSeconds: expect.any(Number),
     });
     expect(await publications.discard({ listenerId: 'gone' })).toBe(0);
     expect(await publications.discard({ listenerId: 'gone', pending: true })).toBe(1);
@@ -284,12 +265,12 @@ describe('events with one key', () => {
   it('arrive in publish order even if the transactions began the other way round', async () => {
     const { open } = await connect('pg');
     const { transactions, publish, drained } = await start([listener('a', { key })]);
-    await query(url, 'UPDATE nestjs_events.queue SET paused_on = now()');
+    await server.sql('UPDATE nestjs_events.queue SET paused_on = now()');
     await transactions.run(open, async () => {
       await transactions.run(open, () => publish(new Parcel(['x', 1])));
       await publish(new Parcel(['x', 2]));
     });
-    await query(url, 'UPDATE nestjs_events.queue SET paused_on = NULL');
+    await server.sql('UPDATE nestjs_events.queue SET paused_on = NULL');
     await drained();
     expect(numbersOf('x')).toEqual([1, 2]);
   });
@@ -331,7 +312,7 @@ describe('a durable listener', () => {
     let running = 0;
     const handle = async () => {
       calls.push(++running);
-      await query(url, 'SELECT 1');
+      await server.sql('SELECT 1');
       running--;
     };
     const { transactions, publish, drained } = await start([listener('a', { concurrency: 5 }, handle)]);
@@ -346,7 +327,7 @@ describe('a durable listener', () => {
     const entered = gate();
     const slow = () => (
       entered.open(),
-      query(url, 'SELECT pg_sleep(0.1)').then(() => calls.push('finished'))
+      server.sql('SELECT pg_sleep(0.1)').then(() => calls.push('finished'))
     );
     const hooks = {
       onModuleDestroy: () => calls.push('destroyed'),
@@ -398,7 +379,7 @@ describe('a durable listener', () => {
   });
 
   it('fails start-up if the database cannot be opened', async () => {
-    await expect(start([], { connectionString: `${url}_missing` })).rejects.toThrow(
+    await expect(start([], { connectionString: `${server.url}_missing` })).rejects.toThrow(
       /does not exist. Check connectionString/,
     );
   });

@@ -27,7 +27,8 @@ describe('on one PostgreSQL', () => {
   async function cluster(...settings: object[]) {
     const url = await postgres.database();
     await query(url, 'CREATE TABLE numbers (number int)');
-    const open = `SELECT 1 FROM nestjs_events.job WHERE state <> 'completed' LIMIT 1`;
+    const open = `SELECT 1 FROM nestjs_events.job WHERE state <> 'completed'
+      UNION ALL SELECT 1 FROM nestjs_events.durable_outbox LIMIT 1`;
     return {
       url,
       instances: settings.map((each) => instance({ store: { connectionString: url }, ...each })),

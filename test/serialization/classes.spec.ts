@@ -162,9 +162,8 @@ describe('a stored name', () => {
     );
   });
 
-  it('is listed as soon as its class is decorated', async () => {
+  it('is listed as soon as its class is decorated', () => {
     const serializer = serializerWith();
-    await serializer.load();
     const { revision } = serializer;
     expect(serializer.namesHeardBy([Express, Customer])).toEqual(['test.express', 'Customer']);
     @DurableEvent('overnight', { version: 4 })

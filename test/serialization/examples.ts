@@ -1,5 +1,5 @@
 import { Decimal } from 'decimal.js';
-import { ApplicationEvent } from '../../lib/events/application.event.js';
+import { ApplicationEvent } from '../../lib/events/application-event.js';
 import { DurableEvent } from '../../lib/serialization/durable-event-decorator.js';
 import type { EventCodec } from '../../lib/serialization/event-codec.js';
 import { EventSerializer } from '../../lib/serialization/event-serializer.js';

@@ -112,7 +112,7 @@ it('rejects the publish of what would not come back the same, and names the fiel
       return this.#total;
     }
   }
-  const { publish, url } = await start();
+  const { publish, publications } = await start();
   for (const [event, message] of [
     [new Parcel({ items: [0, () => {}] }), /Parcel.content.items\[1\]: .*function/],
     [new Parcel(Symbol()), /Parcel.content: .*Symbol/],
@@ -120,7 +120,6 @@ it('rejects the publish of what would not come back the same, and names the fiel
     [new Parcel(new Map([['secret', new Entity()]])), /Parcel.content.get\(\.\.\.\): Entity/],
     [new Parcel(new Tags()), /Parcel.content: Tags would come back as a plain Set/],
     [new Parcel(Object.assign([1], { total: 1 })), /Parcel.content: the field "total"/],
-    [new Parcel(new Error()), /Parcel.content: a Error has state/],
     [new Parcel(Promise.resolve()), /Parcel.content: a Promise/],
     [new Parcel({ [Symbol('key')]: 1 }), /Parcel.content: its field "Symbol\(key\)"/],
     [new Parcel(JSON.parse('{"__proto__":1}')), /Parcel.content: its field "__proto__"/],
@@ -131,7 +130,8 @@ it('rejects the publish of what would not come back the same, and names the fiel
   ] as const) {
     await expect(publish(event)).rejects.toThrow(message);
   }
-  expect(await query(url, 'SELECT 1 FROM nestjs_events.job')).toEqual([]);
+  expect(await publications.counts()).toMatchObject({ pending: 0, active: 0, failed: 0 });
+  expect(calls).toEqual([]);
 });
 
 describe('stored format 1', () => {
@@ -175,13 +175,13 @@ describe('stored format 1', () => {
       job('[["Instance",1],{"@class":2},"test.express"]'),
       job('[{"content":1},1]'),
       job('not JSON'),
-      job(pinned.data.body, 2),
+      job(pinned.data.body, 3),
       {},
     );
     expect(delivered).toEqual([]);
     const failures = await publications.failed();
     expect(failures).toHaveLength(8);
-    expect(failures.map(({ error }) => error)).toContainEqual(expect.stringContaining('stored format 2'));
+    expect(failures.map(({ error }) => error)).toContainEqual(expect.stringContaining('stored format 3'));
     for (const type of [Object, ApplicationEvent, Parcel])
       expect(type.prototype).not.toHaveProperty('polluted');
   });

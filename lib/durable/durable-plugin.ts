@@ -1,0 +1,191 @@
+import { AsyncResource } from 'node:async_hooks';
+import type { EventPlugin, PluginHost } from '../core/plugin.js';
+import type { Invoke, Listener } from '../listeners/listener.js';
+import { EventSerializer } from '../serialization/event-serializer.js';
+import { logWarning } from '../support/log.js';
+import { once } from '../support/promises.js';
+import type { TransactionPlugin } from '../transactions/transaction-plugin.js';
+import { type CapturedContext, ContextCarrier } from './context-carrier.js';
+import type { ContextPropagator } from './context-propagator.js';
+import { DurableListener } from './durable-listener.js';
+import { type DurableEventsModuleOptions, PLACE } from './durable-module-options.js';
+import type { EventStore, StoreOpener } from './event-store.js';
+import { EventWriter, type Recipient } from './event-writer.js';
+import type { RunnerParts } from './job-runner.js';
+import { RemoteListeners } from './remote-listeners.js';
+import { StoreSession } from './store-session.js';
+import { StoredPublications } from './stored-publications.js';
+
+/** Takes over an app's durable listeners, and opens and closes the store along with the app. */
+export class DurablePlugin implements EventPlugin {
+  readonly publications: StoredPublications;
+  /** For other features: told of each failed attempt, also of one that timed out or could not read its event. */
+  onFailure: RunnerParts['onFailure'] | undefined;
+  private readonly serializer: EventSerializer;
+  private readonly carrier: ContextCarrier;
+  private readonly listeners = new Map<string, DurableListener>();
+  private readonly remoteListeners: RemoteListeners;
+  /** For whom each step of a plan stores the event. */
+  private readonly recipients = new WeakMap<Invoke, readonly Recipient[]>();
+  private readonly asyncContext = new AsyncResource('DurableWorker');
+  /** A plugin of its own, so that an app with no propagator captures nothing. */
+  private readonly capturer = { capture: (): CapturedContext => this.carrier.capture() };
+  private readonly startCapturing = once(() => this.host.use(this.capturer));
+  private opening: Promise<EventStore> | undefined;
+  private session: StoreSession | undefined;
+  private writer: EventWriter | undefined;
+  private isClosed = false;
+
+  constructor(
+    private readonly options: DurableEventsModuleOptions,
+    private readonly host: PluginHost,
+    private readonly transactions: TransactionPlugin,
+    private readonly opener: StoreOpener,
+  ) {
+    const { codecs, maxEventBytes: maxBytes = 1_048_576, propagators = [] } = options;
+    const serializer = new EventSerializer({ codecs, maxBytes, source: host.context });
+    this.serializer = serializer;
+    this.carrier = new ContextCarrier(propagators, serializer);
+    this.remoteListeners = new RemoteListeners(host, serializer, this.listeners, (remote) =>
+      this.storingFor([remote]),
+    );
+    this.publications = new StoredPublications(() => this.open(), this.listeners, serializer, transactions);
+    host.use(this);
+    if (propagators.length > 0) this.startCapturing();
+  }
+
+  /** For other features: carries context that a listener can do without, such as a trace. */
+  addHint(propagator: ContextPropagator): void {
+    this.carrier.addHint(propagator);
+    this.startCapturing();
+  }
+
+  /** Whether the option `workers` lets this instance run a listener with that id. */
+  readonly isWorked = (listenerId: string): boolean => {
+    const { workers = true } = this.options;
+    return typeof workers === 'boolean' ? workers : workers.includes(listenerId);
+  };
+
+  route(listener: Listener): Listener | undefined {
+    if (!listener.options.durable) return undefined;
+    if (this.listeners.has(listener.id)) {
+      throw new Error(
+        `${listener.id}: two durable listeners have this id, and would share their events. Rename one.`,
+      );
+    }
+    const durable = new DurableListener(listener, this.serializer);
+    this.listeners.set(listener.id, durable);
+    this.session?.added(durable);
+    const dispose = (): void => {
+      this.listeners.delete(listener.id);
+      this.session?.removed(durable);
+      listener.dispose?.();
+    };
+    return {
+      ...listener,
+      invoke: this.storingFor([durable]),
+      defers: true,
+      errorsReachPublisher: true,
+      dispose,
+    };
+  }
+
+  /** One write serves all. It takes the last one's place, so that a listener which precedes any can still refuse. */
+  arrange(listeners: readonly Listener[]): readonly Listener[] {
+    const durables = listeners.filter(({ invoke }) => this.recipients.has(invoke));
+    if (durables.length < 2) return listeners;
+    const last = durables.at(-1)!;
+    const merged: Listener = {
+      ...last,
+      id: durables.map(({ id }) => id).join(', '),
+      types: [Object],
+      supportsEventType: undefined,
+      invoke: this.storingFor(durables.flatMap(({ invoke }) => this.recipients.get(invoke)!)),
+    };
+    const others = listeners.filter((listener) => listener === last || !this.recipients.has(listener.invoke));
+    return others.map((listener) => (listener === last ? merged : listener));
+  }
+
+  async refresh(): Promise<void> {
+    const store = await this.open();
+    const { host, serializer, carrier, listeners, remoteListeners, transactions, asyncContext, isWorked } =
+      this;
+    const session = new StoreSession({
+      host,
+      store,
+      serializer,
+      carrier,
+      listeners,
+      remoteListeners,
+      asyncContext,
+      isWorked,
+      onFailure: (...failure) => this.onFailure?.(...failure),
+    });
+    this.session = session;
+    await asyncContext.runInAsyncScope(() => session.join());
+    const { onStored } = session;
+    this.writer = new EventWriter({
+      host,
+      transactions,
+      serializer,
+      carrier,
+      outbox: store.outbox,
+      onStored,
+    });
+  }
+
+  async bootstrap(): Promise<void> {
+    this.warnOfUnknownWorkers();
+    await this.asyncContext.runInAsyncScope(() => this.session?.startWork());
+  }
+
+  async stop(): Promise<void> {
+    await this.session?.stop();
+  }
+
+  readonly close = once(async () => {
+    this.isClosed = true;
+    // A failure to open has been reported to whoever asked for the store.
+    const store = await this.opening?.catch(() => undefined);
+    await this.session?.close();
+    await store?.close();
+  });
+
+  abort(): Promise<void> {
+    return this.close();
+  }
+
+  private storingFor(recipients: readonly Recipient[]): Invoke {
+    const invoke: Invoke = (event, publication) => {
+      if (!this.writer) {
+        throw new Error(
+          `${recipients[0]!.id}: the store is not open before the app is refreshed. Use publishEvent, which waits for that.`,
+        );
+      }
+      return this.writer.write(
+        recipients,
+        event as object,
+        publication,
+        publication.capturedBy(this.capturer) ?? [],
+      );
+    };
+    this.recipients.set(invoke, recipients);
+    return invoke;
+  }
+
+  private async open(): Promise<EventStore> {
+    if (this.isClosed) throw new Error(`${PLACE}: the app has closed, and its store with it.`);
+    this.opening ??= this.asyncContext.runInAsyncScope(() => this.opener.open(this.options));
+    return this.opening;
+  }
+
+  // Not an error, since a lazy module may still bring the listener.
+  private warnOfUnknownWorkers(): void {
+    const { workers } = this.options;
+    const unknown = typeof workers === 'object' ? workers.filter((id) => !this.listeners.has(id)) : [];
+    if (unknown.length === 0) return;
+    logWarning(
+      `${PLACE}: "workers" names ${unknown.join(', ')}, but this app has no such durable listener. Check the ids.`,
+    );
+  }
+}

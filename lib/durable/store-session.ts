@@ -1,0 +1,128 @@
+import type { AsyncResource } from 'node:async_hooks';
+import { clearInterval, clearTimeout, setInterval, setTimeout } from 'node:timers';
+import { logWarning, tally } from '../support/log.js';
+import { ClusterMember, type MemberParts } from './cluster-member.js';
+import type { DurableListener } from './durable-listener.js';
+import { DurableWorker } from './durable-worker.js';
+import { JobRunner, type RunnerParts } from './job-runner.js';
+import { Repeater } from './repeater.js';
+import { withTimeLimit } from './time-limit.js';
+import { TroubleLog } from './trouble-log.js';
+
+const POLL_MS = 1000;
+const HEARTBEAT_MS = 4000;
+const SUPERVISION_MS = 5000;
+const SWEEP_MS = 60_000;
+/** After an outage, the other instances get time for a heartbeat before they are judged by their last. */
+const GRACE_AFTER_OUTAGE_MS = 2 * HEARTBEAT_MS;
+/** How long before the end of shutdown's time a listener is told to wind down, and how long past it we wait. */
+const MOMENT_MS = 1000;
+
+export interface SessionParts extends MemberParts, Omit<RunnerParts, 'cluster'> {
+  readonly asyncContext: AsyncResource;
+}
+
+/** All that runs in the background between the refresh of an app and its close. */
+export class StoreSession {
+  private readonly member: ClusterMember;
+  private readonly worker: DurableWorker;
+  private readonly trouble = new TroubleLog();
+  private readonly repeaters: Repeater[] = [];
+  private lastOutage = -Infinity;
+  private isUpdateDue = false;
+  private keepAlive: NodeJS.Timeout | undefined;
+  private windDown: NodeJS.Timeout | undefined;
+
+  constructor(private readonly parts: SessionParts) {
+    this.member = new ClusterMember(parts);
+    const runner = new JobRunner({ ...parts, cluster: parts.store.cluster });
+    this.worker = new DurableWorker({ ...parts, runner, onTrouble: this.trouble.report });
+  }
+
+  /** From now on, a publish reaches the listeners of all instances. */
+  async join(): Promise<void> {
+    const { member, worker } = this;
+    for (const listener of this.parts.listeners.values()) worker.add(listener);
+    await member.look();
+    this.repeat(POLL_MS, () => this.noticingOutage(member.look(), worker.poll())).runLater();
+    this.repeat(HEARTBEAT_MS, () => this.noticingOutage(member.stayAlive(), worker.keepJobs())).runLater();
+  }
+
+  async startWork(): Promise<void> {
+    const { cluster } = this.parts.store;
+    // A process with nothing but durable listeners is a worker, and has to stay up.
+    this.keepAlive = setInterval(() => {}, 2 ** 30);
+    this.worker.start();
+    cluster.listen((listenerIds) => {
+      this.worker.wake(listenerIds);
+      if (!listenerIds) this.member.look().catch(() => {});
+    });
+    void this.repeat(SUPERVISION_MS, () => this.supervise()).run();
+    await this.repeat(SWEEP_MS, () => cluster.sweep().then(() => this.member.warnOfOrphans())).run();
+  }
+
+  added(listener: DurableListener): void {
+    this.worker.add(listener);
+    this.listenersChanged();
+  }
+
+  removed(listener: DurableListener): void {
+    this.worker.remove(listener.id);
+    this.listenersChanged();
+  }
+
+  readonly onStored = (listenerIds: readonly string[]): void => {
+    this.worker.wake(listenerIds);
+    this.parts.store.cluster.wake(listenerIds);
+  };
+
+  stop(): Promise<void> {
+    const timeLeft = this.parts.host.shutdownTimeLeftMs;
+    this.windDown = setTimeout(() => this.worker.windDown(), timeLeft - Math.min(MOMENT_MS, timeLeft / 4));
+    return this.worker.stop();
+  }
+
+  async close(): Promise<void> {
+    clearInterval(this.keepAlive);
+    clearTimeout(this.windDown);
+    for (const repeater of this.repeaters) repeater.stop();
+    // If this fails, the others give this instance up for dead within a minute.
+    const leaving = this.worker.close().then(() => this.member.leave());
+    await withTimeLimit(leaving, this.parts.host.shutdownTimeLeftMs + MOMENT_MS, () => {}).catch(() => {});
+    const unrecorded = this.worker.unrecorded.map(({ job }) => job.listenerId);
+    if (unrecorded.length === 0) return;
+    logWarning(
+      `The app closed before the store could be told of the last attempts of: ${tally(unrecorded)}. ` +
+        'Their events are kept, and count as having failed once.',
+    );
+  }
+
+  // A lazy module may bring many at once, so the store is told when they are all there.
+  private listenersChanged(): void {
+    this.parts.remoteListeners.update();
+    if (this.isUpdateDue) return;
+    this.isUpdateDue = true;
+    queueMicrotask(() => {
+      this.isUpdateDue = false;
+      this.parts.asyncContext.runInAsyncScope(() => this.member.register()).catch(this.trouble.report);
+    });
+  }
+
+  private async noticingOutage(...steps: Promise<void>[]): Promise<void> {
+    const failure = (await Promise.allSettled(steps)).find((step) => step.status === 'rejected');
+    if (!failure) return;
+    this.lastOutage = performance.now();
+    throw failure.reason;
+  }
+
+  private async supervise(): Promise<void> {
+    if (performance.now() - this.lastOutage > GRACE_AFTER_OUTAGE_MS)
+      await this.parts.store.cluster.supervise();
+  }
+
+  private repeat(pauseMs: number, task: () => Promise<void>): Repeater {
+    const repeater = new Repeater(pauseMs, task, this.trouble.report);
+    this.repeaters.push(repeater);
+    return repeater;
+  }
+}

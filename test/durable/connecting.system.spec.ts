@@ -1,0 +1,259 @@
+import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { afterAll, afterEach, describe, expect, it, jest } from '@jest/globals';
+import { NestFactory } from '@nestjs/core';
+import { ContextStartedEvent, EventsModule, OnApplicationEvent } from 'nestjs-context-events';
+import { DurableEventsModule } from 'nestjs-context-events/durable';
+import pg from 'pg';
+import { PgBoss } from 'pg-boss';
+import { calls, errors, fail, gate, logger, warnings } from '../support/app.js';
+import { listener, useServer } from '../support/durable-server.js';
+import { bootDurable, Parcel, until } from '../support/durable.js';
+
+const server = useServer();
+const { start, sql, postgres } = server;
+const as = (role: string) => server.url.replace('postgres@', `${role}@`);
+const connections = () =>
+  sql(
+    `SELECT query FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'nestjs-context-events'`,
+  );
+afterEach(() => void jest.restoreAllMocks());
+
+/** Through a retry, a key and the failed list, so that every kind of statement is run. */
+async function exercise(store: object) {
+  const handle = ({ content }) => (content === 'bad' ? fail('broken') : calls.push(content));
+  const providers = [
+    listener('a', { key: () => 'k', retries: 1, retryDelaySeconds: 0 }, handle),
+    listener('b', { everyInstance: true }, () => {}),
+  ];
+  const { app, publish, publications, drained } = await bootDurable(store, { providers });
+  for (const content of ['bad', 'good']) await publish(new Parcel(content));
+  await until(async () => (await publications.failed()).length === 1);
+  expect(await publications.resubmit({ listenerId: 'a' })).toBe(1);
+  await until(() => publications.discard({ listenerId: 'a' }));
+  await drained();
+  await app.close();
+  expect([calls.splice(0), errors.splice(0).filter((error) => !error.includes('broken')), warnings]).toEqual([
+    ['good'],
+    [],
+    [],
+  ]);
+}
+
+describe('connection', () => {
+  it('stands alone or beside connectionString, with a password function', async () => {
+    await sql(`CREATE ROLE with_password LOGIN SUPERUSER PASSWORD 'right'`);
+    const { hostname: host, port, pathname } = new URL(server.url);
+    const password = () => Promise.resolve('right');
+    await exercise({
+      connection: {
+        host,
+        port: Number(port),
+        database: pathname.slice(1),
+        user: 'with_password',
+        password,
+        max: 1,
+      },
+    });
+    await exercise({ connectionString: as('with_password'), connection: { password } });
+
+    for (const login of ['with_password:wrong', 'with_password']) {
+      const error = await start([], { connectionString: as(login) }).catch((thrown) => thrown);
+      expect(error.message).toMatch(/The server is up, but refuses the login/);
+      expect(error.message).not.toContain('wrong');
+    }
+  });
+
+  it('works where the default isolation is SERIALIZABLE', async () => {
+    await sql(
+      `ALTER DATABASE ${new URL(server.url).pathname.slice(1)} SET default_transaction_isolation = serializable`,
+    );
+    await exercise({ connectionString: server.url });
+  });
+
+  it('listens for notifications unless notify is false', async () => {
+    const spy = jest.spyOn(pg.Client.prototype, 'query');
+    const notifying = () => spy.mock.calls.filter(([text]) => /LISTEN|pg_notify/.test(String(text)));
+    await exercise({ connectionString: server.url, notify: false });
+    expect(notifying()).toEqual([]);
+    await start();
+    await until(() => notifying().length > 0);
+  });
+
+  it.each<[object, RegExp]>([
+    [
+      { connection: 'postgres://user:secret@host' },
+      /^DurableEventsModule: pass a URL as \{ connectionString \}, and other settings as an object.$/,
+    ],
+    [{ connection: undefined }, /"connection" is undefined/],
+    [{ connection: {}, dataDir: 'data' }, /"connection" and "dataDir" name two stores/],
+    [{ schema: 'pg_events' }, /not "pg_" first, which PostgreSQL keeps for itself/],
+    [{ queryTimeoutSeconds: 0 }, /"queryTimeoutSeconds" must be a number above 0/],
+    [{ workers: 'a' }, /"workers" must be true, false or an array/],
+  ])('refuses %j', async (store, message) => {
+    await expect(bootDurable(store)).rejects.toThrow(message);
+  });
+});
+
+describe('a frozen database', () => {
+  // Each would otherwise wait until the test's timeout.
+  it('makes a publish, counts() and a start reject, and close() end', async () => {
+    const finish = gate();
+    const store = { queryTimeoutSeconds: 1 };
+    const options = { shutdownTimeoutMs: 500 };
+    const { app, publish, publications } = await start([listener('a', true, () => finish.passed)], store, {
+      options,
+    });
+    await publish(new Parcel('in hand'));
+    await until(async () => (await publications.counts()).active === 1);
+    const thaw = postgres.freeze();
+    try {
+      finish.open();
+      const late = /did not answer within 1 s.*queryTimeoutSeconds|timeout/;
+      await Promise.all([
+        expect(publish(new Parcel(1))).rejects.toThrow(late),
+        expect(publications.counts()).rejects.toThrow(late),
+        expect(start([], store)).rejects.toThrow(/The server does not answer/),
+      ]);
+      await app.close();
+      expect(warnings).toContainEqual(expect.stringContaining('could be told of the last attempts of: a.'));
+    } finally {
+      thaw();
+    }
+    await until(async () => (await connections()).length === 0);
+  });
+
+  it('does not hold close() for as long as queryTimeoutSeconds', async () => {
+    const { app, publisher } = await start(
+      undefined,
+      { queryTimeoutSeconds: 3600 },
+      { options: { shutdownTimeoutMs: 100 } },
+    );
+    const thaw = postgres.freeze();
+    const publishing = expect(publisher.publishEvent(new Parcel(1))).rejects.toThrow();
+    await app.close().finally(thaw);
+    await publishing;
+  });
+});
+
+describe('start-up', () => {
+  it('tells a dead server from a missing right', async () => {
+    await sql('CREATE ROLE powerless LOGIN');
+    await expect(start([], { connectionString: as('powerless') })).rejects.toThrow(
+      /permission denied.*The role lacks a right/,
+    );
+    await postgres.stop();
+    await expect(start([]).finally(() => postgres.start())).rejects.toThrow(
+      /ECONNREFUSED.*The server does not answer/,
+    );
+  });
+
+  it('works for a role that owns a ready-made schema and may create none', async () => {
+    await sql('CREATE ROLE schema_owner LOGIN; CREATE SCHEMA nestjs_events AUTHORIZATION schema_owner');
+    await exercise({ connectionString: as('schema_owner') });
+  });
+
+  it('with migrate: false runs no DDL, names the cure, and needs only the grants in the manual', async () => {
+    await expect(start([], { migrate: false })).rejects.toThrow(
+      /is missing.*npx nestjs-context-events migrate/,
+    );
+    expect(await sql(`SELECT FROM pg_namespace WHERE nspname = 'nestjs_events'`)).toEqual([]);
+    await (await start([])).app.close();
+    await sql(
+      'CREATE ROLE app LOGIN; GRANT USAGE ON SCHEMA nestjs_events TO app; GRANT SELECT ON ALL TABLES IN SCHEMA nestjs_events TO app',
+    );
+    await expect(start([], { connectionString: as('app'), migrate: false })).rejects.toThrow(
+      /durable_outbox.*The role lacks a right/,
+    );
+    await sql(/```sql\n(GRANT.*?)```/s.exec(readFileSync('docs/production.md', 'utf8'))![1]);
+    await exercise({ connectionString: as('app'), migrate: false });
+    await sql('DELETE FROM nestjs_events.durable_version');
+    await expect(start([], { migrate: false })).rejects.toThrow(/is out of date/);
+  });
+
+  it('takes a word of SQL as the schema', () => exercise({ connectionString: server.url, schema: 'user' }));
+
+  it("never touches the queues of the app's own pg-boss in the same schema", async () => {
+    const boss = await new PgBoss({
+      connectionString: server.url,
+      supervise: false,
+      schedule: false,
+    }).start();
+    for (const name of ['mail', 'plain/mail']) {
+      await boss.createQueue(name, { retryLimit: 0, heartbeatSeconds: 10 });
+      await boss.insert(name, [{}, {}, {}, {}]);
+      const [done, failed] = await boss.fetch(name, { batchSize: 3 });
+      await boss.complete(name, done.id);
+      await boss.fail(name, failed.id);
+    }
+    await boss.stop();
+    await sql(`UPDATE pgboss.job SET heartbeat_on = now() - interval '1 hour'`);
+    const theirs = () =>
+      sql(
+        `SELECT to_jsonb(j) AS job, to_jsonb(q) AS queue FROM pgboss.job j JOIN pgboss.queue q USING (name) WHERE name LIKE '%mail' ORDER BY id`,
+      );
+    const before = await theirs();
+    await exercise({ connectionString: server.url, schema: 'pgboss' });
+    const { publications } = await start([], { schema: 'pgboss' });
+    expect((await publications.counts()).listeners.map(({ listenerId }) => listenerId)).toEqual(['a', 'b']);
+    expect(await publications.discard({ listenerId: 'mail', pending: true })).toBe(0);
+    expect([before.length, await theirs()]).toEqual([8, before]);
+  });
+
+  class FailsInListener {
+    @OnApplicationEvent(ContextStartedEvent) hear() {
+      fail('no start');
+    }
+  }
+  class FailsInHook {
+    onApplicationBootstrap() {
+      fail('no start');
+    }
+  }
+
+  it.each([FailsInListener, FailsInHook])('that fails leaves no store open: %p', async (provider) => {
+    const imports = [
+      EventsModule.forRoot(),
+      DurableEventsModule.forRoot({ connectionString: server.url, connection: { idleTimeoutMillis: 0 } }),
+    ];
+    const root = { module: class App {}, imports, providers: [provider, listener('a')] };
+    await expect(NestFactory.createApplicationContext(root, { abortOnError: false, logger })).rejects.toThrow(
+      'no start',
+    );
+    await until(async () => (await connections()).length === 0);
+    expect(await sql('SELECT gone FROM nestjs_events.durable_instance')).toEqual([{ gone: true }]);
+  });
+});
+
+describe('the embedded store, when it is first opened,', () => {
+  const root = mkdtempSync(join(tmpdir(), 'events-first-'));
+  afterAll(() => rmSync(root, { recursive: true, force: true }));
+
+  it('says so once, hides itself from git, and warns that memory:// is a folder', async () => {
+    const log = jest.spyOn(logger, 'log');
+    const lines = () =>
+      log.mock.calls.map(([line]) => String(line)).filter((line) => line.includes('embedded store'));
+    const before = process.cwd();
+    process.chdir(root);
+    try {
+      await (await bootDurable({ dataDir: 'memory://' })).app.close();
+    } finally {
+      process.chdir(before);
+    }
+    expect(warnings.splice(0)).toEqual([expect.stringContaining('withInMemoryStore')]);
+    await exercise({ dataDir: join(root, 'memory:') });
+    expect(lines()).toEqual([expect.stringContaining(join(root, 'memory:'))]);
+    expect(readFileSync(join(root, 'memory:/.gitignore'), 'utf8')).toBe('*\n');
+  }, 180_000);
+
+  it("hides nothing of the user's in a folder that it shares", async () => {
+    const dataDir = mkdtempSync(join(root, 'shared-'));
+    writeFileSync(join(dataDir, 'seed.sql'), '');
+    await (await bootDurable({ dataDir })).app.close();
+    expect([readdirSync(dataDir), existsSync(join(dataDir, 'pgdata/.gitignore'))]).toEqual([
+      ['pgdata', 'seed.sql'],
+      true,
+    ]);
+  }, 180_000);
+});

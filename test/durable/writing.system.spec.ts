@@ -1,0 +1,164 @@
+import { afterEach, describe, expect, it, jest } from '@jest/globals';
+import pg from 'pg';
+import { calls, fail, Ping } from '../support/app.js';
+import { listener, range, useServer } from '../support/durable-server.js';
+import { Parcel, until } from '../support/durable.js';
+
+const server = useServer();
+const { start, sql, connect } = server;
+afterEach(() => void jest.restoreAllMocks());
+
+/** The statements that the transactions of `library` send, apart from BEGIN and COMMIT. */
+function watchStatements() {
+  const spy = jest.spyOn(pg.Client.prototype, 'query');
+  const textOf = ([first]: any[]): string => first.text ?? first;
+  return {
+    all: () => spy.mock.calls.map(textOf),
+    ofTransactions() {
+      const clients = new Set(
+        spy.mock.contexts.filter((_, at) => /^(BEGIN|START)/i.test(textOf(spy.mock.calls[at]))),
+      );
+      const texts = spy.mock.calls.filter((_, at) => clients.has(spy.mock.contexts[at])).map(textOf);
+      return texts.filter((text) => !/^(BEGIN|START|COMMIT)/i.test(text));
+    },
+  };
+}
+
+describe('a publish in a transaction', () => {
+  it.each(['pg', 'TypeORM', 'Drizzle'])(
+    'is one statement for all listeners, and two more at most, with %s',
+    async (name) => {
+      const { open } = await connect(name);
+      const key = ({ content }) => String(content % 7);
+      const { transactions, publish, multicaster, drained } = await start([
+        listener('a'),
+        listener('b', { key }),
+      ]);
+      multicaster.on(Parcel, () => {});
+      multicaster.on(Parcel, ({ content }) => calls.push(content), { id: 'c', durable: { key } });
+      await publish(new Parcel(-1));
+      const statements = watchStatements();
+      await transactions.run(open, async () => {
+        for (const number of range(100)) await publish(new Parcel(number));
+      });
+      expect(statements.ofTransactions().filter((text) => text.includes('durable_outbox'))).toHaveLength(100);
+      expect(statements.ofTransactions().length).toBeLessThanOrEqual(102);
+      await drained();
+      expect(calls).toHaveLength(303);
+    },
+  );
+
+  it('notifies nobody, and locks nothing but the outbox against being dropped', async () => {
+    const { open } = await connect();
+    const { transactions, publish } = await start([listener('a', { key: () => 'k' })]);
+    const statements = watchStatements();
+    const locks = await transactions.run(open, async (client: any) => {
+      await publish(new Parcel(1));
+      expect(statements.ofTransactions().join()).not.toMatch(/notify/i);
+      const held =
+        await client.query(`SELECT DISTINCT locktype, relation::regclass::text AS name, mode FROM pg_locks
+        WHERE pid = pg_backend_pid() AND locktype NOT IN ('virtualxid', 'transactionid') AND relation IS DISTINCT FROM 'pg_locks'::regclass`);
+      return held.rows;
+    });
+    expect(locks).toEqual([
+      { locktype: 'relation', name: 'nestjs_events.durable_outbox', mode: 'RowExclusiveLock' },
+    ]);
+  });
+
+  it('aborts no SERIALIZABLE writer', async () => {
+    const { open } = await connect();
+    const { transactions, publisher, drained } = await start([
+      listener('a', { key: ({ content }) => `${content}` }),
+    ]);
+    const writer = async (first: number) => {
+      for (const number of range(25)) {
+        await transactions.run(open, async (client: any) => {
+          await client.query('SET TRANSACTION ISOLATION LEVEL SERIALIZABLE');
+          await publisher.publishEvent(new Parcel(first + number), { idempotencyKey: `${first + number}` });
+        });
+      }
+    };
+    await Promise.all([0, 100, 200, 300].map(writer));
+    await drained();
+    expect(calls).toHaveLength(100);
+  });
+
+  it('wakes the workers of other instances after the commit, and one that is not woken polls', async () => {
+    const { open } = await connect();
+    const web = await start([listener('woken'), listener('polling')], { workers: false });
+    await start([listener('polling', true, () => calls.push('polling'))], { notify: false });
+    await start([listener('woken', true, () => calls.push('woken'))]);
+    const statements = watchStatements();
+    const notifications = () => statements.all().filter((text) => text.includes('pg_notify')).length;
+    await until(
+      async () =>
+        (
+          await sql(
+            `SELECT FROM pg_stat_activity WHERE datname = current_database() AND query ~ '^(LISTEN|SELECT 1$)'`,
+          )
+        ).length === 2,
+    );
+    const before = await web.transactions.run(open, () => web.publish(new Parcel(1)).then(notifications));
+    await until(() => calls.length === 2);
+    expect(notifications()).toBeGreaterThan(before);
+  });
+});
+
+describe('publishes outside a transaction', () => {
+  it('share commits', async () => {
+    const { publish } = await start([listener('a'), listener('b')], { workers: false });
+    const statements = watchStatements();
+    await Promise.all(range(64).map((number) => publish(new Parcel(number))));
+    expect(statements.all().filter((text) => text.startsWith('INSERT'))).toHaveLength(1);
+    expect(await server.stored()).toHaveLength(128);
+  });
+
+  it('do not fail for one that the database refuses, which is stored for none of its listeners', async () => {
+    const { publish, drained } = await start([listener('a'), listener('b')]);
+    await sql(
+      `ALTER TABLE nestjs_events.durable_outbox ADD CHECK (listener = 'a' OR data::text NOT LIKE '%secret%')`,
+    );
+    const outcomes = await Promise.allSettled(['x', 'y', 'secret', 'z'].map((it) => publish(new Parcel(it))));
+    expect(outcomes.map(({ status }) => status)).toEqual(['fulfilled', 'fulfilled', 'rejected', 'fulfilled']);
+    expect(JSON.stringify(outcomes[2])).not.toContain('secret');
+    await drained();
+    expect([...calls].sort()).toEqual(['x', 'x', 'y', 'y', 'z', 'z']);
+  });
+
+  it('reach neither listener if the connection breaks between the two', async () => {
+    const { publish, drained } = await start([listener('a'), listener('b')]);
+    await sql(`CREATE FUNCTION cut() RETURNS trigger LANGUAGE plpgsql AS
+        $$ BEGIN PERFORM pg_terminate_backend(pg_backend_pid()), pg_sleep(5); RETURN NEW; END $$;
+      CREATE TRIGGER cut BEFORE INSERT ON nestjs_events.durable_outbox FOR EACH ROW
+      WHEN (NEW.listener = 'b' AND NEW.data::text LIKE '%cut%') EXECUTE FUNCTION cut()`);
+    await expect(publish(new Parcel('cut'))).rejects.toThrow(/terminat/);
+    await publish(new Parcel('next'));
+    await drained();
+    expect(calls).toEqual(['next', 'next']);
+  });
+
+  it('are stored for no durable listener if an in-line one before any of them refuses', async () => {
+    const { publish, multicaster } = await start([]);
+    multicaster.on(Parcel, () => {}, { order: 1, id: 'a', durable: true });
+    multicaster.on(Parcel, ({ content }) => content === 'bad' && fail('refused'), { order: 2 });
+    multicaster.on(Parcel, () => {}, { order: 3, id: 'b', durable: true });
+    multicaster.on(Parcel, () => server.stored().then((rows) => calls.push(rows.length)), { order: 4 });
+    await expect(publish(new Parcel('bad'))).rejects.toThrow('refused');
+    await publish(new Parcel('good'));
+    expect(calls).toEqual([2]);
+  });
+
+  it('cost no statement and are not serialised if no durable listener anywhere hears them', async () => {
+    const { publish } = await start();
+    const unstorable = Object.defineProperty(new Ping(), 'field', {
+      enumerable: true,
+      get: () => fail('read'),
+    });
+    const statements = watchStatements();
+    const publishing = publish(unstorable);
+    expect(statements.all()).toEqual([]);
+    expect(publish(new Ping())).toBe(publishing);
+    await publishing;
+    expect(await server.stored()).toEqual([]);
+  });
+});
