@@ -1,1 +1,2 @@
-export { type RecordedEvents, recordEvents, type WaitOptions } from './record-events.js';
+export { type RecordedEvents, recordEvents, type SettleOptions, type WaitOptions } from './record-events.js';
+export { withInMemoryStore } from './with-in-memory-store.js';

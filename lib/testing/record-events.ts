@@ -1,18 +1,26 @@
 import { clearTimeout, setTimeout } from 'node:timers';
 import type { INestApplicationContext } from '@nestjs/common';
 import { PluginHost } from '../core/plugin.js';
+import { DurablePlugin } from '../durable/durable-plugin.js';
 import { findProvider } from '../nest/nest-container.js';
 import { type EventOf, type EventType, type EventTypes, formFor, shapeOf } from '../events/event-type.js';
 import { Publication } from '../events/publication.js';
 import { checkEventTypes } from '../listeners/listener-options.js';
 import { aFunction, aWholeNumber, checkOptions } from '../support/check-options.js';
 import { classNameOf, tally } from '../support/log.js';
+import { Settling } from './settling.js';
 
 /** The options of `waitFor`. */
 export interface WaitOptions<E> {
   /** Wait for an event for which this is true. */
   readonly where?: (event: E) => boolean;
   /** The default is 1,000. It runs on the real clock, also under fake timers. */
+  readonly timeoutMs?: number;
+}
+
+/** The options of `settled`. */
+export interface SettleOptions {
+  /** The default is 4,000, which is within a test runner's own. It runs on the real clock. */
   readonly timeoutMs?: number;
 }
 
@@ -28,6 +36,11 @@ export interface RecordedEvents {
     types: T,
     options?: WaitOptions<EventOf<T>>,
   ): Promise<EventOf<T>>;
+  /**
+   * Resolves when the async and durable listeners that this app runs, and all that they publish, are done. An event
+   * that is out of retries counts as done. On a timeout it rejects, and names what is left.
+   */
+  settled(this: void, options?: SettleOptions): Promise<void>;
   /** Forgets the events recorded so far. */
   clear(this: void): void;
 }
@@ -57,6 +70,7 @@ export function recordEvents(app: Pick<INestApplicationContext, 'get'>): Recorde
   };
   host.heldEvents?.forEach(record);
   host.use({ onAccepted: record });
+  const settling = new Settling(host, findProvider(app, DurablePlugin));
 
   const timedOut = (types: EventType[], timeoutMs: number, filtered: boolean): Error =>
     new Error(
@@ -68,6 +82,10 @@ export function recordEvents(app: Pick<INestApplicationContext, 'get'>): Recorde
   return {
     all: () => recorded.map(({ event }) => event),
     clear: () => void recorded.splice(0),
+    async settled(options = {}) {
+      checkOptions('settled()', options, { timeoutMs: aWholeNumber(1) });
+      await settling.wait(options.timeoutMs ?? 4000);
+    },
     ofType<T>(typeOrTypes: T) {
       const types = checkEventTypes('ofType()', typeOrTypes);
       return recorded.flatMap((publication) => heardAs<EventOf<T>>(types, publication));

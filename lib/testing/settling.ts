@@ -1,0 +1,60 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { PluginHost } from '../core/plugin.js';
+import type { DurablePlugin } from '../durable/durable-plugin.js';
+import { withTimeLimit } from '../durable/time-limit.js';
+import { tally } from '../support/log.js';
+
+const PAUSE_MS = 5;
+
+/** Waits until an app has nothing left to do. Listeners may publish, so one look at each part would not tell. */
+export class Settling {
+  private publishes = 0;
+
+  constructor(
+    private readonly host: PluginHost,
+    private readonly durable: DurablePlugin | undefined,
+  ) {
+    host.use({ onAccepted: () => void this.publishes++ });
+  }
+
+  async wait(timeoutMs: number): Promise<void> {
+    const { host } = this;
+    if (host.heldEvents)
+      throw new Error('settled(): no listener runs before the app is initialised. Call init().');
+    let backlog: string[] = [];
+    let isLate = false;
+    const look = async (): Promise<void> => {
+      while (!isLate) {
+        const before = this.publishes;
+        const wasIdle = host.describeWork().length === 0;
+        backlog = await this.describeBacklog();
+        const isStillIdle = before === this.publishes && host.describeWork().length === 0;
+        if (wasIdle && isStillIdle && backlog.length === 0) return;
+        await sleep(PAUSE_MS);
+      }
+    };
+    await withTimeLimit(look(), timeoutMs, () => {
+      isLate = true;
+      throw new Error(
+        `settled(): listeners were not done within ${timeoutMs} ms. Running: ${tally(host.describeWork()) || 'none'}. ` +
+          `Stored: ${backlog.join(', ') || 'none'}. Let them finish, or raise timeoutMs.`,
+      );
+    });
+  }
+
+  /** Of the durable listeners that this app runs. */
+  private async describeBacklog(): Promise<string[]> {
+    const { durable } = this;
+    if (!durable) return [];
+    const { listeners } = await durable.publications.counts();
+    return listeners
+      .filter(
+        (each) => each.registered && durable.isWorked(each.listenerId) && each.pending + each.active > 0,
+      )
+      .map(({ listenerId, pending, active, failed }) => {
+        const blocking =
+          failed > 0 ? `, and ${failed} failed, which hold back their keys if they have any` : '';
+        return `${listenerId} (${pending} pending, ${active} active${blocking})`;
+      });
+  }
+}
