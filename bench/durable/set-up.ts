@@ -1,0 +1,113 @@
+import type { INestApplicationContext } from '@nestjs/common';
+import { NestFactory } from '@nestjs/core';
+import {
+  ApplicationEventMulticaster,
+  ApplicationEventPublisher,
+  type DurableOptions,
+  EventsModule,
+  EventTransactions,
+} from 'nestjs-context-events';
+import {
+  DurableEvent,
+  DurableEventsModule,
+  type DurableEventsModuleOptions,
+  EventPublications,
+} from 'nestjs-context-events/durable';
+import pg from 'pg';
+import { PgBoss } from 'pg-boss';
+
+export type Figures = Record<string, number>;
+
+@DurableEvent('bench.order')
+export class Order {
+  readonly customer = 'customer-1';
+  readonly lines = [{ item: 'tea', quantity: 2 }];
+
+  constructor(readonly number: number) {}
+}
+
+export interface App {
+  readonly app: INestApplicationContext;
+  readonly publisher: ApplicationEventPublisher;
+  readonly transactions: EventTransactions;
+  readonly publications: EventPublications;
+  readonly listen: (handle: (order: Order) => unknown, durable?: DurableOptions<Order>, id?: string) => void;
+}
+
+export async function startApp(store: DurableEventsModuleOptions): Promise<App> {
+  const imports = [EventsModule.forRoot({ errorHandler: () => {} }), DurableEventsModule.forRoot(store)];
+  const app = await NestFactory.createApplicationContext(
+    { module: class Root {}, imports },
+    { logger: ['error'] },
+  );
+  return {
+    app,
+    publisher: app.get(ApplicationEventPublisher),
+    transactions: app.get(EventTransactions),
+    publications: app.get(EventPublications),
+    listen: (handle, durable = {}, id = 'bench') =>
+      void app.get(ApplicationEventMulticaster).on(Order, handle, { durable, id }),
+  };
+}
+
+/** With the queue "bench", in the schema that the package uses. */
+export async function startBoss(connectionString: string, notify: boolean): Promise<PgBoss> {
+  const boss = new PgBoss({
+    connectionString,
+    schema: 'nestjs_events',
+    schedule: false,
+    useListenNotify: notify,
+  });
+  await boss.start();
+  await boss.createQueue('bench', { notify, heartbeatSeconds: 20 });
+  return boss;
+}
+
+export async function sql<Row>(connectionString: string, text: string): Promise<Row[]> {
+  const client = new pg.Client({ connectionString });
+  await client.connect();
+  try {
+    return (await client.query(text)).rows as Row[];
+  } finally {
+    await client.end();
+  }
+}
+
+/** Runs `step` again and again in each of `lanes` loops. The rate leaves out the first third, as a warm-up. */
+export async function rateOf(
+  lanes: number,
+  seconds: number,
+  step: (number: number) => Promise<unknown>,
+): Promise<{ rate: number; total: number }> {
+  const from = performance.now() + (seconds * 1000) / 2;
+  const until = from + seconds * 1000;
+  let total = 0;
+  let counted = 0;
+  const loop = async (): Promise<void> => {
+    while (performance.now() < until) {
+      await step(total++);
+      const now = performance.now();
+      if (now > from && now <= until) counted++;
+    }
+  };
+  await Promise.all(Array.from({ length: lanes }, loop));
+  return { rate: counted / seconds, total };
+}
+
+/** Counts deliveries, and can be waited on. */
+export class Tally {
+  count = 0;
+  private waiter: { readonly count: number; readonly resolve: () => void } | undefined;
+
+  readonly add = (): void => {
+    this.count++;
+    if (this.count === this.waiter?.count) this.waiter.resolve();
+  };
+
+  reached(count: number): Promise<void> {
+    if (this.count >= count) return Promise.resolve();
+    return new Promise((resolve) => {
+      this.waiter = { count, resolve };
+    });
+  }
+}
