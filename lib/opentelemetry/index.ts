@@ -1,0 +1,1 @@
+export { EventsTelemetryModule } from './events-telemetry.module.js';

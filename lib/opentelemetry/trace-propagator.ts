@@ -1,0 +1,25 @@
+import { context, createTraceState, isSpanContextValid, ROOT_CONTEXT, trace } from '@opentelemetry/api';
+import type { ContextPropagator } from '../durable/context-propagator.js';
+
+interface StoredSpan {
+  readonly traceId: string;
+  readonly spanId: string;
+  readonly traceFlags: number;
+  readonly traceState?: string;
+}
+
+/** Carries the publisher's span through the store. Not its baggage: only what the user names is stored. */
+export const tracePropagator: ContextPropagator<StoredSpan> = {
+  name: 'trace',
+  capture() {
+    const span = trace.getActiveSpan()?.spanContext();
+    if (!span || !isSpanContextValid(span)) return undefined;
+    const { traceId, spanId, traceFlags, traceState } = span;
+    return { traceId, spanId, traceFlags, traceState: traceState?.serialize() };
+  },
+  restore(stored, run) {
+    if (!stored) return context.with(ROOT_CONTEXT, run);
+    const traceState = stored.traceState ? createTraceState(stored.traceState) : undefined;
+    return context.with(trace.setSpanContext(ROOT_CONTEXT, { ...stored, traceState, isRemote: true }), run);
+  },
+};
