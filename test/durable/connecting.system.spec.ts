@@ -8,8 +8,8 @@ import { DurableEventsModule } from 'nestjs-context-events/durable';
 import pg from 'pg';
 import { PgBoss } from 'pg-boss';
 import { calls, errors, fail, gate, logger, warnings } from '../support/app.js';
-import { listener, useServer } from '../support/durable-server.js';
-import { bootDurable, Parcel, until } from '../support/durable.js';
+import { useServer } from '../support/durable-server.js';
+import { listener, bootDurable, Parcel, until } from '../support/durable.js';
 
 const server = useServer();
 const { start, sql, postgres } = server;

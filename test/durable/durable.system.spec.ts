@@ -10,8 +10,8 @@ import { withTransactionEvents } from 'nestjs-context-events/cls';
 import { type Delivery, DurableEvent } from 'nestjs-context-events/durable';
 import { fromKnex, fromKysely } from 'pg-boss';
 import { calls, errors, fail, gate, Ping, warnings } from '../support/app.js';
-import { listener, useServer } from '../support/durable-server.js';
-import { Parcel, until } from '../support/durable.js';
+import { useServer } from '../support/durable-server.js';
+import { listener, Parcel, until } from '../support/durable.js';
 
 const server = useServer();
 const { start, connect, postgres } = server;

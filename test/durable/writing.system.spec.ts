@@ -1,8 +1,8 @@
 import { afterEach, describe, expect, it, jest } from '@jest/globals';
 import pg from 'pg';
 import { calls, fail, Ping } from '../support/app.js';
-import { listener, range, useServer } from '../support/durable-server.js';
-import { Parcel, until } from '../support/durable.js';
+import { useServer } from '../support/durable-server.js';
+import { listener, range, Parcel, until } from '../support/durable.js';
 
 const server = useServer();
 const { start, sql, connect } = server;

@@ -34,5 +34,5 @@ export function startChild(script: string, args: string[] = [], nodeFlags: strin
     }
     return output;
   }
-  return { child, exited, printed };
+  return { child, exited, printed, output: () => output };
 }

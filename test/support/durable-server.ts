@@ -1,26 +1,8 @@
 import { afterAll, afterEach, beforeAll, beforeEach } from '@jest/globals';
-import { OnApplicationEvent } from 'nestjs-context-events';
-import type { Delivery } from 'nestjs-context-events/durable';
-import { calls, type Setup } from './app.js';
-import { bootDurable, Parcel } from './durable.js';
+import type { Setup } from './app.js';
+import { bootDurable, listener, until } from './durable.js';
 import { libraries, type Library } from './libraries.js';
 import { Postgres, query } from './postgres.js';
-
-/** A provider with one durable listener for `Parcel`, which by default records the content. */
-export function listener(
-  id: string,
-  durable: any = true,
-  handle: any = ({ content }) => calls.push(content),
-) {
-  class Listener {
-    @OnApplicationEvent(Parcel, { durable, id }) hear(event: Parcel, delivery: Delivery) {
-      return handle(event, delivery);
-    }
-  }
-  return Listener;
-}
-
-export const range = (length: number) => Array.from({ length }, (_, number) => number);
 
 /** Gives a test file a PostgreSQL server, and each of its tests a new database. */
 export function useServer() {
@@ -40,6 +22,11 @@ export function useServer() {
     stored: () =>
       server.sql(`SELECT id, NULL AS state, data FROM nestjs_events.durable_outbox
         UNION ALL SELECT id, state::text, data FROM nestjs_events.job ORDER BY id`),
+    /** For a store that only other processes have open. */
+    drained: () =>
+      until(async () =>
+        (await server.stored()).every(({ state }) => state === 'completed' || state === 'failed'),
+      ),
     pause: () => server.sql('UPDATE nestjs_events.queue SET paused_on = now()'),
     resume: () => server.sql('UPDATE nestjs_events.queue SET paused_on = NULL'),
   };

@@ -1,12 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ApplicationEvent, EventTransactions } from 'nestjs-context-events';
+import { ApplicationEvent, EventTransactions, OnApplicationEvent } from 'nestjs-context-events';
 import {
+  type Delivery,
   DurableEvent,
   DurableEventsModule,
   type DurableEventsModuleOptions,
   EventPublications,
 } from 'nestjs-context-events/durable';
-import { boot, type Setup } from './app.js';
+import { boot, calls, type Setup } from './app.js';
 
 @DurableEvent('test.parcel')
 export class Parcel extends ApplicationEvent {
@@ -14,6 +15,22 @@ export class Parcel extends ApplicationEvent {
     super({ secret: 'the source' });
   }
 }
+
+/** A provider with one durable listener for `Parcel`, which by default records the content. */
+export function listener(
+  id: string,
+  durable: any = true,
+  handle: any = ({ content }) => calls.push(content),
+) {
+  class Listener {
+    @OnApplicationEvent(Parcel, { durable, id }) hear(event: Parcel, delivery: Delivery) {
+      return handle(event, delivery);
+    }
+  }
+  return Listener;
+}
+
+export const range = (length: number) => Array.from({ length }, (_, number) => number);
 
 /** For what only the database or another process knows. The test's timeout ends it. */
 export async function until<T>(look: () => T | Promise<T>): Promise<T> {

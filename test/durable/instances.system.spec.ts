@@ -1,0 +1,222 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { describe, expect, it, jest } from '@jest/globals';
+import { calls, warnings } from '../support/app.js';
+import { placed, startInstance } from '../support/cluster.js';
+import { useServer } from '../support/durable-server.js';
+import { listener, Parcel, range, until } from '../support/durable.js';
+
+jest.setTimeout(120_000);
+const server = useServer();
+const { sql, start, drained } = server;
+const instance = ({ store = {}, ...settings }: any = {}) =>
+  startInstance({ store: { connectionString: server.url, ...store }, ...settings });
+/** The time after a listener's first start from which it is promised every event. */
+const subscribed = () => sleep(2000);
+
+describe('an instance that lacks a listener', () => {
+  it('reaches it in the transaction, through a base class, by its filters, in key order and once', async () => {
+    const web = await instance({ store: { notify: false } });
+    const listeners = [
+      { id: 'all', keyed: true },
+      { id: 'even', type: 'Placed', keyed: true, onlyEven: true },
+      { id: 'checkout', type: 'Paid', source: 'Checkout' },
+      { id: 'late', type: 'Paid', delaySeconds: 3600 },
+    ];
+    const worker = await instance({ listeners });
+    await subscribed();
+    await web.publish(placed(100), { rollBack: true });
+    for (const number of range(20)) await (number % 3 ? web : worker).publish(placed(number));
+    await web.publish([['Paid', 1]]);
+    await web.publish([['Paid', 2]], { source: 'Importer' });
+    await until(
+      async () => (await server.stored()).filter(({ state }) => state !== 'completed').length === 2,
+    );
+    await worker.stop();
+    expect(worker.got('all')).toEqual([...range(20).map((number) => `Placed ${number}`), 'Paid 1', 'Paid 2']);
+    expect(worker.got('even')).toEqual(range(10).map((number) => `Placed ${2 * number}`));
+    expect([worker.got('checkout'), worker.got('late')]).toEqual([['Paid 1'], []]);
+    expect(web.output() + worker.output()).not.toMatch(/WARN|ERROR/);
+  });
+
+  it('reaches it while no instance that has it is running', async () => {
+    const listeners = [{ id: 'billing', keyed: true }];
+    await (await instance({ listeners })).stop();
+    const web = await instance();
+    await web.publish(placed(...range(600)));
+    await web.stop();
+    const workers = await Promise.all([
+      instance({ listeners }),
+      instance({ listeners, store: { workers: false } }),
+    ]);
+    await drained();
+    await Promise.all(workers.map((worker) => worker.stop()));
+    expect(workers.map((worker) => worker.got('billing'))).toEqual([
+      range(600).map((number) => `Placed ${number}`),
+      [],
+    ]);
+  });
+
+  it('lists the event as failed if the key cannot be had, unless the condition passes it over', async () => {
+    const key = ({ content }) => content.customer.id;
+    const { multicaster, publications, drained } = await start([]);
+    multicaster.on(Parcel, ({ content }) => calls.push(content), {
+      id: 'a',
+      durable: { key, retries: 0 },
+      condition: ({ content }) => content !== 'skipped',
+    });
+    await until(async () => (await sql('SELECT FROM nestjs_events.durable_subscription')).length > 0);
+    const web = await start([]);
+    for (const content of ['skipped', 'broken', { customer: { id: 'c' } }])
+      await web.publish(new Parcel(content));
+    await drained();
+    expect([calls, await publications.failed()]).toMatchObject([
+      [{ customer: { id: 'c' } }],
+      [{ event: { content: 'broken' } }],
+    ]);
+  });
+});
+
+describe('a rolling deploy', () => {
+  it('that adds a listener, or a class to a listener, loses nothing that an old instance publishes', async () => {
+    const old = await instance({ listeners: [{ id: 'mail', type: 'Placed', retries: 0 }] });
+    const next = await instance({
+      listeners: [
+        { id: 'mail', retries: 0 },
+        { id: 'audit', type: 'Placed' },
+      ],
+    });
+    await subscribed();
+    await old.publish([...placed(1), ...range(10).map((number) => ['Paid', number])]);
+    await drained();
+    await Promise.all([old.stop(), next.stop()]);
+    expect(next.got('audit')).toEqual(['Placed 1']);
+    expect([...old.got('mail'), ...next.got('mail')].sort()).toEqual([
+      ...range(10).map((number) => `Paid ${number}`),
+      'Placed 1',
+    ]);
+  });
+
+  it.each([
+    ['a class', { classes: ['Placed', 'Paid', 'Shipped'] }, 'Shipped'],
+    ['a version', { version: 2 }, 'Placed'],
+  ])(
+    'that adds %s leaves its events to the instances that can read them, at no cost in attempts',
+    async (_, change, name) => {
+      const listeners = [
+        { id: 'plain', retries: 0 },
+        { id: 'keyed', retries: 0, keyed: true },
+      ];
+      const old = await instance({ listeners });
+      const web = await instance(change);
+      await web.publish(range(40).map((number) => [name, number]));
+      await old.publish([['Paid', 1]]);
+      await old.printed('got plain Paid 1');
+      await old.printed(`keyed leaves stored events with "order.${name}" to other instances`);
+      const next = await instance({ ...change, listeners });
+      await next.publish(range(40).map((number) => [name, 40 + number]));
+      await drained();
+      await Promise.all([old.stop(), next.stop()]);
+      const expected = range(80).map((number) => `${name} ${number}`);
+      expect(next.got('keyed').filter((event) => event !== 'Paid 1')).toEqual(expected);
+      expect(next.got('plain').sort()).toEqual(expected.sort());
+      expect(await sql(`SELECT DISTINCT state, retry_count FROM nestjs_events.job`)).toEqual([
+        { state: 'completed', retry_count: 0 },
+      ]);
+    },
+  );
+});
+
+describe('removing a listener', () => {
+  it('brings no warning while an instance has it; then one, whose events are kept until one call ends it', async () => {
+    const worker = await instance({ listeners: [{ id: 'billing', hangsOn: 0, keyed: true }] });
+    const web = await instance();
+    await web.publish(placed(0, 1, 2));
+    await worker.printed('hanging');
+    const { publications } = await start([]);
+    expect([warnings, web.output()]).toEqual([[], 'up\ndone 1\n']);
+
+    await worker.stop('SIGKILL');
+    // In place of the minute that it takes.
+    await sql(
+      `UPDATE nestjs_events.durable_instance SET seen_at = now() - interval '61 s' WHERE 'billing' = ANY(listeners)`,
+    );
+    await sql(`UPDATE nestjs_events.job SET state = 'retry' WHERE state = 'active'`);
+    await start([]);
+    expect(warnings).toEqual([
+      expect.stringMatching(/^3 stored events are kept for the durable listener billing, which no running/),
+    ]);
+    expect(warnings[0]).not.toContain('discard');
+
+    expect(await publications.discard({ listenerId: 'billing', pending: true })).toBe(3);
+    await subscribed();
+    await web.publish(placed(3));
+    expect([await server.stored(), (await publications.counts()).listeners]).toEqual([[], []]);
+  });
+
+  it('does not end the subscription of a listener that is running', async () => {
+    const worker = await start([listener('a')]);
+    const web = await start([]);
+    await web.publications.discard({ listenerId: 'a', pending: true });
+    expect(await sql('SELECT listener FROM nestjs_events.durable_subscription')).toEqual([{ listener: 'a' }]);
+    await sql('DELETE FROM nestjs_events.durable_subscription');
+    await until(async () => (await sql('SELECT FROM nestjs_events.durable_subscription')).length > 0);
+    await subscribed();
+    await web.publish(new Parcel(1));
+    await worker.drained();
+    expect(calls).toEqual([1]);
+  });
+});
+
+describe('an everyInstance listener', () => {
+  const cache = () => instance({ listeners: [{ id: 'cache', everyInstance: true, keyed: true }] });
+  const queues = async () => (await sql('SELECT FROM nestjs_events.queue')).length;
+  const expire = () =>
+    sql(
+      `UPDATE nestjs_events.durable_instance SET seen_at = now() - interval '61 s' WHERE broadcasts <> '{}'`,
+    );
+
+  it("gets each committed event on all three, the publisher's too, through dropped connections and at any size", async () => {
+    const all = await Promise.all([cache(), cache(), cache()]);
+    const web = await instance();
+    await all[0].publish(placed(100), { rollBack: true });
+    await all[0].publish(placed(0));
+    await web.publish([['Placed', 1, { text: 'x'.repeat(1_048_000) }]]);
+    all[2].child.kill('SIGSTOP');
+    await all[1].publish(placed(2));
+    await sql(
+      `SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()`,
+    );
+    await until(async () => web.publish(placed(3)).then(() => !/rejected.*\ndone \d+\n$/.test(web.output())));
+    all[2].child.kill('SIGCONT');
+    for (const each of all) await each.printed('got cache Placed 3');
+    for (const each of all) expect(each.got('cache')).toEqual(range(4).map((number) => `Placed ${number}`));
+    expect(all[2].output()).toContain('got cache Placed 1 1 1048000');
+  });
+
+  it('leaves nothing to pile up when its instances close or are killed', async () => {
+    const [closing, killed] = await Promise.all([cache(), cache()]);
+    const web = await instance();
+    await web.publish(placed(1));
+    await Promise.all([closing.printed('got'), killed.printed('got')]);
+    await closing.stop();
+    expect(await queues()).toBe(1);
+    await killed.stop('SIGKILL');
+    await web.publish(placed(2, 3));
+    await expire();
+    await until(async () => (await queues()) === 0 && (await server.stored()).length === 0);
+    expect(web.output()).not.toMatch(/WARN|ERROR/);
+  });
+
+  it('is told by an error if its instance was away for too long, and then hears again', async () => {
+    const away = await cache();
+    const web = await instance();
+    away.child.kill('SIGSTOP');
+    await web.publish(placed(1));
+    await until(() => expire().then(async () => (await server.stored()).length === 0));
+    away.child.kill('SIGCONT');
+    await away.printed('cache failed on MissedEvents: This instance was out of touch with the store');
+    await web.publish(placed(2));
+    await away.printed('got cache Placed 2');
+    expect(away.got('cache')).toEqual(['Placed 2']);
+  });
+});

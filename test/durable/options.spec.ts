@@ -1,0 +1,162 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { describe, expect, it } from '@jest/globals';
+import { ClsModule, ClsService } from 'nestjs-cls';
+import { clsPropagator } from 'nestjs-context-events/cls';
+import { recordEvents, withInMemoryStore } from 'nestjs-context-events/testing';
+import { calls, errors, fail, Ping, type Setup, turn, warnings } from '../support/app.js';
+import { bootDurable, listener, Parcel, range } from '../support/durable.js';
+
+async function start(providers: any[], store: object = {}, setup: Setup = {}) {
+  const parts = await bootDurable(store, { providers, override: withInMemoryStore, ...setup });
+  return { ...parts, settled: recordEvents(parts.app).settled };
+}
+
+describe('context', () => {
+  const storage = new AsyncLocalStorage<any>();
+  const tenant = {
+    name: 'tenant',
+    capture: () => storage.getStore(),
+    restore: (value, run) => storage.run(value, run),
+  };
+  const record = ({ content }) => calls.push([content, storage.getStore()]);
+
+  it('from nestjs-cls is there on each attempt and in replies, with the named entries only', async () => {
+    const handle = async ({ content }, { attempt }) => {
+      await turn();
+      calls.push([content, cls.get('tenant'), cls.get('password')]);
+      cls.set('tenant', attempt === 1 ? 'changed' : cls.get('tenant'));
+      if (attempt === 1 && content < 100) fail('once');
+      return content < 100 ? new Parcel(content + 100) : undefined;
+    };
+    const store = { propagators: [clsPropagator(['tenant'])] };
+    const { app, publish, settled } = await start([listener('a', true, handle)], store, {
+      imports: [ClsModule.forRoot()],
+    });
+    const cls: any = app.get(ClsService);
+    const tenantOf = (number: number) => (number % 3 ? `t${number % 100}` : undefined);
+    const publishAs = (number: number) =>
+      number % 3
+        ? cls.runWith({ tenant: tenantOf(number), password: 'secret' }, () => publish(new Parcel(number)))
+        : publish(new Parcel(number));
+    await Promise.all(range(30).map(publishAs));
+    await settled();
+    expect(calls).toHaveLength(90);
+    expect(calls).toEqual((calls as any[]).map(([number]) => [number, tenantOf(number % 100), undefined]));
+  });
+
+  it('is not captured unless it is named, and not taken from whoever woke the worker', async () => {
+    const { publish, settled } = await start([listener('a', true, record)]);
+    await storage.run('x', () => publish(new Parcel(1)));
+    await settled();
+    expect(calls).toEqual([[1, undefined]]);
+  });
+
+  it('is that of the publish, whatever an earlier listener does to it', async () => {
+    const propagators = [{ ...tenant, capture: () => storage.getStore().tenant }];
+    const { publish, multicaster, settled } = await start([listener('a', true, record)], { propagators });
+    multicaster.on(Parcel, () => Object.assign(storage.getStore(), { tenant: 'changed' }), { order: 0 });
+    await storage.run({ tenant: 'x' }, () => publish(new Parcel(1)));
+    await settled();
+    expect(calls).toEqual([[1, 'x']]);
+  });
+
+  it('does not pass to the next event through enterWith', async () => {
+    const restore = (value, run) => {
+      if (value) storage.enterWith(value);
+      return run();
+    };
+    const { publish, settled } = await start([listener('a', true, record)], {
+      propagators: [{ ...tenant, restore }],
+    });
+    await Promise.all([storage.run('x', () => publish(new Parcel(1))), publish(new Parcel(2))]);
+    await settled();
+    expect(calls).toEqual([
+      [1, 'x'],
+      [2, undefined],
+    ]);
+  });
+
+  it.each<[string, any, RegExp]>([
+    ['never calls run', () => {}, /restore\(\) of the propagator "tenant" did not call run/],
+    ['drops its promise', (_, run) => void run(), /^broken$/],
+    ['swallows its error', (_, run) => run().catch(() => {}), /^broken$/],
+  ])('loses no failure if restore %s', async (_, restore, error) => {
+    const providers = [listener('a', { retries: 0 }, () => turn().then(() => fail('broken')))];
+    const { publish, settled, publications } = await start(providers, {
+      propagators: [{ ...tenant, restore }],
+    });
+    await publish(new Parcel(1));
+    await settled();
+    expect(await publications.failed()).toMatchObject([{ error: expect.stringMatching(error) }]);
+  });
+
+  it.each<[() => unknown, RegExp]>([
+    [() => fail('no tenant'), /capture\(\) of the propagator "tenant" threw: no tenant/],
+    [() => () => {}, /Cannot store what the propagator "tenant" captured/],
+  ])(
+    'that cannot be captured rejects the publish, if a durable listener hears it',
+    async (capture, error) => {
+      const { publish, publications } = await start([listener('a')], {
+        propagators: [{ ...tenant, capture }],
+      });
+      await publish(new Ping());
+      await expect(publish(new Parcel(1))).rejects.toThrow(error);
+      expect(await publications.counts()).toMatchObject({ pending: 0, active: 0 });
+    },
+  );
+
+  it('needs a name of its own for each propagator', async () => {
+    await expect(start([], { propagators: [tenant, tenant] })).rejects.toThrow(
+      /two propagators are named "tenant"/,
+    );
+    await expect(start([], { propagators: [{ ...tenant, name: '' }] })).rejects.toThrow(/"name" must be/);
+    expect(() => clsPropagator('tenant' as any)).toThrow(/"keys" must be an array/);
+  });
+});
+
+it('names a retryIf that throws, and retries', async () => {
+  const handle = (_, { attempt }) => (attempt === 1 ? fail('once') : calls.push(attempt));
+  const { publish, settled } = await start([listener('a', { retryIf: () => fail('typo') }, handle)]);
+  await publish(new Parcel(1));
+  await settled();
+  expect([calls, errors]).toEqual([
+    [2],
+    [expect.stringContaining('a: "retryIf" threw: typo'), expect.stringContaining('once')],
+  ]);
+});
+
+it.each<[unknown, RegExp]>([
+  [() => fail('typo'), /a: "delaySeconds" threw: typo/],
+  [() => NaN, /a: "delaySeconds" must return a number up to \d+, but gave NaN/],
+  [() => '5', /but gave String/],
+])(
+  'rejects the publish, for all its listeners, if delaySeconds gives no delay',
+  async (delaySeconds, error) => {
+    const { publish, settled } = await start([listener('b'), listener('a', { delaySeconds })]);
+    await expect(publish(new Parcel(1))).rejects.toThrow(error);
+    await settled();
+    expect(calls).toEqual([]);
+  },
+);
+
+it.each<[object, RegExp]>([
+  [{ delaySeconds: 1, key: () => '' }, /a: a delayed event would hold up its key/],
+  [{ delaySeconds: -1 }, /"delaySeconds" must be a function, or a number from 0/],
+  [{ retryIf: false }, /"retryIf" must be a function/],
+])('fails start-up for the options %j', async (durable, error) => {
+  await expect(start([listener('a', durable)])).rejects.toThrow(error);
+});
+
+it('warns of an id in "workers" that no listener has', async () => {
+  await start([listener('billing')], { workers: ['billing', 'biling'] });
+  expect(warnings).toEqual([expect.stringContaining('"workers" names biling, but')]);
+});
+
+it('applies an idempotency key to each stored name and listener, and not to other listeners', async () => {
+  const { publisher, multicaster, settled } = await start([listener('a'), listener('b')]);
+  multicaster.on(Parcel, () => calls.push('in line'));
+  for (const content of ['first', 'second'])
+    await publisher.publishEvent(new Parcel(content), { idempotencyKey: '\0' });
+  await settled();
+  expect([...calls].sort()).toEqual(['first', 'first', 'in line', 'in line']);
+});

@@ -1,0 +1,122 @@
+import { inspect } from 'node:util';
+import { expect, it } from '@jest/globals';
+import { Test } from '@nestjs/testing';
+import { SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
+import { EventTransactions } from 'nestjs-context-events';
+import { EventsTelemetryModule } from 'nestjs-context-events/opentelemetry';
+import { withInMemoryStore } from 'nestjs-context-events/testing';
+import { boot, calls, fail, gate, Ping, turn } from '../support/app.js';
+import { bootDurable, listener, Parcel, until } from '../support/durable.js';
+import { useTelemetry } from '../support/telemetry.js';
+
+const { spans, inSpan, collect } = useTelemetry();
+const imports = [EventsTelemetryModule.forRoot()];
+const LISTENER = 'messaging.consumer.group.name';
+
+function ancestry(span): string[] {
+  const parent = spans().find((each) => each.spanContext().spanId === span.parentSpanContext?.spanId);
+  return [span.attributes[LISTENER] ?? span.name, ...(parent ? ancestry(parent) : [])];
+}
+
+it('makes each kind of listener a child of its publish, and what it does a child of the listener', async () => {
+  const work = () => trace.getTracer('test').startSpan('work').end();
+  const providers = [listener('durable', true, work)];
+  const { multicaster, publish, transactions, drained } = await bootDurable(
+    {},
+    { imports, providers, override: withInMemoryStore },
+  );
+  multicaster.on(Parcel, work, { id: 'in line' });
+  multicaster.on(Parcel, () => turn().then(work), { id: 'async', async: true });
+  multicaster.on(Parcel, work, { id: 'after commit', phase: 'AFTER_COMMIT' });
+  await inSpan('request', () =>
+    transactions.run(
+      (run) => run('handle'),
+      () => publish(new Parcel(1)),
+    ),
+  );
+  await drained().then(() => multicaster.whenIdle());
+  expect(
+    spans()
+      .filter(({ name }) => name === 'work')
+      .map(ancestry)
+      .sort(),
+  ).toEqual(
+    ['after commit', 'async', 'durable', 'in line'].map((id) => ['work', id, 'publish Parcel', 'request']),
+  );
+  expect(spans().find(({ name }) => name === 'publish Parcel')).toMatchObject({
+    kind: SpanKind.PRODUCER,
+    attributes: { 'messaging.system': 'nestjs-context-events', 'messaging.operation.type': 'send' },
+  });
+  expect(spans().find(({ attributes }) => attributes[LISTENER] === 'durable')).toMatchObject({
+    name: 'process Parcel',
+    kind: SpanKind.CONSUMER,
+    attributes: { 'messaging.destination.name': 'Parcel', 'messaging.message.id': expect.any(String) },
+  });
+});
+
+it('leaves plain listeners synchronous, and marks a failure with no word of the event', async () => {
+  const { app, multicaster, publish } = await boot({ imports });
+  multicaster.on(Ping, () => calls.push('heard'));
+  multicaster.on(Parcel, ({ content }) => fail(new RangeError(content)), { id: 'broken' });
+  const publishing = publish(new Ping());
+  expect(calls).toEqual(['heard']);
+  await publishing;
+  await expect(
+    app.get(EventTransactions).run(
+      (run) => run(1),
+      () => publish(new Parcel('secret')),
+    ),
+  ).rejects.toThrow('secret');
+  const failed = spans().filter(({ status }) => status.code === SpanStatusCode.ERROR);
+  expect(failed.map(({ name, attributes }) => [name, attributes['error.type']])).toEqual([
+    ['process Parcel', 'RangeError'],
+    ['publish Parcel', 'RangeError'],
+  ]);
+  const recorded = [
+    failed.map(({ attributes, events, status }) => [attributes, events, status]),
+    await collect(),
+  ];
+  expect(inspect(recorded, { depth: null })).not.toContain('secret');
+});
+
+it("measures durations and failures, the executor's queue and each durable listener's backlog", async () => {
+  const finish = gate();
+  const providers = [
+    listener('fails', { retries: 1 }, () => fail('broken')),
+    listener('times out', { retries: 0, timeoutSeconds: 1 }, () => finish.passed),
+    listener('waits'),
+  ];
+  const setup = {
+    imports,
+    providers,
+    override: withInMemoryStore,
+    options: { executor: { concurrency: 1 } },
+  };
+  const { multicaster, publish, publications } = await bootDurable(
+    { workers: ['fails', 'times out'] },
+    setup,
+  );
+  multicaster.on(Ping, () => finish.passed, { async: true });
+  for (const event of [new Parcel(1), new Ping(), new Ping(), new Ping()]) await publish(event);
+  await until(async () => (await publications.counts()).failed === 2);
+  const all = await collect();
+  finish.open();
+  const valueOf = (name: string, id: string) =>
+    all[name].find(({ attributes }) => attributes[LISTENER] === id)?.value;
+  expect({
+    calls: valueOf('messaging.process.duration', 'fails').count,
+    failures: ['fails', 'times out', 'waits'].map((id) => valueOf('nestjs_events.listener.failures', id)),
+    queued: all['nestjs_events.executor.queue.length'][0].value,
+    pending: ['fails', 'waits'].map((id) => valueOf('nestjs_events.durable.pending', id)),
+    failed: ['fails', 'waits'].map((id) => valueOf('nestjs_events.durable.failed', id)),
+  }).toEqual({ calls: 2, failures: [2, 1, undefined], queued: 2, pending: [0, 1], failed: [1, 0] });
+  expect(valueOf('nestjs_events.durable.oldest_pending.age', 'waits')).toBeGreaterThan(0.9);
+});
+
+it('records nothing in an app without the module, and needs EventsModule', async () => {
+  await (await boot()).publish(new Ping());
+  expect(spans().filter(({ name }) => name.endsWith('Ping'))).toEqual([]);
+  await expect(Test.createTestingModule({ imports }).compile()).rejects.toThrow(
+    /Import EventsModule.forRoot/,
+  );
+});

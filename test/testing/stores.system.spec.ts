@@ -1,0 +1,205 @@
+// One contract for all three stores, so that the in-memory one cannot drift from the real ones.
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { afterAll, describe, expect, it, jest } from '@jest/globals';
+import { Decimal } from 'decimal.js';
+import { withInMemoryStore, recordEvents } from 'nestjs-context-events/testing';
+import { calls, fail, gate, Ping } from '../support/app.js';
+import { useServer } from '../support/durable-server.js';
+import { listener, range, bootDurable, Parcel, until } from '../support/durable.js';
+
+jest.setTimeout(120_000);
+const server = useServer();
+const dataDir = mkdtempSync(join(tmpdir(), 'events-contract-'));
+afterAll(() => rmSync(dataDir, { recursive: true, force: true }));
+let schemas = 0;
+
+describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) => {
+  const failures: any[] = [];
+
+  async function start(providers: any[], store: object = {}) {
+    failures.length = 0;
+    const place =
+      kind === 'embedded' ? { dataDir, schema: `test${++schemas}` } : { connectionString: server.url };
+    const errorHandler = (error, { delivery }) => void failures.push({ message: error.message, ...delivery });
+    const override = kind === 'in memory' ? withInMemoryStore : undefined;
+    const parts = await bootDurable(
+      { ...place, ...store },
+      { providers, override, options: { errorHandler } },
+    );
+    const { settled } = recordEvents(parts.app);
+    return { ...parts, settled: (timeoutMs = 60_000) => settled({ timeoutMs }) };
+  }
+
+  it('delivers a copy that went through the codecs, and refuses what cannot be stored', async () => {
+    const codecs = [{ name: 'Decimal', type: Decimal, encode: String, decode: (text) => new Decimal(text) }];
+    const { publish, settled } = await start([listener('a')], { codecs });
+    const content = { price: new Decimal('0.1'), at: new Date(0), error: new RangeError('late') };
+    await publish(new Parcel(content));
+    await expect(publish(new Parcel(() => {}))).rejects.toThrow('Cannot store Parcel.content');
+    await settled();
+    expect(calls).toEqual([content]);
+    expect((calls[0] as any).price).not.toBe(content.price);
+  });
+
+  it('retries under one id, tells the error handler which attempt is final, and obeys retryIf', async () => {
+    const durable = { retries: 2, retryDelaySeconds: 0, retryIf: (error) => error.message !== 'declined' };
+    const { publish, settled, publications } = await start([
+      listener('a', durable, ({ content }) => fail(content)),
+    ]);
+    for (const content of ['down', 'declined']) await publish(new Parcel(content)).then(() => settled());
+    const [down, declined] = await publications.failed();
+    expect(failures).toEqual([
+      ...[1, 2, 3].map((attempt) => ({ message: 'down', id: down.id, attempt, final: attempt === 3 })),
+      { message: 'declined', id: declined.id, attempt: 1, final: true },
+    ]);
+    expect(declined).toMatchObject({
+      listenerId: 'a',
+      eventName: 'test.parcel',
+      error: 'declined',
+      attempts: 1,
+    });
+    expect([down.event instanceof Parcel, down.failedAt >= down.publishedAt]).toEqual([true, true]);
+  });
+
+  it('pages through failed events, resubmits them for one more attempt, and discards them', async () => {
+    const durable = { retryIf: (_) => failures.length > 4, retryDelaySeconds: 0 };
+    const { publish, settled, publications } = await start([listener('a', durable, () => fail('broken'))]);
+    for (const number of range(5)) await publish(new Parcel(number)).then(() => settled());
+    const page = await publications.failed({ limit: 2 });
+    const rest = await publications.failed({ after: page[1].id, listenerId: 'a' });
+    expect([...page, ...rest].map(({ event }: any) => event.content)).toEqual(range(5));
+    expect(await publications.resubmit(page[0].id)).toBe(1);
+    await settled();
+    expect(failures.slice(5)).toEqual([{ message: 'broken', id: page[0].id, attempt: 2, final: true }]);
+    expect([
+      await publications.discard([page[1].id]),
+      await publications.discard({ listenerId: 'a' }),
+    ]).toEqual([1, 4]);
+    expect(await publications.counts()).toMatchObject({ pending: 0, failed: 0, oldestPendingSeconds: 0 });
+  });
+
+  it('keeps a key in order, and behind a failed event, which settled() names', async () => {
+    const handle = ({ content }) => (content === 'a1' ? fail('broken') : calls.push(content));
+    const { publish, settled, publications } = await start([
+      listener('a', { retries: 0, key: ({ content }) => content[0] }, handle),
+    ]);
+    await Promise.all(['a1', 'a2', 'b1', 'a3', 'b2'].map((it) => publish(new Parcel(it))));
+    await until(async () => calls.length === 2 && (await publications.counts()).active === 0);
+    await expect(settled(1000)).rejects.toThrow('Stored: a (2 pending, 0 active, and 1 failed');
+    const { oldestPendingSeconds, listeners } = await publications.counts();
+    expect([oldestPendingSeconds > 0.9, listeners[0].oldestPendingSeconds]).toEqual([
+      true,
+      oldestPendingSeconds,
+    ]);
+    await publications.discard({ listenerId: 'a' });
+    await settled();
+    expect(calls).toEqual(['b1', 'b2', 'a2', 'a3']);
+  });
+
+  it('fills the slots and no more, and settled() names who is running', async () => {
+    const finish = gate();
+    const { publish, settled, publications } = await start([
+      listener('slow', { concurrency: 3 }, () => finish.passed),
+    ]);
+    await Promise.all(range(5).map((number) => publish(new Parcel(number))));
+    await until(async () => (await publications.counts()).active >= 3);
+    await expect(settled(1000)).rejects.toThrow(
+      'Running: slow on Parcel ×3. Stored: slow (2 pending, 3 active)',
+    );
+    finish.open();
+    await settled();
+  });
+
+  it('follows commits, rollbacks and savepoints, and a rollback frees an idempotency key', async () => {
+    const { open, savepoint } = await server.connect();
+    const { publisher, transactions, settled } = await start([listener('a')]);
+    const publish = (content: string) =>
+      publisher.publishEvent(new Parcel(content), { idempotencyKey: content[0] });
+    await transactions.run(open, () => publish('a rolled back').then(() => fail('work'))).catch(() => {});
+    await transactions.run(open, async (tx) => {
+      const inner = () => publish('b in a savepoint').then(() => fail('inner'));
+      await transactions.run(savepoint(tx), inner, { savepoint: true }).catch(() => {});
+      await publish('a committed');
+      await publish('a repeated');
+    });
+    await Promise.all([publish('b alone'), publish('b repeated')]);
+    await settled();
+    expect([...calls].sort()).toEqual(['a committed', 'b alone']);
+  });
+
+  it('carries context through durable and async listeners, all of which settled() waits for', async () => {
+    const tenant = new AsyncLocalStorage<string>();
+    const propagators = [
+      { name: 'tenant', capture: () => tenant.getStore(), restore: (value, run) => tenant.run(value, run) },
+    ];
+    const handle = ({ content }) => (content < 3 ? new Ping(content + 1) : calls.push(tenant.getStore()));
+    const { publish, multicaster, settled } = await start([listener('a', true, handle)], { propagators });
+    multicaster.on(Ping, ({ value }) => new Parcel(value), { async: true });
+    await Promise.all(['x', 'y'].map((name) => tenant.run(name, () => publish(new Parcel(0)))));
+    await settled();
+    expect([...calls].sort()).toEqual(['x', 'y']);
+  });
+
+  it('delivers to everyInstance and delayed listeners, and only stores for those that "workers" leaves out', async () => {
+    const providers = [
+      listener('cache', { everyInstance: true }, () => calls.push('cache')),
+      listener('later', { delaySeconds: kind === 'in memory' ? 3600 : 1 }, () => calls.push('later')),
+      listener('elsewhere'),
+    ];
+    const { publish, settled, publications } = await start(providers, { workers: ['cache', 'later'] });
+    await publish(new Parcel(1));
+    await settled();
+    expect([[...calls].sort(), await publications.counts()]).toMatchObject([
+      ['cache', 'later'],
+      { pending: 1 },
+    ]);
+  });
+
+  it('keeps the events of a removed listener until it is back, or ended', async () => {
+    const { publish, multicaster, settled, publications } = await start([]);
+    const options = { id: 'a', durable: { key: () => 'k' }, condition: ({ content }) => content > 1 };
+    const add = () => multicaster.on(Parcel, ({ content }) => calls.push(content), options);
+    const pending = async () => (await publications.counts()).pending;
+    let remove = add();
+    await publish(new Parcel(2)).then(() => settled());
+    remove();
+    await until(() => publish(new Parcel(0)).then(pending));
+    for (const content of [3, 1, 4]) await publish(new Parcel(content));
+    remove = add();
+    await settled();
+    expect(calls).toEqual([2, 3, 4]);
+    remove();
+    await until(async () => {
+      await publications.discard({ listenerId: 'a', pending: true });
+      await publish(new Parcel(5));
+      return (await publications.counts()).listeners.length === 0;
+    });
+  });
+
+  it('marks a delivery as handled once, if the transaction commits and is on its database', async () => {
+    const { open } = await server.connect();
+    const handle = async (_, delivery) => {
+      await expect(publications.markHandled(delivery)).rejects.toThrow(
+        /no transaction is open.*EventTransactions.run/,
+      );
+      const mark = () => publications.markHandled(delivery);
+      await transactions
+        .run(open, () => mark().then((first) => fail(`${first}`)))
+        .catch(({ message }) => calls.push(message));
+      if (kind !== 'embedded')
+        calls.push(...(await Promise.all([1, 2].map(() => transactions.run(open, mark)))).sort());
+    };
+    const { publish, settled, publications, transactions } = await start([
+      listener('a', { retries: 0 }, handle),
+    ]);
+    await publish(new Parcel(1));
+    await settled();
+    expect(failures).toEqual([]);
+    expect(calls).toEqual(
+      kind === 'embedded' ? [expect.stringContaining("not on the store's database")] : ['true', false, true],
+    );
+  });
+});
