@@ -17,9 +17,14 @@ const specs = readdirSync(new URL('test', import.meta.url), { recursive: true })
 );
 const folders = new Set(specs.map((path) => path.split(/[\\/]/)[0]));
 
+// These need RabbitMQ and PgBouncer installed, so only "npm run test:services" runs them.
+const isSelected = (folder) => (folder === 'services') === Boolean(process.env.SERVICES);
+
 export default {
   testTimeout: 30_000,
-  projects: [...folders].map((folder) => ({
+  // Most of the time goes into waiting for servers and processes, so no core is left out.
+  maxWorkers: '100%',
+  projects: [...folders].filter(isSelected).map((folder) => ({
     ...shared,
     displayName: folder,
     roots: ['<rootDir>/test'],

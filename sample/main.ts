@@ -15,14 +15,14 @@ app.enableShutdownHooks([], { useProcessExit: true });
 await app.listen(0, '127.0.0.1');
 const url = `${await app.getUrl()}/orders`;
 
-async function order(item: string, quantity: number, expectedStatus: number): Promise<void> {
+async function order(tenant: string, item: string, quantity: number, expectedStatus: number): Promise<void> {
   const body = JSON.stringify({ item, quantity });
   const response = await fetch(url, {
     method: 'POST',
-    headers: { 'content-type': 'application/json' },
+    headers: { 'content-type': 'application/json', 'x-tenant': tenant },
     body,
   });
-  console.log(`POST /orders ${body} -> ${response.status} ${await response.text()}`);
+  console.log(`POST /orders ${body} for ${tenant} -> ${response.status} ${await response.text()}`);
   if (response.status !== expectedStatus) process.exitCode = 1;
 }
 
@@ -35,9 +35,14 @@ if (process.argv.includes('--serve')) {
   console.log(`Try: curl ${url} -H 'content-type: application/json' -d '{"item":"tea","quantity":2}'`);
   console.log('Ctrl-C shuts the shop down.');
 } else {
-  await order('tea', 2, 201);
-  await order('tea', 99, 409);
-  await order('cups', 3, 201);
+  await order('north', 'tea', 2, 201);
+  await order('north', 'tea', 99, 409);
+  await order('south', 'cups', 3, 201);
   while (!(await invoicesSent())) await sleep(100);
+  const failures = await app.get(EventPublications).failed();
+  for (const { listenerId, error, attempts } of failures) {
+    console.log(`In the failed list: ${listenerId}, after attempt ${attempts}: ${error}`);
+  }
+  if (failures.length !== 1 || failures[0]!.attempts !== 1) process.exitCode = 1;
   await app.close();
 }

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { ConflictException, Injectable } from '@nestjs/common';
+import { ClsService } from 'nestjs-cls';
 import {
   ApplicationContextEvent,
   type Delivery,
@@ -47,13 +48,22 @@ export class Mailer {
   }
 }
 
+class CardDeclinedError extends Error {}
+
 @Injectable()
 export class Billing {
-  // Stored, and tried until it succeeds.
-  @OnApplicationEvent(OrderPlaced, { durable: true, id: 'billing.invoice' })
+  constructor(private readonly cls: ClsService) {}
+
+  // Stored, and tried until it succeeds, unless no retry can help. It runs for the tenant of the request.
+  @OnApplicationEvent(OrderPlaced, {
+    id: 'billing.invoice',
+    durable: { retryIf: (error) => !(error instanceof CardDeclinedError) },
+  })
   invoice(event: OrderPlaced, { attempt }: Delivery): void {
-    heard('billing.invoice', event, `${event.orderId}: attempt ${attempt}`);
+    const tenant = this.cls.get<string>('tenant');
+    heard('billing.invoice', event, `${event.orderId}: attempt ${attempt}, for ${tenant}`);
     if (event.orderId === 'o-1' && attempt === 1) throw new Error('The tax office is not answering.');
+    if (tenant === 'south') throw new CardDeclinedError('The card was declined.');
   }
 }
 

@@ -39,10 +39,7 @@ export class Postgres {
     execFileSync(join(this.native, 'bin/initdb'), flags, { ...this.user, cwd: this.folder });
     const rules = join(this.folder, 'data/pg_hba.conf');
     writeFileSync(rules, `host all with_password 127.0.0.1/32 scram-sha-256\n${readFileSync(rules, 'utf8')}`);
-    const probe = createServer().listen(0, '127.0.0.1');
-    await once(probe, 'listening');
-    this.port = (probe.address() as AddressInfo).port;
-    await once(probe.close(), 'close');
+    this.port = await freePort();
     await this.start();
     return this;
   }
@@ -101,6 +98,15 @@ export class Postgres {
     await query(`${url}/postgres`, `CREATE DATABASE ${name}`);
     return `${url}/${name}`;
   }
+}
+
+/** A loopback port that nothing listens on just now. */
+export async function freePort(): Promise<number> {
+  const probe = createServer().listen(0, '127.0.0.1');
+  await once(probe, 'listening');
+  const { port } = probe.address() as AddressInfo;
+  await once(probe.close(), 'close');
+  return port;
 }
 
 export async function query(connectionString: string, text: string, values?: unknown[]): Promise<any[]> {

@@ -1,0 +1,66 @@
+import { expect, it, jest } from '@jest/globals';
+import { TerminusModule } from '@nestjs/terminus';
+import { DurableEventsModule, EventPublications } from 'nestjs-context-events/durable';
+import { recordEvents, withInMemoryStore } from 'nestjs-context-events/testing';
+import { boot, calls, closeLater, compile, fail, gate } from '../support/app.js';
+import { listener, Parcel, until } from '../support/durable.js';
+import { ProductChanged, SearchIndex } from './debouncing.js';
+import { HealthController } from './health.js';
+import { Named, OnNamed } from './named-events.js';
+
+it('matches events by name and by wildcard', async () => {
+  class Audit {
+    @OnNamed('order.*') orders({ payload }: Named<'order.placed' | 'order.paid'>) {
+      calls.push(payload.orderId);
+    }
+    @OnNamed('user.joined') users({ payload }: Named<'user.joined'>) {
+      calls.push(payload.email);
+    }
+  }
+  const { publish } = await boot({ providers: [Audit] });
+  await publish(new Named('order.placed', { orderId: 'o-1' }));
+  await publish(new Named('user.joined', { email: 'a@example.com' }));
+  await publish(new Named('order.paid', { orderId: 'o-2', total: 1 }));
+  expect(calls).toEqual(['o-1', 'a@example.com', 'o-2']);
+});
+
+it('debounces a burst, and begins what is left when the app has closed', async () => {
+  const { app, publish } = await boot({ providers: [SearchIndex] });
+  const rebuild = jest.spyOn(app.get(SearchIndex), 'rebuild');
+  await Promise.all([1, 2, 3].map(() => publish(new ProductChanged())));
+  await until(() => rebuild.mock.calls.length > 0);
+  await publish(new ProductChanged());
+  await app.close();
+  expect(rebuild).toHaveBeenCalledTimes(2);
+});
+
+it('reports failed events and a store that is away, and is not ready once shutdown has begun', async () => {
+  const finish = gate();
+  const { app, publish } = await compile({
+    imports: [DurableEventsModule.forRoot(), TerminusModule],
+    controllers: [HealthController],
+    providers: [listener('a', { retries: 0 }, ({ content }) => (content === 'bad' ? fail('broken') : finish.passed))],
+    override: withInMemoryStore,
+  });
+  const web = closeLater(app.createNestApplication());
+  await web.listen(0, '127.0.0.1');
+  const url = await web.getUrl();
+  const publications = app.get(EventPublications);
+  const get = async (path: string) => {
+    const response = await fetch(`${url}/health/${path}`);
+    return [response.status, ((await response.json()) as any).details];
+  };
+  expect(await get('ready')).toMatchObject([200, { app: { status: 'up' } }]);
+  expect(await get('events')).toMatchObject([200, { events: { status: 'up', failed: 0 } }]);
+  await publish(new Parcel('bad')).then(() => recordEvents(app).settled());
+  expect(await get('events')).toMatchObject([503, { events: { status: 'down', failed: 1 } }]);
+  jest.spyOn(publications, 'counts').mockRejectedValueOnce(new Error('timeout'));
+  expect(await get('events')).toMatchObject([503, { events: { message: 'The store does not answer.' } }]);
+
+  await publish(new Parcel('slow'));
+  await until(async () => (await publications.counts()).active === 1);
+  const closing = web.close();
+  expect(await get('ready')).toMatchObject([503, { app: { status: 'down' } }]);
+  finish.open();
+  await closing;
+});
