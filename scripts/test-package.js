@@ -59,10 +59,28 @@ const expected = (durable) => `reserved o-1\nmailed o-1\n${durable}\n`;
 const missing = (name) =>
   `DurableEventsModule needs the package ${name}. Run: npm install pg-boss @electric-sql/pglite@0.6`;
 const needsFlag =
-  'DurableEventsModule cannot import ES modules here. Run Jest with NODE_OPTIONS=--experimental-vm-modules.';
+  "DurableEventsModule cannot import ES modules here. Use withInMemoryStore() from 'nestjs-context-events/testing', " +
+  'or run Jest with NODE_OPTIONS=--experimental-vm-modules.';
 
 const jestTest = (durable) => `
+  import { Test } from '@nestjs/testing';
+  import { ApplicationContext, ApplicationEventMulticaster } from '${NAME}';
+  import { DurableEvent, DurableEventsModule } from '${NAME}/durable';
+  import { recordEvents, withInMemoryStore } from '${NAME}/testing';
   import { check } from './check.js';
+  import { AppModule } from './example.js';
+
+  it('delivers a durable event in memory', async () => {
+    @DurableEvent('paid') class Paid { at = new Date(0); }
+    const builder = Test.createTestingModule({ imports: [AppModule, DurableEventsModule.forRoot()] });
+    const app = await (await withInMemoryStore(builder).compile()).init();
+    const heard: Paid[] = [];
+    app.get(ApplicationEventMulticaster).on(Paid, (event) => heard.push(event), { durable: true, id: 'a' });
+    await app.get(ApplicationContext).publishEvent(new Paid());
+    await recordEvents(app).settled();
+    await app.close();
+    expect(heard).toEqual([new Paid()]);
+  });
   it('runs the example', async () => {
     const log = jest.spyOn(console, 'log').mockImplementation(() => {});
     await check();
@@ -92,7 +110,7 @@ const apps = [
     nest: 11,
     type: 'commonjs',
     swcModule: 'commonjs',
-    tools: ['typescript@5.9', 'jest@30', 'ts-jest@29', '@types/jest@30'],
+    tools: ['typescript@5.9', 'jest@30', 'ts-jest@29', '@types/jest@30', '@nestjs/testing@11'],
     resolutions: { nodenext: 'nodenext', node10: 'commonjs' },
   },
 ];
@@ -146,3 +164,5 @@ for (const { nest, type, swcModule, tools, resolutions } of apps) {
   runMain('opened');
   runJest('opened', '--experimental-vm-modules');
 }
+
+run('.', 'npx', '--yes', 'node@24', '--experimental-transform-types', '--no-warnings', 'scripts/test-nest-cli.js', tarball);

@@ -140,7 +140,7 @@ export class DurablePlugin implements EventPlugin {
   }
 
   async stop(): Promise<void> {
-    await this.session?.stop();
+    if (!this.isClosed) await this.session?.stop();
   }
 
   readonly close = once(async () => {

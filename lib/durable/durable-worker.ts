@@ -2,7 +2,7 @@ import type { AsyncResource } from 'node:async_hooks';
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import { Attempt, InterruptionError } from './attempt.js';
 import type { DurableListener } from './durable-listener.js';
-import type { EventStore, ExchangeResult, Job, JobRequest, Outcome } from './event-store.js';
+import type { EventStore, ExchangeResult, Job, JobRequest, Outcome, Placement } from './event-store.js';
 import { groupBy } from './group-by.js';
 import type { JobRunner } from './job-runner.js';
 import { WorkerLane } from './worker-lane.js';
@@ -65,9 +65,10 @@ export class DurableWorker {
 
   /** Asks the store, for what nobody announced: retries and delays that have come due, and lost wake-ups. */
   async poll(): Promise<void> {
-    const requests = [...this.lanes.values()].flatMap((lane) => lane.request(true) ?? []);
-    if (this.state === 'working' && requests.length > 0)
-      this.giveTurns(await this.parts.store.jobs.due(requests));
+    const listeners = [...this.lanes.values()].flatMap(({ listener, freeSlots }) =>
+      listener ? { listenerId: listener.id, everyInstance: listener.everyInstance, freeSlots } : [],
+    );
+    if (this.state === 'working' && listeners.length > 0) this.giveTurns(await this.parts.store.jobs.due(listeners));
   }
 
   /** Sends the heartbeat of the jobs in hand, and aborts the attempts that were taken over. */
@@ -139,12 +140,11 @@ export class DurableWorker {
     if (outcomes.length === 0 && requests.length === 0) return;
     const { jobs, unplaced, unfinished } = await store.jobs.exchange(outcomes, requests, !this.hasSuspect);
     this.outcomes.splice(0, outcomes.length);
-    for (const { listenerId } of requests) this.lanes.get(listenerId)?.forgetPlacements();
     const returned = outcomes.filter(({ result }) => result === 'returned');
     if (returned.length > 0) store.cluster.wake(returned.map(({ job }) => job.listenerId));
     for (const job of jobs) this.begin(job);
     this.giveTurns(unfinished);
-    if (this.state === 'working') await this.place(unplaced);
+    for (const [listenerId, rows] of groupBy(unplaced, (row) => row.listenerId)) void this.place(listenerId, rows);
   }
 
   private takeTurns(): JobRequest[] {
@@ -152,24 +152,26 @@ export class DurableWorker {
     for (const id of this.woken) {
       if (requests.length === LISTENERS_AT_ONCE) break;
       this.woken.delete(id);
-      const request = this.lanes.get(id)?.request(this.state === 'working');
+      const request = this.lanes.get(id)?.takeRequest(this.state === 'working');
       if (request) requests.push(request);
     }
     return requests;
   }
 
-  private async place(unplaced: ExchangeResult['unplaced']): Promise<void> {
-    for (const [listenerId, rows] of groupBy(unplaced, (row) => row.listenerId)) {
-      const lane = this.lanes.get(listenerId);
-      const listener = lane?.listener;
-      if (!listener) continue;
-      for (const row of rows) {
-        const placement = await this.parts.runner.place(listener, row);
-        if (!placement) break;
-        lane.placements[row.id] = placement;
-        this.giveTurns([listenerId]);
-      }
+  // Beside the exchanges, since a propagator may take its time.
+  private async place(listenerId: string, rows: ExchangeResult['unplaced']): Promise<void> {
+    const lane = this.lanes.get(listenerId);
+    const listener = lane?.listener;
+    if (!listener || this.state !== 'working') return;
+    lane.placements = undefined;
+    const placements: Record<string, Placement> = {};
+    for (const row of rows) {
+      const placement = await this.parts.runner.place(listener, row);
+      if (!placement) break;
+      placements[row.id] = placement;
     }
+    lane.placements = placements;
+    if (Object.keys(placements).length > 0) this.giveTurns([listenerId]);
   }
 
   private begin(job: Job): void {

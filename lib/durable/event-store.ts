@@ -76,8 +76,8 @@ export interface JobRequest {
   readonly listenerId: string;
   readonly everyInstance: boolean;
   readonly freeSlots: number;
-  /** For the rows that have no plan. */
-  readonly settings: RetrySettings;
+  /** For the rows that have no plan. Without it, no row is moved. */
+  readonly settings: RetrySettings | undefined;
   /** By id, for the same rows. If this is given, a row with no entry holds back those behind it. */
   readonly placements?: Readonly<Record<string, Placement>>;
   readonly skippedIds: readonly string[];

@@ -67,17 +67,19 @@ export class JobRunner {
     listener: DurableListener,
     { id, data }: Pick<Job, 'id' | 'data'>,
   ): Promise<Placement | undefined> {
-    let placement = listener.placeAlone(id);
     try {
       const read = this.read(listener, data);
-      await this.inContext(read, () => {
+      let placement: Placement | undefined;
+      const place = (): Promise<void> => {
         placement = listener.place(read.event);
         return DONE;
-      });
+      };
+      // A propagator that fails just now must not cost the event its place in the order.
+      await this.inContext(read, place).catch(place);
+      return placement;
     } catch (error) {
-      if (await this.isForAnotherInstance(listener, data, error)) return undefined;
+      return (await this.isForAnotherInstance(listener, data, error)) ? undefined : listener.placeAlone(id);
     }
-    return placement;
   }
 
   private read({ listener }: DurableListener, data: JobData): ReadJob {

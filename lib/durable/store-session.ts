@@ -1,6 +1,7 @@
 import type { AsyncResource } from 'node:async_hooks';
-import { clearInterval, clearTimeout, setInterval, setTimeout } from 'node:timers';
+import { clearTimeout, setTimeout } from 'node:timers';
 import { logWarning, tally } from '../support/log.js';
+import { DONE } from '../support/promises.js';
 import { ClusterMember, type MemberParts } from './cluster-member.js';
 import type { DurableListener } from './durable-listener.js';
 import { DurableWorker } from './durable-worker.js';
@@ -30,7 +31,6 @@ export class StoreSession {
   private readonly repeaters: Repeater[] = [];
   private lastOutage = -Infinity;
   private isUpdateDue = false;
-  private keepAlive: NodeJS.Timeout | undefined;
   private windDown: NodeJS.Timeout | undefined;
 
   constructor(private readonly parts: SessionParts) {
@@ -50,8 +50,6 @@ export class StoreSession {
 
   async startWork(): Promise<void> {
     const { cluster } = this.parts.store;
-    // A process with nothing but durable listeners is a worker, and has to stay up.
-    this.keepAlive = setInterval(() => {}, 2 ** 30);
     this.worker.start();
     cluster.listen((listenerIds) => {
       this.worker.wake(listenerIds);
@@ -83,7 +81,6 @@ export class StoreSession {
   }
 
   async close(): Promise<void> {
-    clearInterval(this.keepAlive);
     clearTimeout(this.windDown);
     for (const repeater of this.repeaters) repeater.stop();
     // If this fails, the others give this instance up for dead within a minute.
@@ -102,7 +99,7 @@ export class StoreSession {
     this.parts.remoteListeners.update();
     if (this.isUpdateDue) return;
     this.isUpdateDue = true;
-    queueMicrotask(() => {
+    void DONE.then(() => {
       this.isUpdateDue = false;
       this.parts.asyncContext.runInAsyncScope(() => this.member.register()).catch(this.trouble.report);
     });

@@ -9,8 +9,8 @@ export class WorkerLane {
   /** Missing once the listener is removed. */
   listener: DurableListener | undefined;
   running = 0;
-  /** For the next request. */
-  placements: Record<string, Placement> = {};
+  /** For the next request. Missing while they are being worked out, and the outbox is then left alone. */
+  placements: Record<string, Placement> | undefined = {};
   /** Jobs that were left to other instances, with the time until which they are not asked for. Oldest first. */
   private readonly skipped = new Map<string, number>();
 
@@ -21,25 +21,23 @@ export class WorkerLane {
     return this.listener && this.isWorked ? Math.max(0, this.listener.concurrency - this.running) : 0;
   }
 
-  request(takesJobs: boolean): JobRequest | undefined {
+  takeRequest(takesJobs: boolean): JobRequest | undefined {
     if (!this.listener) return undefined;
     const { id, everyInstance, settings, placesEvents } = this.listener;
     for (const [jobId, until] of this.skipped) {
       if (until > performance.now()) break;
       this.skipped.delete(jobId);
     }
+    const { placements } = this;
+    this.placements &&= {};
     return {
       listenerId: id,
       everyInstance,
-      settings,
+      settings: placements && settings,
       freeSlots: takesJobs ? this.freeSlots : 0,
-      placements: placesEvents ? this.placements : undefined,
+      placements: placesEvents ? placements : undefined,
       skippedIds: [...this.skipped.keys()],
     };
-  }
-
-  forgetPlacements(): void {
-    this.placements = {};
   }
 
   /** Keeps a job that is given back from coming straight here again. Past what a request can name, it is delayed. */

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it, jest } from '@jest/globals';
-import { calls, warnings } from '../support/app.js';
+import { calls, fail, gate, warnings } from '../support/app.js';
 import { placed, startInstance } from '../support/cluster.js';
 import { useServer } from '../support/durable-server.js';
 import { listener, Parcel, range, until } from '../support/durable.js';
@@ -54,6 +54,22 @@ describe('an instance that lacks a listener', () => {
       range(600).map((number) => `Placed ${number}`),
       [],
     ]);
+  });
+
+  it('keeps its key in order, and holds up no other listener, while a propagator is slow and then fails', async () => {
+    const slow = gate();
+    let restores = 0;
+    const restore = (_, run) => (restores++ === 0 ? slow.passed.then(() => fail('no tenant just now')) : run());
+    const handle = ({ content }, { attempt }) => (content === 1 && attempt === 1 ? fail('once') : calls.push(content));
+    const propagators = [{ name: 'tenant', capture() {}, restore }];
+    const worker = await start([listener('a', { key: () => 'k' }, handle)], { propagators });
+    const web = await start([]);
+    for (const content of [1, 2]) await web.publish(new Parcel(content));
+    await until(() => restores > 0);
+    worker.multicaster.on(Parcel, () => slow.open(), { id: 'other', durable: true });
+    await worker.publish(new Parcel(3));
+    await worker.drained();
+    expect(calls).toEqual([1, 2, 3]);
   });
 
   it('lists the event as failed if the key cannot be had, unless the condition passes it over', async () => {

@@ -6,7 +6,9 @@ interface Payloads {
   'user.joined': { email: string };
 }
 type Name = keyof Payloads;
-type Matching<Pattern> = Pattern extends `${infer Start}*` ? Extract<Name, `${Start}${string}`> : Pattern & Name;
+type Matching<Pattern> = Pattern extends `${infer Start}*`
+  ? Extract<Name, `${Start}${string}`>
+  : Pattern & Name;
 
 export class Named<N extends Name = Name> {
   constructor(

@@ -39,7 +39,9 @@ it('reports failed events and a store that is away, and is not ready once shutdo
   const { app, publish } = await compile({
     imports: [DurableEventsModule.forRoot(), TerminusModule],
     controllers: [HealthController],
-    providers: [listener('a', { retries: 0 }, ({ content }) => (content === 'bad' ? fail('broken') : finish.passed))],
+    providers: [
+      listener('a', { retries: 0 }, ({ content }) => (content === 'bad' ? fail('broken') : finish.passed)),
+    ],
     override: withInMemoryStore,
   });
   const web = closeLater(app.createNestApplication());

@@ -23,7 +23,8 @@ export async function lockFolder(folder: string): Promise<() => Promise<void>> {
   }
   throw new Error(
     `DurableEventsModule: the folder ${folder} is in use by another process or app. The embedded store serves one ` +
-      'at a time: stop the other, choose another dataDir, or share a PostgreSQL through connectionString.',
+      'at a time: stop the other, choose another dataDir, or share a PostgreSQL through connectionString. ' +
+      "In a test, use withInMemoryStore() from 'nestjs-context-events/testing'.",
   );
 }
 

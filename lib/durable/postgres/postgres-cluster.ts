@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { clearInterval, setInterval } from 'node:timers';
 import type { Cluster, Presence, Subscription } from '../event-store.js';
 import type { Database } from './database.js';
 import { escapeListenerId, ourQueues, unescapeListenerId } from './queue-name.js';
@@ -11,6 +12,7 @@ export class PostgresCluster implements Cluster {
   whenRegistered: Promise<void> = Promise.resolve();
   private hasRegistered = false;
   private revision: string | undefined;
+  private keepAlive: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly database: Database,
@@ -86,7 +88,14 @@ export class PostgresCluster implements Cluster {
   }
 
   listen(onWake: (listenerIds: readonly string[] | undefined) => void): void {
+    // A process with nothing but durable listeners is a worker, and has to stay up.
+    this.keepAlive = setInterval(() => {}, 2 ** 30);
     void this.channel?.listen(onWake);
+  }
+
+  close(): void {
+    clearInterval(this.keepAlive);
+    this.channel?.close();
   }
 
   supervise(): Promise<void> {

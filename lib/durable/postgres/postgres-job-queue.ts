@@ -2,11 +2,13 @@ import type { PgBoss } from 'pg-boss' with { 'resolution-mode': 'import' };
 import type { ExchangeResult, Job, JobData, JobQueue, JobRequest, Outcome } from '../event-store.js';
 import { groupBy } from '../group-by.js';
 import { forJsonb } from '../jsonb-text.js';
-import type { Database } from './database.js';
+import { type Database, sqlStateOf } from './database.js';
 import { escapeListenerId, INSTANCE_MARK, OUR_JOB, unescapeListenerId } from './queue-name.js';
 import { HEARTBEAT_SECONDS } from './relay-sql.js';
 
 const RELAYED_AT_ONCE = 1000;
+const LONGEST_TEXT = 8000;
+const NOT_IN_ENCODING = '22P05';
 
 interface ClaimedJob extends Job {
   readonly queue: string;
@@ -122,8 +124,15 @@ export class PostgresJobQueue implements JobQueue {
     for (const group of groups.values()) {
       const jobs = group.map(({ job }) => job as ClaimedJob);
       const { message, stack } = group[0]!.error;
-      const output = { message: shortened(message), stack: stack && shortened(stack) };
-      await this.boss.fail(jobs[0]!.queue, jobs.map(toAttempt), output).catch(unlessQueueIsGone);
+      const failAs = (clean: (text: string) => string): Promise<unknown> => {
+        const output = { message: clean(message.slice(0, LONGEST_TEXT)), stack: stack && clean(stack.slice(0, LONGEST_TEXT)) };
+        return this.boss.fail(jobs[0]!.queue, jobs.map(toAttempt), output).catch(unlessQueueIsGone);
+      };
+      // An outcome that can never be recorded would hold up all the others.
+      await failAs(forJsonb).catch((error: unknown) => {
+        if (sqlStateOf(error) !== NOT_IN_ENCODING) throw error;
+        return failAs((text) => text.replace(/[^\n -~]/g, '?'));
+      });
     }
   }
 
@@ -206,8 +215,4 @@ function toAttempt({ id, retryCount }: ClaimedJob): { id: string; retryCount: nu
 // The queue of an instance that was given up for dead is dropped, with its jobs.
 function unlessQueueIsGone(error: unknown): void {
   if (!/^Queue .* does not exist$/.test((error as Error).message)) throw error;
-}
-
-function shortened(text: string): string {
-  return forJsonb(text.slice(0, 8000));
 }

@@ -124,7 +124,7 @@ async function assemble(
     jobs: new PostgresJobQueue(database, schema, boss, instanceId),
     admin: new PostgresJobAdmin(database, schema, boss),
     async close() {
-      channel?.close();
+      cluster.close();
       // pg-boss waits for its statements, which a frozen server would never answer, so it is not waited for.
       boss.removeAllListeners('error').on('error', () => {});
       boss.stop({ graceful: false }).catch(() => {});

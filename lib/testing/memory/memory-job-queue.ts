@@ -43,6 +43,7 @@ export class MemoryJobQueue implements JobQueue {
 
   /** Returns the rows that need a placement. */
   private relay({ listenerId, settings, placements, everyInstance }: JobRequest): MemoryRow[] {
+    if (!settings) return [];
     const rows = this.state.outbox.filter((row) => row.listenerId === listenerId);
     const isUnplaced = (row: MemoryRow): boolean =>
       !row.plan && placements !== undefined && !placements[row.id];

@@ -1,0 +1,80 @@
+// Follows the tutorial in apps that the real Nest CLI makes. The argument is the tarball. It runs on Node 24, which
+// that CLI needs, as does Jest in order to require Nest 12.
+import assert from 'node:assert/strict';
+import { spawnSync } from 'node:child_process';
+import { cpSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { delimiter, dirname, join, resolve } from 'node:path';
+import { Postgres } from '../test/support/postgres.ts';
+import { output, run, scratchFolder } from './workspace.js';
+
+process.env.PATH = dirname(process.execPath) + delimiter + process.env.PATH;
+const tarball = process.argv[2];
+const scratch = scratchFolder();
+const tutorial = readFileSync('docs/tutorial.md', 'utf8');
+
+const MAIN = `
+import { NestFactory } from '@nestjs/core';
+import { recordEvents } from 'nestjs-context-events/testing';
+import { AppModule } from './app.module.js';
+import { OrdersController } from './orders.controller.js';
+
+async function main() {
+  const app = await NestFactory.createApplicationContext(AppModule, { logger: false, abortOnError: false });
+  await app.get(OrdersController).place('o-1');
+  await recordEvents(app).settled({ timeoutMs: 60_000 });
+  await app.close();
+}
+main().catch((error: Error) => console.log(error.message));
+`;
+
+function followTutorial(app, type) {
+  const write = (path, code) => writeFileSync(join(app, path), type === 'cjs' ? code.replaceAll(".js';", "';") : code);
+  for (const [, path, code] of tutorial.matchAll(/^```ts\n\/\/ (\S+)\n(.*?)^```$/gms)) write(path, code);
+  let test = readFileSync(join(app, 'test/app.e2e-spec.ts'), 'utf8');
+  const diff = /^```diff\n\+(.*?\n)(.*?)^```$/ms.exec(tutorial);
+  for (const [, before, after] of diff[2].matchAll(/^-(.*)\n\+(.*)/gm)) {
+    assert(test.includes(before), `The template's test no longer has: ${before}`);
+    test = test.replace(before, after);
+  }
+  write('test/app.e2e-spec.ts', diff[1] + test);
+  write('src/main.ts', MAIN);
+}
+
+async function check(type, oldPgBoss, postgres) {
+  const flags = ['--type', type, '--package-manager', 'npm', '--no-interactive', '--no-observe', '--skip-skills'];
+  run(scratch, 'node', resolve('node_modules/@nestjs/cli/bin/nest.js'), 'new', type, ...flags, '--skip-git', '--skip-install');
+  const app = join(scratch, type);
+  const install = (...packages) => run(app, 'npm', 'install', '--no-audit', '--prefer-offline', ...packages);
+
+  // Versions that the app has for its own ends stand in nobody's way.
+  install(tarball, 'nestjs-cls@7', oldPgBoss, '@rspack/core', 'webpack-node-externals');
+  followTutorial(app, type);
+  run(app, 'npm', 'run', 'test:e2e');
+  assert(!existsSync(join(app, '.nestjs-events')), 'A test opened the real store.');
+  assert.match(output(app, 'npx', 'nestjs-context-events', '--help'), /resubmit/);
+
+  process.env.DATABASE_URL = await postgres.database();
+  run(app, 'npm', 'run', 'build');
+  assert.match(output(app, 'node', 'dist/main.js'), /pg-boss, which is older than 12.40. Run: npm install pg-boss/);
+
+  install('pg-boss@12', 'pg');
+  for (const name of ['drizzle-orm', '@electric-sql/pglite']) assert(!existsSync(join(app, 'node_modules', name)), name);
+  run(app, 'npx', 'nest', 'build', '-b', 'rspack', '--bundle-dependencies');
+  // Where no node_modules can make up for what the bundle lacks.
+  const deployed = join(scratch, `${type}-deployed`);
+  cpSync(join(app, 'dist'), deployed, { recursive: true });
+  writeFileSync(join(deployed, 'package.json'), JSON.stringify({ type: type === 'esm' ? 'module' : 'commonjs' }));
+  const { stdout, stderr } = spawnSync('node', ['main.js'], { cwd: deployed, encoding: 'utf8', timeout: 120_000 });
+  assert.equal(stdout, 'Invoiced o-1\n', stdout + stderr);
+  assert.match(output(app, 'npx', 'nestjs-context-events', 'status'), /billing\.invoice +0 +0 +0/);
+  delete process.env.DATABASE_URL;
+  console.log(`ok: the tutorial and a full bundle, in a new ${type} app`);
+}
+
+const postgres = await new Postgres().create();
+try {
+  await check('esm', 'pg-boss@10', postgres);
+  await check('cjs', 'pg-boss@12.20', postgres);
+} finally {
+  await postgres.destroy();
+}
