@@ -10,8 +10,10 @@ import {
   EventsModule,
   OnApplicationEvent,
 } from 'nestjs-context-events';
+import { AsyncSeriesHook, SyncHook } from 'tapable';
+import { EventEmitter as Tseep } from 'tseep';
 
-export type Kind = 'plain' | 'async' | 'executor';
+export type Kind = 'plain' | 'working' | 'async' | 'executor';
 export type BenchEvent = ApplicationEvent & { readonly name: string; readonly index: number };
 type Handler = { calls: number; handle(event: BenchEvent): unknown };
 type Publish = (event: BenchEvent) => unknown;
@@ -35,13 +37,16 @@ function compile<T>(source: string): T {
   );
 }
 
+// About what a listener that keeps a read model or writes an audit line does.
+const WORK = `this.last = JSON.stringify({ type: event.name, at: event.timestamp, count: this.calls });`;
+
 export function makeTopics(count: number, listeners: number, kind: Kind, from = 0): Topic[] {
   return Array.from({ length: count }, (_, offset) => {
     const index = from + offset;
     const event = compile<BenchEvent>(
       `new (class E${index} extends ApplicationEvent { name = 'event${index}'; index = ${index}; })({})`,
     );
-    const method = `${kind === 'async' ? 'async' : ''} handle(event) { if (event) this.calls++; }`;
+    const method = `${kind === 'async' ? 'async' : ''} handle(event) { ${kind === 'working' ? WORK : ''} if (event) this.calls++; }`;
     const handler = (_: unknown, n: number): Type<Handler> =>
       compile(`class H${index}_${n} { calls = 0; ${method} }`);
     return { event, handlers: Array.from({ length: listeners }, handler) };
@@ -98,6 +103,34 @@ export const contenders = {
       for (const topic of topics)
         for (const handle of boundHandlers(app, topic)) events.on(topic.event.name, handle);
       return (event) => events.emit(event.name, event);
+    },
+  },
+  tseep: {
+    imports: () => [],
+    publisher(app, topics) {
+      const events = new Tseep<Record<string, Publish>>();
+      for (const topic of topics)
+        for (const handle of boundHandlers(app, topic)) events.on(topic.event.name, handle);
+      return (event) => events.emit(event.name, event);
+    },
+  },
+  tapable: {
+    imports: () => [],
+    publisher(app, topics, kind) {
+      if (kind === 'async') {
+        const hooks = topics.map((topic) => {
+          const hook = new AsyncSeriesHook<[BenchEvent]>(['event']);
+          for (const handle of boundHandlers(app, topic)) hook.tapPromise('listener', handle as () => Promise<void>);
+          return hook;
+        });
+        return (event) => hooks[event.index]!.promise(event);
+      }
+      const hooks = topics.map((topic) => {
+        const hook = new SyncHook<[BenchEvent]>(['event']);
+        for (const handle of boundHandlers(app, topic)) hook.tap('listener', handle);
+        return hook;
+      });
+      return (event) => hooks[event.index]!.call(event);
     },
   },
   floor: {

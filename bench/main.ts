@@ -1,4 +1,5 @@
-// npm run bench [-- dispatch | start-up | memory]
+// npm run bench [-- dispatch | one | ten | work | async | executor | others | start-up | memory]
+// ROUNDS sets the number of rounds, and ONLY=emitAsync,floor the contenders of a dispatch case beside ours.
 import type { ContenderName, Kind } from './contenders.js';
 import {
   format,
@@ -12,13 +13,15 @@ import {
 } from './harness.js';
 
 const ROUNDS = Number(process.env.ROUNDS ?? 5);
+const ONLY = process.env.ONLY?.split(',');
 
 async function dispatchCase(
   title: string,
   kind: Kind,
   listeners: number,
-  entries: [ContenderName, number?][],
+  all: [ContenderName, number?][],
 ): Promise<void> {
+  const entries = all.filter(([name]) => name === 'ours' || (ONLY?.includes(name) ?? true));
   const results = entries.map((): number[] => []);
   for (let round = 0; round < ROUNDS; round++) {
     const samplers = await Promise.all(
@@ -38,21 +41,22 @@ async function dispatchCase(
   printTable(title, rows);
 }
 
+const everyone: [ContenderName][] = [['ours'], ['emitAsync'], ['emit'], ['cqrs'], ['node:events'], ['tseep'], ['tapable'], ['floor']];
+
+const dispatchCases: Record<string, () => Promise<void>> = {
+  one: () => dispatchCase('1 plain listener', 'plain', 1, everyone),
+  ten: () => dispatchCase('10 plain listeners', 'plain', 10, everyone),
+  work: () => dispatchCase('10 listeners that each write a line of JSON', 'working', 10, everyone),
+  async: () => dispatchCase('10 async functions', 'async', 10, [['ours'], ['emitAsync'], ['tapable'], ['floor']]),
+  executor: () => dispatchCase('10 listeners on the executor, until idle', 'executor', 10, [['ours'], ['emit'], ['emitAsync']]),
+  others: () => dispatchCase('1 plain listener, and listeners on other classes', 'plain', 1, [['ours'], ['ours', 10_000]]),
+};
+
 const parts: Record<string, () => Promise<void>> = {
+  ...dispatchCases,
+
   async dispatch() {
-    const all: [ContenderName][] = [['ours'], ['emitAsync'], ['emit'], ['cqrs'], ['node:events'], ['floor']];
-    await dispatchCase('1 plain listener', 'plain', 1, all);
-    await dispatchCase('10 plain listeners', 'plain', 10, all);
-    await dispatchCase('10 async functions', 'async', 10, [['ours'], ['emitAsync'], ['floor']]);
-    await dispatchCase('10 listeners on the executor, until idle', 'executor', 10, [
-      ['ours'],
-      ['emit'],
-      ['emitAsync'],
-    ]);
-    await dispatchCase('1 plain listener, and listeners on other classes', 'plain', 1, [
-      ['ours'],
-      ['ours', 10_000],
-    ]);
+    for (const run of Object.values(dispatchCases)) await run();
   },
 
   async 'start-up'() {
@@ -93,7 +97,7 @@ const parts: Record<string, () => Promise<void>> = {
 };
 
 printMachine();
-for (const name of process.argv.length > 2 ? process.argv.slice(2) : Object.keys(parts)) {
+for (const name of process.argv.length > 2 ? process.argv.slice(2) : ['dispatch', 'start-up', 'memory']) {
   if (!parts[name])
     throw new Error(`There is no benchmark "${name}". Use one of: ${Object.keys(parts).join(', ')}.`);
   await parts[name]();

@@ -18,11 +18,15 @@ interface Refusals {
 }
 
 export class CutOffError extends RangeError {
-  constructor(
-    message: string,
-    readonly cutOff: Refusals,
-  ) {
+  readonly cutOff: Refusals;
+
+  // With no stack: a cycle that forks holds hundreds of thousands of these, and the earlier refusals have one.
+  constructor(message: string, cutOff: Refusals) {
+    const { stackTraceLimit } = Error;
+    Reflect.set(Error, 'stackTraceLimit', 0);
     super(message);
+    Reflect.set(Error, 'stackTraceLimit', stackTraceLimit);
+    this.cutOff = cutOff;
   }
 }
 
