@@ -19,6 +19,22 @@ export default defineConfig(
     },
   },
   {
+    // A statement does one thing.
+    files: ['lib/**/*.ts'],
+    rules: {
+      '@typescript-eslint/no-unused-expressions': 'error',
+      'no-restricted-syntax': [
+        'error',
+        { selector: 'SequenceExpression', message: 'Write one statement for each step.' },
+        {
+          selector:
+            ':matches(AssignmentExpression, UpdateExpression):not(ExpressionStatement > *, ForStatement > .update)',
+          message: 'Assign in a statement of its own.',
+        },
+      ],
+    },
+  },
+  {
     // Tests need no annotations, and pass wrong values on purpose.
     files: ['test/**/*.ts'],
     rules: Object.fromEntries(

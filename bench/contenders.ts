@@ -108,9 +108,9 @@ export const contenders = {
   tseep: {
     imports: () => [],
     publisher(app, topics) {
-      const events = new Tseep<Record<string, Publish>>();
+      const events = new Tseep();
       for (const topic of topics)
-        for (const handle of boundHandlers(app, topic)) events.on(topic.event.name, handle);
+        for (const handle of boundHandlers(app, topic)) events.on(topic.event.name, handle as () => void);
       return (event) => events.emit(event.name, event);
     },
   },
@@ -120,7 +120,8 @@ export const contenders = {
       if (kind === 'async') {
         const hooks = topics.map((topic) => {
           const hook = new AsyncSeriesHook<[BenchEvent]>(['event']);
-          for (const handle of boundHandlers(app, topic)) hook.tapPromise('listener', handle as () => Promise<void>);
+          for (const handle of boundHandlers(app, topic))
+            hook.tapPromise('listener', handle as () => Promise<void>);
           return hook;
         });
         return (event) => hooks[event.index]!.promise(event);

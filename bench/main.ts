@@ -41,15 +41,34 @@ async function dispatchCase(
   printTable(title, rows);
 }
 
-const everyone: [ContenderName][] = [['ours'], ['emitAsync'], ['emit'], ['cqrs'], ['node:events'], ['tseep'], ['tapable'], ['floor']];
+const everyone: [ContenderName][] = [
+  ['ours'],
+  ['emitAsync'],
+  ['emit'],
+  ['cqrs'],
+  ['node:events'],
+  ['tseep'],
+  ['tapable'],
+  ['floor'],
+];
 
 const dispatchCases: Record<string, () => Promise<void>> = {
   one: () => dispatchCase('1 plain listener', 'plain', 1, everyone),
   ten: () => dispatchCase('10 plain listeners', 'plain', 10, everyone),
   work: () => dispatchCase('10 listeners that each write a line of JSON', 'working', 10, everyone),
-  async: () => dispatchCase('10 async functions', 'async', 10, [['ours'], ['emitAsync'], ['tapable'], ['floor']]),
-  executor: () => dispatchCase('10 listeners on the executor, until idle', 'executor', 10, [['ours'], ['emit'], ['emitAsync']]),
-  others: () => dispatchCase('1 plain listener, and listeners on other classes', 'plain', 1, [['ours'], ['ours', 10_000]]),
+  async: () =>
+    dispatchCase('10 async functions', 'async', 10, [['ours'], ['emitAsync'], ['tapable'], ['floor']]),
+  executor: () =>
+    dispatchCase('10 listeners on the executor, until idle', 'executor', 10, [
+      ['ours'],
+      ['emit'],
+      ['emitAsync'],
+    ]),
+  others: () =>
+    dispatchCase('1 plain listener, and listeners on other classes', 'plain', 1, [
+      ['ours'],
+      ['ours', 10_000],
+    ]),
 };
 
 const parts: Record<string, () => Promise<void>> = {

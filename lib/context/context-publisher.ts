@@ -1,5 +1,6 @@
 import type { Activities } from '../core/activities.js';
 import type { EventCore } from '../core/event-core.js';
+import { ApplicationEvent } from '../events/application-event.js';
 import { checkEvent, prototypeOf } from '../events/event-type.js';
 import {
   type DeliveryOptions,
@@ -72,11 +73,7 @@ export class ContextPublisher extends ApplicationEventPublisher {
 
   private accept(event: unknown, publishOptions: DeliveryOptions | undefined): Promise<void> {
     checkEvent(event);
-    if (this.state === 'closed') {
-      throw new Error(
-        `Cannot publish ${classNameOf(event)}: the app has closed. Publish no later than onApplicationShutdown.`,
-      );
-    }
+    if (this.state === 'closed') throw afterClose(event);
     const options = this.core.plugins.capture(publishOptions);
     this.core.plugins.onAccepted(event);
     return this.state === 'open' ? this.deliver(event, options) : this.hold(event, options);
@@ -92,8 +89,7 @@ export class ContextPublisher extends ApplicationEventPublisher {
   }
 
   private deliver(event: unknown, options: DeliveryOptions | undefined): Promise<void> {
-    if (typeof event === 'string' || prototypeOf(event) === Object.prototype)
-      this.warnIfUnheard(event, options);
+    if (!(event instanceof ApplicationEvent) && hasNoClass(event)) this.warnIfUnheard(event, options);
     const delivery = this.link.isReplaced
       ? this.multicastByUser(event, options)
       : this.core.dispatch(event, options);
@@ -150,6 +146,20 @@ export class ContextPublisher extends ApplicationEventPublisher {
       ? this.parent.mayBeHeard(event)
       : this.parent !== undefined;
   }
+}
+
+function afterClose(event: unknown): Error {
+  return new Error(
+    `Cannot publish ${classNameOf(event)}: the app has closed. Publish no later than onApplicationShutdown.`,
+  );
+}
+
+// The constructor first, which is much cheaper to read than the prototype.
+function hasNoClass(event: unknown): boolean {
+  return (
+    typeof event === 'string' ||
+    ((event as object).constructor === Object && prototypeOf(event) === Object.prototype)
+  );
 }
 
 function checkPublishOptions(event: unknown, options: PublishOptions): void {

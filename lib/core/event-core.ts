@@ -164,8 +164,10 @@ export class EventCore {
   }
 
   private planFor(event: unknown): DeliveryPlan {
-    const known = this.plans?.get(prototypeOf(event));
-    if (known) return known;
+    return this.plans?.get(prototypeOf(event)) ?? this.findOrBuildPlan(event);
+  }
+
+  private findOrBuildPlan(event: unknown): DeliveryPlan {
     const shape = shapeOf(event);
     const cache = this.cacheFor(event);
     if (!cache.has(shape.bare)) {

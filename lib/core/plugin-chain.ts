@@ -2,9 +2,10 @@ import { CAPTURED, type DeliveryOptions, type Publication } from '../events/publ
 import type { Listener } from '../listeners/listener.js';
 import type { EventPlugin } from './plugin.js';
 
-/** Asks the plugins in turn. The hooks that every event passes have lists of their own, which are mostly empty. */
+/** Asks the plugins in turn. What every event passes has a short list and no `for…of`, which would not be inlined. */
 export class PluginChain {
   private readonly capturing: EventPlugin[];
+  private readonly routing: EventPlugin[];
   private readonly accepting: EventPlugin[];
   private readonly aroundPublishes: EventPlugin[];
   private readonly aroundCalls: EventPlugin[];
@@ -13,6 +14,7 @@ export class PluginChain {
   constructor(readonly all: readonly EventPlugin[]) {
     const having = (hook: keyof EventPlugin): EventPlugin[] => all.filter((plugin) => plugin[hook]);
     this.capturing = having('capture');
+    this.routing = having('route');
     this.accepting = having('onAccepted');
     this.aroundPublishes = having('aroundPublish');
     this.aroundCalls = having('aroundCall');
@@ -20,17 +22,24 @@ export class PluginChain {
   }
 
   get wrapsPublishes(): boolean {
-    return this.aroundPublishes.some((plugin) => !plugin.isActive || plugin.isActive());
+    for (let index = 0; index < this.aroundPublishes.length; index++) {
+      if (this.aroundPublishes[index]!.isActive?.() !== false) return true;
+    }
+    return false;
   }
 
   get wrapsCalls(): boolean {
-    return this.aroundCalls.some((plugin) => !plugin.isActive || plugin.isActive());
+    for (let index = 0; index < this.aroundCalls.length; index++) {
+      if (this.aroundCalls[index]!.isActive?.() !== false) return true;
+    }
+    return false;
   }
 
   /** A plugin is not asked again for what it captured further up the way, as in a child app. */
   capture(options: DeliveryOptions | undefined): DeliveryOptions | undefined {
     let captured = options?.[CAPTURED];
-    for (const plugin of this.capturing) {
+    for (let index = 0; index < this.capturing.length; index++) {
+      const plugin = this.capturing[index]!;
       const value = captured?.has(plugin) ? undefined : plugin.capture!(options);
       if (value !== undefined) captured = new Map(captured).set(plugin, value);
     }
@@ -38,12 +47,12 @@ export class PluginChain {
   }
 
   onAccepted(event: unknown): void {
-    for (const plugin of this.accepting) plugin.onAccepted!(event);
+    for (let index = 0; index < this.accepting.length; index++) this.accepting[index]!.onAccepted!(event);
   }
 
   route(listener: Listener): Listener | undefined {
-    for (const plugin of this.all) {
-      const routed = plugin.route?.(listener);
+    for (const plugin of this.routing) {
+      const routed = plugin.route!(listener);
       if (routed) return routed;
     }
     return undefined;

@@ -13,27 +13,23 @@ type Channels = TracingChannel<unknown, TraceMessage>;
 const publishes: Channels = tracingChannel('nestjs-context-events:publish');
 const calls: Channels = tracingChannel('nestjs-context-events:listener');
 
+// Constants, which the compiler folds. A TracingChannel's own `hasSubscribers` is five look-ups for each event.
+const { start: p1, end: p2, error: p3, asyncStart: p4, asyncEnd: p5 } = publishes;
+const { start: c1, end: c2, error: c3, asyncStart: c4, asyncEnd: c5 } = calls;
+
 /** Shows publishes and listener calls on `diagnostics_channel`, while somebody subscribes. */
 export const tracingPlugins: readonly EventPlugin[] = [
   {
-    isActive: subscriberTest(publishes),
+    isActive: () =>
+      p1.hasSubscribers || p2.hasSubscribers || p3.hasSubscribers || p4.hasSubscribers || p5.hasSubscribers,
     aroundPublish: (event, publish) => trace(publishes, { event }, publish) as Promise<void>,
   },
   {
-    isActive: subscriberTest(calls),
+    isActive: () =>
+      c1.hasSubscribers || c2.hasSubscribers || c3.hasSubscribers || c4.hasSubscribers || c5.hasSubscribers,
     aroundCall: ({ id }, event, _publication, call) => trace(calls, { event, listenerId: id }, call),
   },
 ];
-
-// A TracingChannel's own `hasSubscribers` looks its five channels up for each event.
-function subscriberTest({ start, end, error, asyncStart, asyncEnd }: Channels): () => boolean {
-  return () =>
-    start.hasSubscribers ||
-    end.hasSubscribers ||
-    error.hasSubscribers ||
-    asyncStart.hasSubscribers ||
-    asyncEnd.hasSubscribers;
-}
 
 /**
  * Like `tracePromise`, which would turn a plain result into a promise and so make a traced listener

@@ -20,7 +20,10 @@ export class TransactionScope implements EventPlugin {
   private sequence = 0;
 
   capture(options: PublishOptions | undefined): CapturedTransaction | undefined {
-    const named = options?.transaction;
+    return this.storage || options ? this.captureNow(options?.transaction) : undefined;
+  }
+
+  private captureNow(named: unknown): CapturedTransaction | undefined {
     const transaction = named ? this.withHandle(named) : this.current();
     if (!transaction && !named) return undefined;
     if (transaction) transaction.root.hasEvents = true;

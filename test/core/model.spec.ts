@@ -1,6 +1,7 @@
 import { expect, it } from '@jest/globals';
 import fc from 'fast-check';
 import { ApplicationEvent, SimpleApplicationEventMulticaster } from 'nestjs-context-events';
+import { BUSY, inCompiledPlan } from '../support/app.js';
 
 /** What the multicaster must do, with no cache, no index and no fast path. */
 class Model {
@@ -57,7 +58,10 @@ const scenarios = fc.record({
   steps: fc.array(fc.tuple(aClass, fc.nat(3)), { minLength: 1, maxLength: 5 }),
 });
 
-async function play(Multicaster, scenario) {
+let compiledCalls = 0;
+
+async function play(Multicaster, scenario, busy = false) {
+  let warmingUp = false;
   const log: string[] = [];
   const classes: any[] = [];
   for (const { parent, payload } of scenario.classes) {
@@ -79,8 +83,14 @@ async function play(Multicaster, scenario) {
   const removers = new Map();
   function toggle(number) {
     const spec = scenario.listeners[number];
-    if (removers.has(number)) return void (removers.get(number)(), removers.delete(number));
+    if (removers.has(number)) {
+      removers.get(number)();
+      removers.delete(number);
+      return;
+    }
     const listener = (event) => {
+      if (warmingUp) return;
+      if (busy && inCompiledPlan()) compiledCalls++;
       log.push(`L${number} E${event.index} ${event.value}`);
       if (spec.toggles !== undefined) toggle(spec.toggles);
       const next = (index) => make(index, event.value, event.depth + 1);
@@ -105,6 +115,11 @@ async function play(Multicaster, scenario) {
   }
   scenario.listeners.forEach(({ registered }, number) => registered && toggle(number));
   for (const [index, value] of scenario.steps) {
+    warmingUp = true;
+    for (const event of busy ? classes.map((_, each) => make(each, 0, 0)) : []) {
+      for (let count = 0; count < BUSY; count++) void multicaster.multicastEvent(event);
+    }
+    warmingUp = false;
     await multicaster
       .multicastEvent(make(index, value, 0))
       .catch((error) => log.push(`threw ${error.message}`));
@@ -122,6 +137,15 @@ it.each([1, 2, 3])('does what a plain model does, with seed %i', async (seed) =>
   });
   await fc.assert(property, { seed, numRuns: 400 });
   expect(longest).toBeGreaterThan(50);
+});
+
+it('does the same through compiled plans as through the loop', async () => {
+  const property = fc.asyncProperty(scenarios, async (scenario) => {
+    const expected = await play(SimpleApplicationEventMulticaster, scenario);
+    expect(await play(SimpleApplicationEventMulticaster, scenario, true)).toEqual(expected);
+  });
+  await fc.assert(property, { seed: 5, numRuns: 60 });
+  expect(compiledCalls).toBeGreaterThan(100);
 });
 
 it('delivers each event to each async listener once, whatever the pool', async () => {

@@ -64,6 +64,21 @@ it.each([
   expect(errors).toEqual([expect.stringContaining('the app has closed')]);
 });
 
+it('says how many events really are in delivery while a class is cut off', async () => {
+  const { multicaster, publish } = await boot({ options: { maxPendingEvents: 10 } });
+  const [quick, slow] = [gate(), gate()];
+  multicaster.on(Ping, ({ value }) => (value === 0 ? slow : quick).passed);
+  const [last, ...others] = Array.from({ length: 10 }, (_, value) => publish(new Ping(value)));
+  await Promise.allSettled(Array.from({ length: 100 }, () => publish(new Ping())));
+  quick.open();
+  await Promise.all(others);
+  await expect(publish(new Ping())).rejects.toThrow(
+    /^Cannot publish Ping: 1 event is in delivery, but every further/,
+  );
+  slow.open();
+  await last;
+});
+
 it('accounts in the log for every refusal of a flood', async () => {
   const { multicaster, publisher } = await boot({ options: { maxPendingEvents: 10 } });
   multicaster.on(Ping, () => turn().then(() => calls.push('heard')));

@@ -8,7 +8,18 @@ import {
   SimpleApplicationEventMulticaster,
 } from 'nestjs-context-events';
 import { of } from 'rxjs';
-import { boot, calls, errors, fail, nameOf, Ping, Pong, turn, warnings } from '../support/app.js';
+import {
+  boot,
+  calls,
+  errors,
+  fail,
+  inCompiledPlan,
+  nameOf,
+  Ping,
+  Pong,
+  turn,
+  warnings,
+} from '../support/app.js';
 
 class Note {
   constructor(readonly text = 'hello') {}
@@ -136,6 +147,54 @@ describe('publishEvent', () => {
     expect(errors).toEqual([expect.stringMatching(/the app has closed/)]);
   });
 
+  it('warns once of a plain object or a string that no listener hears', async () => {
+    const { publish } = await boot();
+    for (const event of [{ ...new Ping(), id: 2 }, { secret: 1 }, 'secret', 'again', new Note()])
+      await publish(event);
+    expect(warnings).toEqual([
+      expect.stringMatching(/A plain object .* matched by class/),
+      expect.stringMatching(/A string .* matched by class/),
+    ]);
+    expect(warnings.join()).not.toContain('secret');
+  });
+
+  it('does not warn of what only the child or only the parent hears', async () => {
+    const parent = await boot();
+    const child = await boot({ options: { parent: parent.context } });
+    child.multicaster.on(String, (text) => calls.push(text));
+    await child.publish('for the child');
+    child.multicaster.removeAllListeners();
+    parent.multicaster.on(String, (text) => calls.push(text));
+    await child.publish('for the parent');
+    expect([calls, warnings]).toEqual([['for the child', 'for the parent'], []]);
+  });
+
+  it('says that events are classes when it is given a name and a payload', async () => {
+    const { publisher } = await boot();
+    await expect(publisher.publishEvent('order.placed', { id: 1 } as any)).rejects.toThrow(
+      /Events are classes, not names/,
+    );
+  });
+
+  it('checks idempotencyKey and transaction, and hands them to the multicaster and to the parent', async () => {
+    const parent = await boot();
+    const { publisher, multicaster } = await boot({ options: { parent: parent.context } });
+    const spies = [multicaster, parent.multicaster].map((each) => jest.spyOn(each, 'multicastEvent'));
+    await expect(publisher.publishEvent(new Ping(), { idempotencyKey: '' })).rejects.toThrow(
+      /"idempotencyKey" must be a string/,
+    );
+    await expect(publisher.publishEvent(new Ping(), { transaction: null })).rejects.toThrow(
+      /"transaction" must be the handle/,
+    );
+    const options = { idempotencyKey: 'hook-1', transaction: {} };
+    await publisher.publishEvent(new Ping(), options);
+    for (const spy of spies)
+      expect(spy.mock.calls).toEqual([[expect.any(Ping), expect.objectContaining(options)]]);
+    await expect(multicaster.multicastEvent(new Ping(), { idempotencyKey: '' })).rejects.toThrow(
+      /"idempotencyKey"/,
+    );
+  });
+
   it('warns once of a promise, and of an array of events', async () => {
     const { publish } = await boot();
     for (const event of [Promise.resolve(new Ping()), [new Ping()], [new Ping()]]) await publish(event);
@@ -188,6 +247,58 @@ describe('errors', () => {
     expect(await placeOrder().catch((error) => error.stack)).toMatch(/placeOrder/);
   });
 
+  it('names the listeners that a failure of publishAndForget skips, and the cure', async () => {
+    const { multicaster, publisher } = await boot();
+    multicaster.on(Ping, () => fail('broken'), { id: 'first' });
+    multicaster.on(Ping, () => calls.push('second'), { id: 'second' });
+    publisher.publishAndForget(new Ping());
+    await turn();
+    expect(calls).toEqual([]);
+    expect(errors).toEqual([
+      expect.stringMatching(/first failed on Ping: broken.*Skipped.*: second\..*isolated: true/),
+    ]);
+  });
+
+  it('awaits an isolated listener in line, logs its error and goes on', async () => {
+    const { multicaster, publish } = await boot({ options: { async: true } });
+    multicaster.on(Ping, () => turn().then(() => fail('broken')), { id: 'audit', isolated: true });
+    multicaster.on(Ping, () => calls.push(errors.length), { async: false });
+    await publish(new Ping());
+    expect([calls, errors]).toEqual([[1], [expect.stringContaining('audit failed on Ping: broken')]]);
+    expect(() => multicaster.on(Ping, () => {}, { isolated: true, async: true })).toThrow(
+      /Remove "isolated"/,
+    );
+  });
+
+  it('goes on past an isolated listener even if the error handler rethrows', async () => {
+    const errorHandler = jest.fn((error) => fail(error));
+    const { multicaster, publish } = await boot({ options: { errorHandler } });
+    multicaster.on(Ping, () => fail('broken'), { isolated: true });
+    multicaster.on(Ping, () => calls.push('later'));
+    await publish(new Ping());
+    expect([calls, errorHandler.mock.calls.length]).toEqual([['later'], 1]);
+  });
+
+  it.each([new Error('broken'), 42])(
+    'calls a rethrowing handler once for %p behind a subclass that drops the options',
+    async (thrown) => {
+      class Dropping extends SimpleApplicationEventMulticaster {
+        override multicastEvent(event) {
+          return super.multicastEvent(event);
+        }
+      }
+      const errorHandler = jest.fn((error) => fail(error));
+      const { multicaster, publisher } = await boot({
+        options: { errorHandler, multicaster: new Dropping() },
+      });
+      multicaster.on(Ping, () => fail(thrown), { id: 'first' });
+      publisher.publishAndForget(new Ping());
+      await turn();
+      expect(errorHandler).toHaveBeenCalledTimes(1);
+      expect(errors).toEqual([expect.stringContaining('first failed on Ping')]);
+    },
+  );
+
   it('stops the delivery and rejects with the same object', async () => {
     const { multicaster, publish } = await boot();
     const error = { not: 'an Error' };
@@ -238,6 +349,63 @@ describe('errors', () => {
     expect(errors).toHaveLength(2);
     expect(errors.join()).toMatch(/two\\u000alines failed on Note: broken\nError: broken\n\s+at /);
     expect(errors.join()).not.toMatch(/secret|424242/);
+  });
+});
+
+describe('a busy class', () => {
+  async function busy(providers: any[], prepare = (_multicaster) => {}) {
+    const parts = await boot({ providers });
+    prepare(parts.multicaster);
+    for (let count = 0; count < 1001; count++) await parts.publish(new Ping());
+    return parts;
+  }
+
+  it('gives the very next event to a method that is replaced', async () => {
+    class Stock {
+      @OnApplicationEvent(Ping) reserve() {}
+    }
+    const { app, publish } = await busy([Stock]);
+    jest.spyOn(app.get(Stock), 'reserve').mockImplementation(() => void calls.push(inCompiledPlan()));
+    await publish(new Ping());
+    expect(calls).toEqual([true]);
+  });
+
+  it('keeps any method name and id as data', async () => {
+    const name = '"]; throw new Error(`${1}`); //\n';
+    class Odd {
+      @OnApplicationEvent(Ping, { id: name }) [name]({ value }: Ping) {
+        if (value) calls.push(inCompiledPlan());
+      }
+    }
+    await (await busy([Odd])).publish(new Ping(1));
+    expect(calls).toEqual([true]);
+  });
+
+  it('stays on the loop if its plan is huge', async () => {
+    const { publish } = await busy([], (multicaster) => {
+      for (let count = 0; count < 201; count++)
+        multicaster.on(Ping, ({ value }) => (value ? void calls.push(inCompiledPlan()) : undefined));
+    });
+    await publish(new Ping(1));
+    expect(calls).toEqual(Array(201).fill(false));
+  });
+
+  it.each([
+    [
+      'at once',
+      () => {
+        throw new Error('broken');
+      },
+    ],
+    ['after an await', async () => fail(await Promise.resolve('broken'))],
+  ])('has the publisher in the stack of an error thrown %s', async (_, breaks) => {
+    const { publisher } = await busy([], (multicaster) =>
+      multicaster.on(Ping, ({ value }) => (value ? breaks() : undefined)),
+    );
+    async function placeOrder() {
+      await publisher.publishEvent(new Ping(1));
+    }
+    expect(await placeOrder().catch((error) => error.stack)).toMatch(/placeOrder/);
   });
 });
 

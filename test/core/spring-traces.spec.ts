@@ -1,12 +1,14 @@
 import { readFileSync } from 'node:fs';
 import { expect, it } from '@jest/globals';
 import { ApplicationEvent, EventTransactions, OnApplicationEvent } from 'nestjs-context-events';
-import { boot, calls, nameOf } from '../support/app.js';
+import { boot, BUSY, calls, nameOf } from '../support/app.js';
 
 // Generated set-ups, each with the calls that Spring Framework 4.3.30 made for it.
 const setups: any[] = JSON.parse(
   readFileSync(new URL('../fixtures/spring-traces.json', import.meta.url), 'utf8'),
 );
+
+let warmingUp = false;
 
 function eventClasses(events) {
   const classes = {};
@@ -20,7 +22,11 @@ function eventClasses(events) {
 function provider(spec, classes, make, publish) {
   const key = spec.style === 'class' ? 'onApplicationEvent' : 'handle';
   class Listener {
-    async [key](event) {
+    [key](event) {
+      return warmingUp ? undefined : this.hear(event);
+    }
+
+    async hear(event) {
       calls.push(`${spec.id} ${nameOf(event)}`);
       if (spec.publishes) await publish(make(spec.publishes, event.value));
       if (event.value === spec.throwsOn) throw new Error(spec.id);
@@ -53,9 +59,9 @@ async function transaction(work) {
   }
 }
 
-it.each(setups.map((setup) => [setup.name, setup]))(
-  'makes the calls that Spring made in %s',
-  async (_, setup) => {
+it.each(setups.flatMap((setup) => ['the loop', 'compiled plans'].map((way) => [setup.name, way, setup])))(
+  'makes the calls that Spring made in %s, through %s',
+  async (_, way, setup) => {
     const classes = eventClasses(setup.events);
     const make = (name, value) => Object.assign(new classes[name]({}), { value });
     async function start(inParent, options) {
@@ -70,6 +76,13 @@ it.each(setups.map((setup) => [setup.name, setup]))(
       ? (error) => void calls.push(`handled ${error.message}`)
       : undefined;
     const { app, publish } = await start(false, { parent, errorHandler });
+
+    warmingUp = true;
+    for (const name of way === 'the loop' ? [] : Object.keys(classes)) {
+      const event = make(name, 0);
+      for (let count = 0; count < BUSY; count++) void publish(event);
+    }
+    warmingUp = false;
 
     for (const step of setup.steps) {
       const work = async () => {

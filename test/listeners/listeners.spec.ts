@@ -5,6 +5,7 @@ import {
   ApplicationEventMulticaster,
   ContextClosedEvent,
   type EventListenerFactory,
+  EventTransactions,
   HIGHEST_PRECEDENCE,
   OnApplicationEvent,
   Order,
@@ -60,6 +61,33 @@ describe('order', () => {
     const providers = [listener('last'), Everything, Shop, listener('2', { order: 2 })];
     await (await boot({ providers })).publish(new Ping());
     expect(calls).toEqual(['2', 3, 4, 5, 6, 'last']);
+  });
+
+  it.each([
+    ['rejects', async (id) => fail(`no order ${id}`)],
+    ['throws', (id) => fail(`no order ${id}`)],
+    ['returns something else', (id) => `order ${id}`],
+  ])('warns of a wrapped business method getOrder(id) that %s, and starts', async (_, find) => {
+    const Wrap = (_target, _key, { value }: PropertyDescriptor): any => ({
+      value(...args) {
+        return value.apply(this, args);
+      },
+    });
+    class Shop {
+      @Wrap getOrder(id: string) {
+        return find(id);
+      }
+      @OnApplicationEvent(Ping) hear() {
+        calls.push('heard');
+      }
+      @OnApplicationEvent(Ping, { order: 1 }) spared() {}
+    }
+    await (await boot({ providers: [Shop] })).publish(new Ping());
+    await turn();
+    expect(calls).toEqual(['heard']);
+    expect(warnings).toEqual([
+      expect.stringMatching(/Shop.hear: getOrder.*"order" option, which spares it the call/),
+    ]);
   });
 
   it('runs @PriorityOrder before all others', async () => {
@@ -168,6 +196,28 @@ describe('at run time', () => {
     const off = multicaster.on(Ping, () => calls.push('removed'));
     await publish(new Ping());
     expect(calls).toEqual(['removed']);
+  });
+
+  it('observes in order and under a condition, and takes no other options', async () => {
+    const { multicaster, publish } = await boot({ providers: [listener('provider')] });
+    multicaster
+      .observe(Ping, { order: 0, condition: ({ value }) => value > 1 })
+      .subscribe(({ value }) => calls.push(value));
+    for (const value of [1, 2]) await publish(new Ping(value));
+    expect(calls).toEqual(['provider', 2, 'provider']);
+    expect(() => multicaster.observe(Ping, { async: true } as any)).toThrow(/unknown option "async"/);
+  });
+
+  it('observes only what commits with a phase, and what has no transaction with fallbackExecution', async () => {
+    const { app, multicaster, publish } = await boot();
+    multicaster
+      .observe(Ping, { phase: 'AFTER_COMMIT', fallbackExecution: true })
+      .subscribe(({ value }) => calls.push(value));
+    const inTransaction = (work) => app.get(EventTransactions).run((run) => run('handle'), work);
+    await expect(inTransaction(() => publish(new Ping(1)).then(() => fail('work')))).rejects.toThrow('work');
+    await inTransaction(() => publish(new Ping(2)).then(() => calls.push('work done')));
+    await publish(new Ping(3));
+    expect(calls).toEqual(['work done', 2, 3]);
   });
 
   it('observes until the app has closed', async () => {

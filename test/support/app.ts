@@ -88,6 +88,10 @@ export function gate<T = void>() {
   return { open, passed };
 }
 
+/** Enough events of one class for its plan to be compiled. */
+export const BUSY = 300;
+export const inCompiledPlan = () => new Error().stack!.includes('compiledPlan');
+
 export const nameOf = (value: any): string => value.constructor.name;
 export const turn = () => new Promise((resolve) => setImmediate(resolve));
 

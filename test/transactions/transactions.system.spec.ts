@@ -170,6 +170,17 @@ describe.each([
     expect([calls, await saved()]).toEqual([[...committed(1), ...rolledBack(2)], [1]]);
   });
 
+  it('lets an event follow the transaction that it names, and not the innermost', async () => {
+    const { transaction, publisher } = await start();
+    const work = async (outer) => {
+      await transaction(() => publisher.publishEvent(new Ping(1), { transaction: outer }));
+      expect(calls).toEqual([]);
+      fail('outer');
+    };
+    await expect(transaction(work)).rejects.toThrow('outer');
+    expect(calls).toEqual(rolledBack(1));
+  });
+
   it('keeps 200 transactions at once apart', async () => {
     const { transaction, place } = await start();
     const ids = Array.from({ length: 200 }, (_, id) => id);
@@ -257,8 +268,59 @@ describe.each([
   });
 });
 
+it('follows the named one of two data sources from a joined call inside the other', async () => {
+  const sources = { main: await libraries.TypeORM(url), audit: await libraries.TypeORM(url) };
+  const plugins = Object.entries(sources).map(([connectionName, { source }]) => {
+    const db = { module: class Db {}, providers: [{ provide: 'db', useValue: source }], exports: ['db'] };
+    return new ClsPluginTransactional({
+      connectionName,
+      imports: [db],
+      adapter: withTransactionEvents(adapters.TypeORM()),
+    });
+  });
+  try {
+    const { publisher } = await listening({ imports: [ClsModule.forRoot({ plugins })] });
+    const [main, audit] = ['main', 'audit'].map((name) => TransactionHost.getInstance<any>(name));
+    const joined = () =>
+      main.withTransaction(() => publisher.publishEvent(new Ping(1), { transaction: main.tx }));
+    await expect(
+      main.withTransaction(() => audit.withTransaction(joined).then(() => fail('main'))),
+    ).rejects.toThrow('main');
+    expect(calls).toEqual(rolledBack(1));
+  } finally {
+    for (const source of Object.values(sources)) await source.close();
+  }
+});
+
 describe('phases', () => {
   const open = (work) => work('handle');
+
+  it('follow a named transaction from outside its async context, also in a parent', async () => {
+    const parent = await listening();
+    const child = await boot({ options: { parent: parent.context } });
+    const finish = gate();
+    const running = child.app.get(EventTransactions).run(open, () => finish.passed);
+    await child.publisher.publishEvent(new Ping(1), { transaction: 'handle' });
+    expect(calls).toEqual([]);
+    finish.open();
+    await running;
+    expect(calls).toEqual(committed(1));
+  });
+
+  it('act as with no transaction for a named handle that is not followed', async () => {
+    const { transactions, publisher, multicaster } = await listening();
+    multicaster.on(Ping, () => calls.push('at once'), { phase: 'AFTER_COMMIT', fallbackExecution: true });
+    await transactions.run(open, () => publisher.publishEvent(new Ping(1), { transaction: {} }));
+    expect(calls).toEqual(['at once']);
+    expect(warnings).toHaveLength(4);
+  });
+
+  it('take no veto from an isolated listener', async () => {
+    const { transactions, publish, multicaster } = await listening();
+    multicaster.on(Ping, () => fail('broken'), { phase: 'BEFORE_COMMIT', isolated: true, order: 0 });
+    await transactions.run(open, () => publish(new Ping(1)));
+    expect([calls, errors]).toEqual([committed(1), [expect.stringContaining('broken')]]);
+  });
 
   it('are skipped with one warning for each listener, or run at once with fallbackExecution', async () => {
     const { publish, multicaster } = await listening();

@@ -1,0 +1,100 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { posix } from 'node:path';
+import { expect, it } from '@jest/globals';
+
+const files = readdirSync('lib', { recursive: true, encoding: 'utf8' })
+  .map((path) => path.replaceAll('\\', '/'))
+  .filter((path) => path.endsWith('.ts'));
+const textOf = (file: string) => readFileSync(`lib/${file}`, 'utf8');
+const folderOf = (file: string) => (file.includes('/') ? file.split('/')[0] : '.');
+
+/** Imports of types count too. */
+const imports = files.flatMap((file) =>
+  [...textOf(file).matchAll(/(?:from |import\(?\s*)'(\.[^']*)\.js'/g)].map(([, path]) => ({
+    file,
+    target: `${posix.join(posix.dirname(file), path)}.ts`,
+  })),
+);
+const breaking = (breaks: (file: string, target: string) => boolean) =>
+  imports.filter(({ file, target }) => breaks(file, target)).map(({ file, target }) => `${file} → ${target}`);
+
+const layers = ['support', 'events', 'listeners', 'executor', 'core', 'multicaster', 'context', 'nest', '.'];
+const coreFeatures = ['tracing', 'transactions', 'web', 'boot'];
+const features = [...coreFeatures, 'serialization', 'durable', 'cls', 'opentelemetry', 'testing', 'cli'];
+const publicTypes = [
+  'context/application-context.ts',
+  'context/application-event-publisher.ts',
+  'listeners/durable-options.ts',
+];
+
+it('knows every folder of lib/', () => {
+  expect(imports.length).toBeGreaterThan(files.length);
+  expect(files.filter((file) => ![...layers, ...features].includes(folderOf(file)))).toEqual([]);
+});
+
+it('has layers that import only those before them, and the public types', () => {
+  const rank = (file: string) => layers.indexOf(folderOf(file));
+  expect(
+    breaking((file, target) => rank(file) >= 0 && rank(target) > rank(file) && !publicTypes.includes(target)),
+  ).toEqual([]);
+});
+
+it('leaves it to the wiring to name features, and the core entry loads none of another entry', () => {
+  // A multicaster with no app is traced too, so it does that wiring itself.
+  const mayName = { '.': coreFeatures, multicaster: ['tracing'] };
+  const allowed = (file: string): string[] =>
+    coreFeatures.includes(folderOf(file))
+      ? coreFeatures
+      : layers.includes(folderOf(file))
+        ? (mayName[folderOf(file)] ?? [])
+        : features;
+  expect(
+    breaking(
+      (file, target) => features.includes(folderOf(target)) && !allowed(file).includes(folderOf(target)),
+    ),
+  ).toEqual([]);
+});
+
+it('gives a feature the seam, and nothing else of the core', () => {
+  const folders = ['support', 'events', 'listeners', ...features];
+  const single = [
+    ...publicTypes,
+    ...['core/plugin.ts', 'nest/nest-container.ts', 'nest/http-adapter.ts', 'context/context-events.ts'],
+    ...[
+      'multicaster/application-event-multicaster.ts',
+      'multicaster/simple-application-event-multicaster.ts',
+    ],
+  ];
+  expect(
+    breaking(
+      (file, target) =>
+        features.includes(folderOf(file)) && !folders.includes(folderOf(target)) && !single.includes(target),
+    ),
+  ).toEqual([]);
+});
+
+it('has a core that names neither a feature nor Nest', () => {
+  const words = /\b(transaction|durable(?!-options)|phase|tracing|recorder)|@nestjs/i;
+  expect(files.filter((file) => folderOf(file) === 'core' && words.test(textOf(file)))).toEqual([]);
+});
+
+it("keeps Nest's internals in one folder", () => {
+  const internals =
+    /@nestjs\/(core|common)\/|\.(metatype|distance|initTime|getProviderByKey|isDependencyTreeStatic)\b/;
+  expect(files.filter((file) => folderOf(file) !== 'nest' && internals.test(textOf(file)))).toEqual([]);
+});
+
+it('has no cycle of imports', () => {
+  let left = imports;
+  for (let before = Infinity; left.length < before;) {
+    before = left.length;
+    const importers = new Set(left.map(({ file }) => file));
+    left = left.filter(({ target }) => importers.has(target));
+  }
+  expect(left).toEqual([]);
+});
+
+it("names files in kebab-case, with no dotted suffix but Nest's .module", () => {
+  const named = files.filter((file) => folderOf(file) !== 'durable');
+  expect(named.filter((file) => !/^[a-z\d/-]+(\.module)?\.ts$/.test(file))).toEqual([]);
+});
