@@ -5,6 +5,7 @@ const shared = {
   extensionsToTreatAsEsm: ['.ts'],
   transform: { '\\.ts$': ['ts-jest', { useESM: true, tsconfig: 'test/tsconfig.json' }] },
   moduleNameMapper: {
+    ...(process.env.CLS === '7' && { '^nestjs-cls$': 'nestjs-cls-7' }),
     '^nestjs-context-events$': '<rootDir>/lib/index.ts',
     '^nestjs-context-events/(\\w+)$': '<rootDir>/lib/$1/index.ts',
     '^(\\.{1,2}/.*)\\.js$': ['$1.js', '$1.ts'],

@@ -28,7 +28,8 @@ main().catch((error: Error) => console.log(error.message));
 `;
 
 function followTutorial(app, type) {
-  const write = (path, code) => writeFileSync(join(app, path), type === 'cjs' ? code.replaceAll(".js';", "';") : code);
+  const write = (path, code) =>
+    writeFileSync(join(app, path), type === 'cjs' ? code.replaceAll(".js';", "';") : code);
   for (const [, path, code] of tutorial.matchAll(/^```ts\n\/\/ (\S+)\n(.*?)^```$/gms)) write(path, code);
   let test = readFileSync(join(app, 'test/app.e2e-spec.ts'), 'utf8');
   const diff = /^```diff\n\+(.*?\n)(.*?)^```$/ms.exec(tutorial);
@@ -41,8 +42,25 @@ function followTutorial(app, type) {
 }
 
 async function check(type, oldPgBoss, postgres) {
-  const flags = ['--type', type, '--package-manager', 'npm', '--no-interactive', '--no-observe', '--skip-skills'];
-  run(scratch, 'node', resolve('node_modules/@nestjs/cli/bin/nest.js'), 'new', type, ...flags, '--skip-git', '--skip-install');
+  const flags = [
+    '--type',
+    type,
+    '--package-manager',
+    'npm',
+    '--no-interactive',
+    '--no-observe',
+    '--skip-skills',
+  ];
+  run(
+    scratch,
+    'node',
+    resolve('node_modules/@nestjs/cli/bin/nest.js'),
+    'new',
+    type,
+    ...flags,
+    '--skip-git',
+    '--skip-install',
+  );
   const app = join(scratch, type);
   const install = (...packages) => run(app, 'npm', 'install', '--no-audit', '--prefer-offline', ...packages);
 
@@ -55,16 +73,27 @@ async function check(type, oldPgBoss, postgres) {
 
   process.env.DATABASE_URL = await postgres.database();
   run(app, 'npm', 'run', 'build');
-  assert.match(output(app, 'node', 'dist/main.js'), /pg-boss, which is older than 12.40. Run: npm install pg-boss/);
+  assert.match(
+    output(app, 'node', 'dist/main.js'),
+    /pg-boss, which is older than 12.40. Run: npm install pg-boss/,
+  );
 
   install('pg-boss@12', 'pg');
-  for (const name of ['drizzle-orm', '@electric-sql/pglite']) assert(!existsSync(join(app, 'node_modules', name)), name);
+  for (const name of ['drizzle-orm', '@electric-sql/pglite'])
+    assert(!existsSync(join(app, 'node_modules', name)), name);
   run(app, 'npx', 'nest', 'build', '-b', 'rspack', '--bundle-dependencies');
   // Where no node_modules can make up for what the bundle lacks.
   const deployed = join(scratch, `${type}-deployed`);
   cpSync(join(app, 'dist'), deployed, { recursive: true });
-  writeFileSync(join(deployed, 'package.json'), JSON.stringify({ type: type === 'esm' ? 'module' : 'commonjs' }));
-  const { stdout, stderr } = spawnSync('node', ['main.js'], { cwd: deployed, encoding: 'utf8', timeout: 120_000 });
+  writeFileSync(
+    join(deployed, 'package.json'),
+    JSON.stringify({ type: type === 'esm' ? 'module' : 'commonjs' }),
+  );
+  const { stdout, stderr } = spawnSync('node', ['main.js'], {
+    cwd: deployed,
+    encoding: 'utf8',
+    timeout: 120_000,
+  });
   assert.equal(stdout, 'Invoiced o-1\n', stdout + stderr);
   assert.match(output(app, 'npx', 'nestjs-context-events', 'status'), /billing\.invoice +0 +0 +0/);
   delete process.env.DATABASE_URL;

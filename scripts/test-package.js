@@ -165,4 +165,13 @@ for (const { nest, type, swcModule, tools, resolutions } of apps) {
   runJest('opened', '--experimental-vm-modules');
 }
 
-run('.', 'npx', '--yes', 'node@24', '--experimental-transform-types', '--no-warnings', 'scripts/test-nest-cli.js', tarball);
+run(
+  '.',
+  'npx',
+  '--yes',
+  'node@24',
+  '--experimental-transform-types',
+  '--no-warnings',
+  'scripts/test-nest-cli.js',
+  tarball,
+);

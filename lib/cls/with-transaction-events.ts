@@ -29,8 +29,16 @@ export function withTransactionEvents<Connection, Handle, Options>(
   const wrapper = Object.create(adapter) as typeof adapter;
   for (const hook of HOOKS) wrapper[hook] = adapter[hook]?.bind(adapter);
   wrapper.extraProviderTokens = [...(adapter.extraProviderTokens ?? []), TransactionFollower];
-  wrapper.optionsFactory = (connection, extras: unknown[]) =>
-    followed(adapter.optionsFactory(connection, extras.slice(0, -1)), extras.at(-1) as TransactionFollower);
+  wrapper.optionsFactory = (connection, extras: unknown[] = []) => {
+    const follower = extras.at(-1);
+    if (!(follower instanceof TransactionFollower)) {
+      throw new Error(
+        'withTransactionEvents(): this @nestjs-cls/transactional is too old to give an adapter other providers. ' +
+          'Run: npm install @nestjs-cls/transactional@^3.3 nestjs-cls@^6.3',
+      );
+    }
+    return followed(adapter.optionsFactory(connection, extras.slice(0, -1)), follower);
+  };
   return wrapper;
 }
 

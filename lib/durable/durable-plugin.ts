@@ -100,6 +100,7 @@ export class DurablePlugin implements EventPlugin {
       id: durables.map(({ id }) => id).join(', '),
       types: [Object],
       supportsEventType: undefined,
+      options: { durable: true },
       invoke: this.storingFor(durables.flatMap(({ invoke }) => this.recipients.get(invoke)!)),
     };
     const others = listeners.filter((listener) => listener === last || !this.recipients.has(listener.invoke));

@@ -68,7 +68,8 @@ export class DurableWorker {
     const listeners = [...this.lanes.values()].flatMap(({ listener, freeSlots }) =>
       listener ? { listenerId: listener.id, everyInstance: listener.everyInstance, freeSlots } : [],
     );
-    if (this.state === 'working' && listeners.length > 0) this.giveTurns(await this.parts.store.jobs.due(listeners));
+    if (this.state === 'working' && listeners.length > 0)
+      this.giveTurns(await this.parts.store.jobs.due(listeners));
   }
 
   /** Sends the heartbeat of the jobs in hand, and aborts the attempts that were taken over. */
@@ -144,7 +145,8 @@ export class DurableWorker {
     if (returned.length > 0) store.cluster.wake(returned.map(({ job }) => job.listenerId));
     for (const job of jobs) this.begin(job);
     this.giveTurns(unfinished);
-    for (const [listenerId, rows] of groupBy(unplaced, (row) => row.listenerId)) void this.place(listenerId, rows);
+    for (const [listenerId, rows] of groupBy(unplaced, (row) => row.listenerId))
+      void this.place(listenerId, rows);
   }
 
   private takeTurns(): JobRequest[] {

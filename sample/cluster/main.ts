@@ -9,7 +9,9 @@ const children: ChildProcess[] = [];
 
 /** Resolves with the first thing that the process says. */
 function start(script: string, name: string, url: string): Promise<string> {
-  const child = fork(new URL(script, import.meta.url), [name], { env: { ...process.env, DATABASE_URL: url } });
+  const child = fork(new URL(script, import.meta.url), [name], {
+    env: { ...process.env, DATABASE_URL: url },
+  });
   children.push(child);
   return new Promise((resolve, reject) => {
     child.once('message', resolve).once('exit', () => reject(new Error(`${name} did not start.`)));
@@ -23,7 +25,10 @@ async function waitForWorkers(url: string): Promise<void> {
 }
 
 async function run(url: string): Promise<void> {
-  await query(url, 'CREATE TABLE orders (id bigserial PRIMARY KEY); CREATE TABLE invoices (order_id bigint, worker text)');
+  await query(
+    url,
+    'CREATE TABLE orders (id bigserial PRIMARY KEY); CREATE TABLE invoices (order_id bigint, worker text)',
+  );
   await Promise.all([start('worker.js', 'worker 1', url), start('worker.js', 'worker 2', url)]);
   const web = await start('web.js', 'web', url);
   console.log(`PostgreSQL, two workers and a web process are up. Placing ${ORDERS} orders.`);
@@ -33,13 +38,21 @@ async function run(url: string): Promise<void> {
     if (status !== 201) throw new Error(`An order was answered with ${status}.`);
     if (count !== ORDERS / 2) continue;
     children[0]!.kill('SIGKILL');
-    console.log('Killed worker 1. Worker 2 takes over its events when their heartbeat is lost, in about 25 seconds.');
+    console.log(
+      'Killed worker 1. Worker 2 takes over its events when their heartbeat is lost, in about 25 seconds.',
+    );
   }
   await waitForWorkers(url);
 
-  const shares = await query(url, 'SELECT worker, count(*) AS invoices FROM invoices GROUP BY worker ORDER BY worker');
+  const shares = await query(
+    url,
+    'SELECT worker, count(*) AS invoices FROM invoices GROUP BY worker ORDER BY worker',
+  );
   for (const { worker, invoices } of shares) console.log(`${worker} wrote ${invoices} invoices.`);
-  const invoicedOnce = await query(url, 'SELECT FROM orders JOIN invoices ON order_id = id GROUP BY id HAVING count(*) = 1');
+  const invoicedOnce = await query(
+    url,
+    'SELECT FROM orders JOIN invoices ON order_id = id GROUP BY id HAVING count(*) = 1',
+  );
   console.log(`${invoicedOnce.length} of ${ORDERS} orders were invoiced exactly once.`);
   if (invoicedOnce.length !== ORDERS) process.exitCode = 1;
 }

@@ -190,7 +190,9 @@ it("goes on after an error whose message the database's encoding lacks", async (
   await sql(`CREATE DATABASE latin ENCODING 'LATIN1' TEMPLATE template0`);
   const handle = ({ content }) => (content === 'bad' ? fail('no €') : calls.push(content));
   const connectionString = server.url.replace(/\w+$/, 'latin');
-  const { publish, drained, publications } = await start([listener('a', { retries: 0 }, handle)], { connectionString });
+  const { publish, drained, publications } = await start([listener('a', { retries: 0 }, handle)], {
+    connectionString,
+  });
   for (const content of ['bad', 'good']) await publish(new Parcel(content)).then(drained);
   expect([calls, await publications.failed()]).toMatchObject([['good'], [{ error: 'no ?' }]]);
 });

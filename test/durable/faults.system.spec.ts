@@ -19,7 +19,9 @@ afterAll(() => rmSync(folder, { recursive: true }));
 let processes = 0;
 
 async function startProcess(script: string, settings: object = {}) {
-  const started = startChild(script, [JSON.stringify({ url: server.url, seed: SEED * 10_000 + processes++, ...settings })]);
+  const started = startChild(script, [
+    JSON.stringify({ url: server.url, seed: SEED * 10_000 + processes++, ...settings }),
+  ]);
   await started.printed('up');
   return started;
 }
@@ -37,11 +39,17 @@ it(
       },
       restart: () => postgres.stop().then(() => postgres.start()),
       crash: () => postgres.stop('SIGQUIT').then(() => postgres.start()),
-      drop: () => sql(`SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()`),
+      drop: () =>
+        sql(
+          `SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()`,
+        ),
     };
     const kinds = Object.keys(faults);
     const round = fc.tuple(fc.shuffledSubarray(kinds, { minLength: kinds.length }), fc.nat(2));
-    for (const [order, victim] of fc.sample(round, { seed: SEED, numRuns: Math.ceil(FAULTS / kinds.length) })) {
+    for (const [order, victim] of fc.sample(round, {
+      seed: SEED,
+      numRuns: Math.ceil(FAULTS / kinds.length),
+    })) {
       for (const kind of order) await sleep(2000).then(() => faults[kind](victim));
     }
     for (const { child } of all) child.kill('SIGUSR2');
@@ -49,11 +57,16 @@ it(
     const open = `SELECT FROM nestjs_events.job WHERE state IN ('created', 'retry', 'active') UNION ALL SELECT FROM nestjs_events.durable_outbox LIMIT 1`;
     while ((await sql(open)).length > 0) await sleep(500);
 
-    const entries = readFileSync(history, 'utf8').trim().split('\n').map((line) => JSON.parse(line));
+    const entries = readFileSync(history, 'utf8')
+      .trim()
+      .split('\n')
+      .map((line) => JSON.parse(line));
     const committed = new Set((await sql('SELECT id FROM committed')).map(({ id }) => id));
     const acknowledged = entries.flatMap((entry) => entry.acknowledged ?? []);
     const promised = new Set([...committed, ...acknowledged]);
-    const [plain, keyed] = ['plain', 'keyed'].map((id) => new Set(entries.filter(({ heard }) => heard === id).map(({ id }) => id)));
+    const [plain, keyed] = ['plain', 'keyed'].map(
+      (id) => new Set(entries.filter(({ heard }) => heard === id).map(({ id }) => id)),
+    );
     const latest = new Map<string, number>();
     const outOfOrder = entries.filter(({ began, heard, id, key, number }) => {
       if ((began ?? heard) !== 'keyed' || !promised.has(id)) return false;
@@ -78,7 +91,8 @@ it('writes exactly one row for each of 10,000 events with markHandled, at both i
   const { publish, publications } = await server.start([]);
   await Promise.all(range(10_000).map((number) => publish(new Parcel(number))));
   // As a lost heartbeat would, for the attempts of the living too. So attempts overlap.
-  const takeOver = () => sql(`UPDATE nestjs_events.job SET state = 'retry' WHERE id IN (
+  const takeOver = () =>
+    sql(`UPDATE nestjs_events.job SET state = 'retry' WHERE id IN (
     SELECT id FROM nestjs_events.job WHERE state = 'active' FOR UPDATE SKIP LOCKED) RETURNING 1`);
   let takenOver = 0;
   for (const victim of range(3)) {
@@ -88,8 +102,16 @@ it('writes exactly one row for each of 10,000 events with markHandled, at both i
     all[victim] = await startProcess('exactly-once-worker.js');
     takenOver += (await takeOver()).length;
   }
-  await until(() => sleep(1000).then(() => publications.counts()).then(({ pending, active }) => pending + active === 0));
-  expect(await sql(`SELECT isolation, count(*)::int AS rows, count(DISTINCT number)::int AS events FROM invoices GROUP BY 1 ORDER BY 1`)).toEqual(
+  await until(() =>
+    sleep(1000)
+      .then(() => publications.counts())
+      .then(({ pending, active }) => pending + active === 0),
+  );
+  expect(
+    await sql(
+      `SELECT isolation, count(*)::int AS rows, count(DISTINCT number)::int AS events FROM invoices GROUP BY 1 ORDER BY 1`,
+    ),
+  ).toEqual(
     ['READ COMMITTED', 'REPEATABLE READ'].map((isolation) => ({ isolation, rows: 10_000, events: 10_000 })),
   );
   expect(takenOver).toBeGreaterThan(20);

@@ -59,8 +59,10 @@ describe('an instance that lacks a listener', () => {
   it('keeps its key in order, and holds up no other listener, while a propagator is slow and then fails', async () => {
     const slow = gate();
     let restores = 0;
-    const restore = (_, run) => (restores++ === 0 ? slow.passed.then(() => fail('no tenant just now')) : run());
-    const handle = ({ content }, { attempt }) => (content === 1 && attempt === 1 ? fail('once') : calls.push(content));
+    const restore = (_, run) =>
+      restores++ === 0 ? slow.passed.then(() => fail('no tenant just now')) : run();
+    const handle = ({ content }, { attempt }) =>
+      content === 1 && attempt === 1 ? fail('once') : calls.push(content);
     const propagators = [{ name: 'tenant', capture() {}, restore }];
     const worker = await start([listener('a', { key: () => 'k' }, handle)], { propagators });
     const web = await start([]);

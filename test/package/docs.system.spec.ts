@@ -7,7 +7,7 @@ import { ApplicationEventMulticaster, renderMermaid } from 'nestjs-context-event
 import { ShopModule } from '../../sample/shop.module.js';
 import { compileAsUser, exportsOf } from '../support/compile.js';
 
-const pages = ['README.md', ...readdirSync('docs').map((name) => `docs/${name}`)];
+const pages = ['README.md', 'CONTRIBUTING.md', ...readdirSync('docs').map((name) => `docs/${name}`)];
 const read = (path: string) => readFileSync(path, 'utf8');
 const blocks = (page: string, language: string) =>
   [...read(page).matchAll(new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\`$`, 'gms'))].map(([, code]) => code);
@@ -16,12 +16,14 @@ it('compiles every example', () => {
   const context = resolve('test/fixtures/docs-context.ts');
   const known = exportsOf(compileAsUser([context]).program, context).map(({ name }) => name);
   const examples = new Map<string, string>();
-  for (const page of pages) {
+  // The package check follows the tutorial in a new app, which compiles its last state.
+  for (const page of pages.filter((each) => each !== 'docs/tutorial.md')) {
     blocks(page, 'ts').forEach((code, index) => {
       const declares = (name: string) =>
-        new RegExp(`^(import .*\\b${name}\\b.* from|(export )?(class|const|function) ${name}\\b)`, 'm').test(
-          code,
-        );
+        new RegExp(
+          `^(import .*\\b${name}\\b.* from|(export |declare )?(class|const|function|type|interface) ${name}\\b)`,
+          'm',
+        ).test(code);
       const missing = page === 'README.md' ? [] : known.filter((name) => !declares(name));
       const path = resolve(`test/fixtures/${basename(page)}.${index + 1}.ts`);
       examples.set(path, `import { ${missing.join()} } from './docs-context.js'; ${code}`);
@@ -48,8 +50,23 @@ it('links only to pages and headings that exist', () => {
   expect(broken).toEqual([]);
 });
 
-it('shows the OpenTelemetry recipe that is tested', () => {
-  expect(blocks('docs/observing.md', 'ts')).toContain(read('test/fixtures/opentelemetry.ts'));
+it('shows the recipes that are tested', () => {
+  const shown = ['docs/recipes.md', 'docs/brokers.md'].flatMap((page) => blocks(page, 'ts'));
+  const recipes = readdirSync('test/recipes').filter((name) => !name.endsWith('.spec.ts'));
+  expect(recipes).toHaveLength(5);
+  for (const name of recipes) expect(shown).toContain(read(`test/recipes/${name}`));
+});
+
+it('explains only messages that the code has', () => {
+  const files = readdirSync('lib', { recursive: true, encoding: 'utf8' }).filter((path) =>
+    path.endsWith('.ts'),
+  );
+  const source = files.map((path) => read(`lib/${path}`).replace(/['`"] \+\n\s*['`"]/g, '')).join();
+  const messages = [...read('docs/troubleshooting.md').matchAll(/^\| `(.*?)` +\|/gm)].flatMap(([, text]) =>
+    text.split('…'),
+  );
+  expect(messages.length).toBeGreaterThan(20);
+  expect(messages.filter((text) => !source.includes(text.trim()))).toEqual([]);
 });
 
 it("shows the sample's diagram", async () => {

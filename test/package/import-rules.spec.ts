@@ -59,7 +59,13 @@ it('gives a feature the seam, and nothing else of the core', () => {
   const folders = ['support', 'events', 'listeners', ...features];
   const single = [
     ...publicTypes,
-    ...['core/plugin.ts', 'nest/nest-container.ts', 'nest/http-adapter.ts', 'context/context-events.ts'],
+    ...[
+      'core/plugin.ts',
+      'nest/nest-container.ts',
+      'nest/http-adapter.ts',
+      'nest/bootstrap-watcher.ts',
+      'context/context-events.ts',
+    ],
     ...[
       'multicaster/application-event-multicaster.ts',
       'multicaster/simple-application-event-multicaster.ts',
@@ -84,6 +90,17 @@ it("keeps Nest's internals in one folder", () => {
   expect(files.filter((file) => folderOf(file) !== 'nest' && internals.test(textOf(file)))).toEqual([]);
 });
 
+it('keeps the store from serialization, and pg-boss and SQL in one folder', () => {
+  const own = ['support', 'events', 'serialization'];
+  expect(
+    breaking((file, target) => folderOf(file) === 'serialization' && !own.includes(folderOf(target))),
+  ).toEqual([]);
+  const storeWords = /'pg-boss'|\b(INSERT INTO|DELETE FROM|job_common)\b/;
+  expect(
+    files.filter((file) => !file.startsWith('durable/postgres/') && storeWords.test(textOf(file))),
+  ).toEqual([]);
+});
+
 it('has no cycle of imports', () => {
   let left = imports;
   for (let before = Infinity; left.length < before;) {
@@ -95,6 +112,5 @@ it('has no cycle of imports', () => {
 });
 
 it("names files in kebab-case, with no dotted suffix but Nest's .module", () => {
-  const named = files.filter((file) => folderOf(file) !== 'durable');
-  expect(named.filter((file) => !/^[a-z\d/-]+(\.module)?\.ts$/.test(file))).toEqual([]);
+  expect(files.filter((file) => !/^[a-z\d/-]+(\.module)?\.ts$/.test(file))).toEqual([]);
 });

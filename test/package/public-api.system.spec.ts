@@ -22,12 +22,18 @@ const entries = {
       AsyncOptions DeliveryAttempt DurableListenerOptions ErrorContext EventOf EventTypes LifecycleOptions
       ListenerDecorator MulticasterOptions ObserveOptions OptionsFactory PoolOptions RunOptions TransactionOptions`),
   },
-  '/cls': { values: ['withTransactionEvents'], types: [] },
+  '/cls': { values: names('clsPropagator withTransactionEvents'), types: [] },
   '/durable': {
     values: names('DurableEvent DurableEventsModule EventPublications'),
-    types: names('Delivery DurableEventsModuleOptions FailedPublication PublicationCounts'),
+    types: names(`
+      ConnectionSettings ContextPropagator Counts Delivery DurableEventOptions DurableEventsModuleOptions EventCodec
+      FailedPublication FailedQuery PublicationCounts Selection SqlExecutor`),
   },
-  '/testing': { values: ['recordEvents'], types: ['RecordedEvents', 'WaitOptions'] },
+  '/opentelemetry': { values: ['EventsTelemetryModule'], types: [] },
+  '/testing': {
+    values: names('recordEvents withInMemoryStore'),
+    types: names('RecordedEvents SettleOptions WaitOptions'),
+  },
 };
 
 describe.each(Object.entries(entries))('nestjs-context-events%s', (entry, { values, types }) => {

@@ -135,7 +135,9 @@ it('rejects the publish of what would not come back the same, and names the fiel
 });
 
 describe('stored format 1', () => {
-  const pinned = JSON.parse(readFileSync(new URL('../fixtures/stored-format-1.json', import.meta.url), 'utf8'));
+  const pinned = JSON.parse(
+    readFileSync(new URL('../fixtures/stored-format-1.json', import.meta.url), 'utf8'),
+  );
 
   async function deliver(...jobs: object[]) {
     const parts = await start();

@@ -22,8 +22,15 @@ class Warehouse {
 
 it('loses and doubles nothing on the way through a RabbitMQ that is killed half-way', async () => {
   const store = DurableEventsModule.forRoot({ connectionString: await server.postgres.database() });
-  const root = { module: class App {}, imports: [EventsModule.forRoot(), store], controllers: [OrderReceiver], providers: [Warehouse] };
-  const receiver = closeLater(await NestFactory.createMicroservice(root, { ...brokerServer(rabbit.url), logger }));
+  const root = {
+    module: class App {},
+    imports: [EventsModule.forRoot(), store],
+    controllers: [OrderReceiver],
+    providers: [Warehouse],
+  };
+  const receiver = closeLater(
+    await NestFactory.createMicroservice(root, { ...brokerServer(rabbit.url), logger }),
+  );
   await receiver.listen();
   const shop = await server.start([OrderSender], {}, { imports: [brokerClient(rabbit.url)] });
 
@@ -47,7 +54,12 @@ it('loses and doubles nothing on the way through a RabbitMQ that is killed half-
   await shop.drained();
   await shop.publish(new OrderPlaced('last'));
   await until(() => calls.includes('last'));
-  await until(() => receiver.get(EventPublications).counts().then(({ pending, active }) => pending + active === 0));
+  await until(() =>
+    receiver
+      .get(EventPublications)
+      .counts()
+      .then(({ pending, active }) => pending + active === 0),
+  );
   expect(heardBefore).toBeLessThan(2000);
   expect([...calls].sort()).toEqual([...orderIds, 'last'].sort());
 }, 300_000);

@@ -44,7 +44,8 @@ async function startPgBouncer() {
 
 it('installs and works behind PgBouncer in transaction mode, with one warning, by polling', async () => {
   const connectionString = await startPgBouncer();
-  const handle = ({ content }, { attempt }) => (content === 3 && attempt === 1 ? fail('once') : calls.push(content));
+  const handle = ({ content }, { attempt }) =>
+    content === 3 && attempt === 1 ? fail('once') : calls.push(content);
   const providers = [listener('a', { key: () => 'k', retryDelaySeconds: 0 }, handle)];
   const worker = await server.start(providers, { connectionString });
   await until(() => warnings.length > 0);

@@ -16,7 +16,10 @@ export class RabbitMq {
   async create() {
     const [port, nodePort, mapperPort] = [await freePort(), await freePort(), await freePort()];
     const inFolder = (name: string) => join(this.folder, name);
-    writeFileSync(inFolder('rabbitmq.conf'), `listeners.tcp.1 = 127.0.0.1:${port}\ndistribution.listener.interface = 127.0.0.1\n`);
+    writeFileSync(
+      inFolder('rabbitmq.conf'),
+      `listeners.tcp.1 = 127.0.0.1:${port}\ndistribution.listener.interface = 127.0.0.1\n`,
+    );
     writeFileSync(inFolder('plugins'), '[].');
     this.url = `amqp://127.0.0.1:${port}`;
     this.env = {
@@ -38,7 +41,11 @@ export class RabbitMq {
   }
 
   start() {
-    const server = spawn('/usr/lib/rabbitmq/bin/rabbitmq-server', [], { env: this.env, cwd: this.folder, detached: true });
+    const server = spawn('/usr/lib/rabbitmq/bin/rabbitmq-server', [], {
+      env: this.env,
+      cwd: this.folder,
+      detached: true,
+    });
     this.server = server;
     return new Promise<void>((resolve, reject) => {
       let log = '';

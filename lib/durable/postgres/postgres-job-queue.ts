@@ -125,7 +125,10 @@ export class PostgresJobQueue implements JobQueue {
       const jobs = group.map(({ job }) => job as ClaimedJob);
       const { message, stack } = group[0]!.error;
       const failAs = (clean: (text: string) => string): Promise<unknown> => {
-        const output = { message: clean(message.slice(0, LONGEST_TEXT)), stack: stack && clean(stack.slice(0, LONGEST_TEXT)) };
+        const output = {
+          message: clean(message.slice(0, LONGEST_TEXT)),
+          stack: stack && clean(stack.slice(0, LONGEST_TEXT)),
+        };
         return this.boss.fail(jobs[0]!.queue, jobs.map(toAttempt), output).catch(unlessQueueIsGone);
       };
       // An outcome that can never be recorded would hold up all the others.
