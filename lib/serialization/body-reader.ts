@@ -149,7 +149,9 @@ export class BodyReader {
     this.waitFor(references, (values) => {
       let next = 0;
       entry.forEach((reference, position) => {
-        if (reference !== HOLE) array[position] = values[next++];
+        if (reference === HOLE) return;
+        array[position] = values[next];
+        next++;
       });
     });
     return array;

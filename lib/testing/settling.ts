@@ -14,7 +14,11 @@ export class Settling {
     private readonly host: PluginHost,
     private readonly durable: DurablePlugin | undefined,
   ) {
-    host.use({ onAccepted: () => void this.publishes++ });
+    host.use({
+      onAccepted: () => {
+        this.publishes++;
+      },
+    });
   }
 
   async wait(timeoutMs: number): Promise<void> {

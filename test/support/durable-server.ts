@@ -12,7 +12,7 @@ export function useServer() {
     postgres,
     url: '',
     sql: (text: string, values?: unknown[]) => query(server.url, text, values),
-    async connect(name = 'pg', url?: string) {
+    async connect(this: void, name = 'pg', url?: string) {
       opened.push(await libraries[name](url ?? server.url));
       return opened.at(-1)!;
     },

@@ -23,7 +23,7 @@ export function useTelemetry() {
     inSpan: (name: string, work: () => Promise<unknown>) =>
       trace.getTracer('test').startActiveSpan(name, (span) => work().finally(() => span.end())),
     /** The data points of each metric, by its name. */
-    async collect(): Promise<Record<string, any[]>> {
+    async collect(this: void): Promise<Record<string, any[]>> {
       const all = (await reader.collect()).resourceMetrics.scopeMetrics.flatMap((scope) => scope.metrics);
       return Object.fromEntries(all.map(({ descriptor, dataPoints }) => [descriptor.name, dataPoints]));
     },

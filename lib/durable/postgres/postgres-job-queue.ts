@@ -48,7 +48,8 @@ export class PostgresJobQueue implements JobQueue {
       .filter(({ result }) => result === 'completed')
       .map(({ job }) => job as ClaimedJob);
     const entries = this.entriesFor(completed, requests);
-    const receipt = `${this.instanceId} ${this.exchanges++}`;
+    this.exchanges++;
+    const receipt = `${this.instanceId} ${this.exchanges}`;
     const relayLimit = Math.ceil(RELAYED_AT_ONCE / Math.sqrt(Math.max(1, requests.length)));
     try {
       const rows = await this.database.query<{ result: ResultRow }>(

@@ -87,7 +87,7 @@ export class ServerDatabase implements Database {
 
   /** A connection outside the pool, which is ended with it. */
   newClient(): Client {
-    return new this.TrackedClient(this.config as ClientConfig);
+    return new this.TrackedClient(this.config);
   }
 
   async close(): Promise<void> {

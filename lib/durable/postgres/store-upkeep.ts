@@ -85,7 +85,8 @@ export class StoreUpkeep {
     await this.sweepInstances();
     // The embedded database has no autovacuum.
     if (this.settings.isEmbedded) await this.database.query('VACUUM (ANALYZE)');
-    if (++this.sweeps % SWEEPS_FOR_EACH_INSPECTION === 0) await this.inspect();
+    this.sweeps++;
+    if (this.sweeps % SWEEPS_FOR_EACH_INSPECTION === 0) await this.inspect();
   }
 
   private async sweepHandled(): Promise<void> {
