@@ -31,7 +31,8 @@ edit('package-lock.json', ({ packages }) => {
   for (const path of Object.keys(packages)) if (stale.test(path)) delete packages[path];
 });
 
-run(copy, 'npm', 'install');
+// @nestjs/platform-fastify 11.0.0 still names Nest 10 as its peer.
+run(copy, 'npm', 'install', ...(lowest ? ['--legacy-peer-deps'] : []));
 const version = output(copy, 'node', '-p', 'require("@nestjs/core/package.json").version');
 if (!version.startsWith(lowest ? '11.0.0' : '11.'))
   throw new Error(`Expected Nest 11, but installed ${version}`);

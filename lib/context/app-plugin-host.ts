@@ -3,7 +3,7 @@ import type { EventCore } from '../core/event-core.js';
 import type { DeliveryAttempt, Limits } from '../core/multicaster-options.js';
 import { type EventPlugin, PluginHost } from '../core/plugin.js';
 import { shapeOf } from '../events/event-type.js';
-import type { Publication } from '../events/publication.js';
+import { Publication } from '../events/publication.js';
 import type { Delivery } from '../listeners/durable-options.js';
 import { type Listener, runsAsync } from '../listeners/listener.js';
 import type { MulticasterLink } from '../multicaster/multicaster-link.js';
@@ -68,7 +68,14 @@ export class AppPluginHost extends PluginHost {
   }
 
   deliver(listener: Listener, event: unknown, delivery: Delivery): Promise<void> {
-    return this.core.runner.call(listener, event, this.core.publicationOf(event, undefined, delivery));
+    const publication = new Publication(
+      event,
+      this.context,
+      undefined,
+      this.core.plugins.callWrapper,
+      delivery,
+    );
+    return this.core.runner.call(listener, event, publication);
   }
 
   reportError(error: unknown, event: unknown, listenerId: string, delivery?: DeliveryAttempt): Promise<void> {

@@ -31,14 +31,9 @@ export class DeliveryPlan {
     private readonly runner: ListenerRunner,
   ) {}
 
-  countUse(): void {
-    if (this.uses === USES_BEFORE_COMPILING) return;
-    this.uses++;
-    if (this.uses === USES_BEFORE_COMPILING && this.steps.length <= MOST_STEPS_COMPILED) this.compile();
-  }
-
   private loop(publication: Publication): unknown {
     const { event, callWrapper } = publication;
+    if (publication.position === 0) this.countUse();
     for (; publication.position < this.steps.length; publication.position++) {
       const step = this.steps[publication.position]!;
       const { owner, key } = step.listener;
@@ -56,6 +51,11 @@ export class DeliveryPlan {
     return onExecutor
       ? this.runner.callOnExecutor(listener, event, publication)
       : listener.invoke(event, publication);
+  }
+
+  private countUse(): void {
+    this.uses++;
+    if (this.uses === USES_BEFORE_COMPILING && this.steps.length <= MOST_STEPS_COMPILED) this.compile();
   }
 
   /**

@@ -9,7 +9,6 @@ import {
 import { PayloadApplicationEvent } from '../events/payload-application-event.js';
 import { type DeliveryOptions, Publication } from '../events/publication.js';
 import { createScheduler } from '../executor/create-scheduler.js';
-import type { Delivery } from '../listeners/durable-options.js';
 import { filtered } from '../listeners/listener-filters.js';
 import { checkNeedsNoPlugin } from '../listeners/listener-options.js';
 import { describeCall, type Listener, runsAsync } from '../listeners/listener.js';
@@ -99,10 +98,9 @@ export class EventCore {
 
   /** Throws or rejects with the error that ends the delivery. Returns `DONE` if no listener had to be waited for. */
   dispatch(event: unknown, options: DeliveryOptions | undefined, plan = this.planFor(event)): Promise<void> {
-    const publication = this.publicationOf(event, options);
+    const publication = new Publication(event, this.owner.source, options, this.plugins.callWrapper);
     this.guard.enter(plan, publication, describePosition);
     try {
-      plan.countUse();
       const pending = this.advance(plan, publication);
       return pending ? this.finish(plan, publication, pending) : DONE;
     } finally {
@@ -113,11 +111,6 @@ export class EventCore {
   /** Whether any of the user's listeners hears the event. */
   isHeard(event: unknown): boolean {
     return this.planFor(event).isHeard;
-  }
-
-  publicationOf(event: unknown, options: DeliveryOptions | undefined, delivery?: Delivery): Publication {
-    const callWrapper = this.plugins.wrapsCalls ? this.plugins : undefined;
-    return new Publication(event, this.owner.source, options, callWrapper, delivery);
   }
 
   /** Runs listeners until one has to be waited for, and returns what to wait for. */

@@ -12,7 +12,8 @@ export class PluginChain {
   private readonly detaching: EventPlugin[];
 
   constructor(readonly all: readonly EventPlugin[]) {
-    const having = (hook: keyof EventPlugin): EventPlugin[] => all.filter((plugin) => plugin[hook]);
+    const having = (hook: keyof EventPlugin): EventPlugin[] =>
+      all.filter((plugin) => plugin[hook] !== undefined);
     this.capturing = having('capture');
     this.routing = having('route');
     this.accepting = having('onAccepted');
@@ -28,11 +29,12 @@ export class PluginChain {
     return false;
   }
 
-  get wrapsCalls(): boolean {
+  /** This chain, if a plugin wants to go around calls now. */
+  get callWrapper(): this | undefined {
     for (let index = 0; index < this.aroundCalls.length; index++) {
-      if (this.aroundCalls[index]!.isActive?.() !== false) return true;
+      if (this.aroundCalls[index]!.isActive?.() !== false) return this;
     }
-    return false;
+    return undefined;
   }
 
   /** A plugin is not asked again for what it captured further up the way, as in a child app. */

@@ -49,10 +49,7 @@ export class RunawayGuard {
 
   /** Throws if the event must be refused. Otherwise it counts as on the call stack until `leave`. */
   enter<Subject>(subject: Subject, publication: Publication, describe: Describe<Subject>): void {
-    const { maxDepth, maxPendingEvents } = this.limits;
-    if (this.depth >= maxDepth || this.pending >= maxPendingEvents || this.refusals)
-      this.judge(publication.event);
-    if (this.depth > 0) this.trail.push(describe.bind(undefined, subject, publication));
+    if (this.depth > 0 || this.pending > 0 || this.refusals) this.enterBusy(subject, publication, describe);
     this.depth++;
   }
 
@@ -71,6 +68,13 @@ export class RunawayGuard {
     publication.holds--;
     if (publication.holds === 0) this.pending--;
     this.activities.end(activity);
+  }
+
+  private enterBusy<Subject>(subject: Subject, publication: Publication, describe: Describe<Subject>): void {
+    const { maxDepth, maxPendingEvents } = this.limits;
+    if (this.depth >= maxDepth || this.pending >= maxPendingEvents || this.refusals)
+      this.judge(publication.event);
+    if (this.depth > 0) this.trail.push(describe.bind(undefined, subject, publication));
   }
 
   private judge(event: unknown): void {

@@ -80,6 +80,10 @@ export function formFor(
 
 /** Throws for what cannot be published. */
 export function checkEvent(event: unknown): void {
+  if (typeof event !== 'object' || event === null) checkNonObject(event);
+}
+
+function checkNonObject(event: unknown): void {
   if (event === null || event === undefined) {
     throw new TypeError(`Cannot publish ${String(event)}. Publish an event object or a payload.`);
   }

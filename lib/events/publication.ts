@@ -52,8 +52,8 @@ export class Publication {
   /** How many pieces of work are still open for this event. */
   holds = 0;
   /** The request scope made for this publish, once a scoped listener has needed one. */
-  scope: ContextId | undefined = undefined;
-  private wrapper: ApplicationEvent | undefined = undefined;
+  scope?: ContextId;
+  private wrapper?: ApplicationEvent;
 
   constructor(
     readonly event: unknown,
