@@ -68,14 +68,13 @@ export class AppPluginHost extends PluginHost {
   }
 
   deliver(listener: Listener, event: unknown, delivery: Delivery): Promise<void> {
-    const publication = new Publication(
+    const { plugins, runner } = this.core;
+    const callWrapper = plugins.wrapsCalls() ? plugins : undefined;
+    return runner.call(
+      listener,
       event,
-      this.context,
-      undefined,
-      this.core.plugins.callWrapper,
-      delivery,
+      new Publication(event, this.context, undefined, callWrapper, delivery),
     );
-    return this.core.runner.call(listener, event, publication);
   }
 
   reportError(error: unknown, event: unknown, listenerId: string, delivery?: DeliveryAttempt): Promise<void> {

@@ -1,6 +1,5 @@
 import type { Activities } from '../core/activities.js';
 import type { EventCore } from '../core/event-core.js';
-import { ApplicationEvent } from '../events/application-event.js';
 import { checkEvent, prototypeOf } from '../events/event-type.js';
 import {
   type DeliveryOptions,
@@ -37,7 +36,7 @@ export class ContextPublisher extends ApplicationEventPublisher {
   publishEvent(event: unknown, options?: DeliveryOptions): Promise<void> {
     try {
       if (options !== undefined) checkPublishOptions(event, options);
-      return this.core.plugins.wrapsPublishes
+      return this.core.plugins.wrapsPublishes()
         ? this.acceptWrapped(event, options)
         : this.accept(event, options);
     } catch (error) {
@@ -74,8 +73,8 @@ export class ContextPublisher extends ApplicationEventPublisher {
   private accept(event: unknown, publishOptions: DeliveryOptions | undefined): Promise<void> {
     checkEvent(event);
     if (this.state === 'closed') throw afterClose(event);
-    const options = this.core.plugins.capture(publishOptions);
-    this.core.plugins.onAccepted(event);
+    const { plugins } = this.core;
+    const options = plugins.watchesEvents ? plugins.accept(event, publishOptions) : publishOptions;
     return this.state === 'open' ? this.deliver(event, options) : this.hold(event, options);
   }
 
@@ -89,10 +88,13 @@ export class ContextPublisher extends ApplicationEventPublisher {
   }
 
   private deliver(event: unknown, options: DeliveryOptions | undefined): Promise<void> {
-    if (!(event instanceof ApplicationEvent) && hasNoClass(event)) this.warnIfUnheard(event, options);
-    const delivery = this.link.isReplaced
-      ? this.multicastByUser(event, options)
-      : this.core.dispatch(event, options);
+    const { isForeign, multicaster, builtInMulticast } = this.link;
+    const plan = isForeign ? undefined : this.core.planFor(event);
+    if (plan && !plan.isHeard) this.warnIfClassless(event, options);
+    const delivery =
+      plan && multicaster.multicastEvent === builtInMulticast
+        ? this.core.dispatch(event, options, plan)
+        : this.multicastByUser(event, options);
     return this.parent ? this.forwardAfter(delivery, event, options) : delivery;
   }
 
@@ -130,9 +132,11 @@ export class ContextPublisher extends ApplicationEventPublisher {
     );
   }
 
-  private warnIfUnheard(event: unknown, options: DeliveryOptions | undefined): void {
-    if (options?.[FROM_CHILD] || this.warnedUnheard.has(prototypeOf(event)) || this.mayBeHeard(event)) return;
-    this.warnedUnheard.add(prototypeOf(event));
+  private warnIfClassless(event: unknown, options: DeliveryOptions | undefined): void {
+    const prototype = prototypeOf(event);
+    if (prototype !== Object.prototype && prototype !== String.prototype) return;
+    if (options?.[FROM_CHILD] || this.warnedUnheard.has(prototype) || this.mayBeHeard(event)) return;
+    this.warnedUnheard.add(prototype);
     logWarning(
       `A ${typeof event === 'string' ? 'string' : 'plain object'} was published that no listener hears. Events are ` +
         'matched by class, not by name or shape, and a spread copy has lost its class. Publish an instance: ' +
@@ -141,7 +145,7 @@ export class ContextPublisher extends ApplicationEventPublisher {
   }
 
   private mayBeHeard(event: unknown): boolean {
-    if (this.link.isForeign || this.core.isHeard(event)) return true;
+    if (this.link.isForeign || this.core.planFor(event).isHeard) return true;
     return this.parent instanceof ContextPublisher
       ? this.parent.mayBeHeard(event)
       : this.parent !== undefined;
@@ -151,14 +155,6 @@ export class ContextPublisher extends ApplicationEventPublisher {
 function afterClose(event: unknown): Error {
   return new Error(
     `Cannot publish ${classNameOf(event)}: the app has closed. Publish no later than onApplicationShutdown.`,
-  );
-}
-
-// The constructor first, which is much cheaper to read than the prototype.
-function hasNoClass(event: unknown): boolean {
-  return (
-    typeof event === 'string' ||
-    ((event as object).constructor === Object && prototypeOf(event) === Object.prototype)
   );
 }
 

@@ -22,6 +22,8 @@ export class DeliveryPlan {
    */
   // eslint-disable-next-line @typescript-eslint/unbound-method -- it is called on this plan
   run: (publication: Publication) => unknown = this.loop;
+  /** Whether every step is a bare call of the user's code, which never sees the `Publication`. */
+  readonly isPlain: boolean;
   private uses = 0;
 
   constructor(
@@ -29,7 +31,9 @@ export class DeliveryPlan {
     /** Whether a listener of the user's is among them. */
     readonly isHeard: boolean,
     private readonly runner: ListenerRunner,
-  ) {}
+  ) {
+    this.isPlain = steps.every(isPlain);
+  }
 
   private loop(publication: Publication): unknown {
     const { event, callWrapper } = publication;

@@ -38,6 +38,8 @@ export class EventCore {
   readonly errors: ErrorPolicy;
   readonly runner: ListenerRunner;
   plugins = new PluginChain([]);
+  /** Left over from a delivery in which nothing could keep it. With it, a plain publish allocates nothing. */
+  private spare: Publication | undefined = undefined;
   // Weak, so that event classes made at run time can be collected.
   private plans: WeakMap<object, DeliveryPlan> | undefined = undefined;
   private wrapperPlans: WeakMap<object, WeakMap<object, DeliveryPlan>> | undefined = undefined;
@@ -90,27 +92,34 @@ export class EventCore {
   multicast(event: unknown, options: DeliveryOptions | undefined, only?: Listener): Promise<void> {
     try {
       checkEvent(event);
-      return this.dispatch(event, this.plugins.capture(options), only && this.buildPlan([only], event));
+      const plan = only ? this.buildPlan([only], event) : this.planFor(event);
+      return this.dispatch(event, this.plugins.capture(options), plan);
     } catch (error) {
       return Promise.reject(error);
     }
   }
 
   /** Throws or rejects with the error that ends the delivery. Returns `DONE` if no listener had to be waited for. */
-  dispatch(event: unknown, options: DeliveryOptions | undefined, plan = this.planFor(event)): Promise<void> {
-    const publication = new Publication(event, this.owner.source, options, this.plugins.callWrapper);
+  dispatch(event: unknown, options: DeliveryOptions | undefined, plan: DeliveryPlan): Promise<void> {
+    const callWrapper = this.plugins.wrapsCalls() ? this.plugins : undefined;
+    const reusable = plan.isPlain && !options && !callWrapper;
+    let publication = reusable ? this.spare : undefined;
+    if (publication) this.spare = undefined;
+    else publication = new Publication(event, this.owner.source, options, callWrapper);
+    publication.event = event;
     this.guard.enter(plan, publication, describePosition);
     try {
       const pending = this.advance(plan, publication);
-      return pending ? this.finish(plan, publication, pending) : DONE;
+      if (pending) return this.finish(plan, publication, pending);
+      if (reusable) this.keepAsSpare(publication);
+      return DONE;
     } finally {
       this.guard.leave();
     }
   }
 
-  /** Whether any of the user's listeners hears the event. */
-  isHeard(event: unknown): boolean {
-    return this.planFor(event).isHeard;
+  planFor(event: unknown): DeliveryPlan {
+    return this.plans?.get(prototypeOf(event)) ?? this.findOrBuildPlan(event);
   }
 
   /** Runs listeners until one has to be waited for, and returns what to wait for. */
@@ -152,12 +161,14 @@ export class EventCore {
     }
   }
 
-  private reply(plan: DeliveryPlan, publication: Publication, result: unknown): Promise<void> {
-    return publishReplies(this.owner, plan.steps[publication.position]!.listener, result, publication);
+  private keepAsSpare(publication: Publication): void {
+    publication.event = undefined;
+    publication.position = 0;
+    this.spare = publication;
   }
 
-  private planFor(event: unknown): DeliveryPlan {
-    return this.plans?.get(prototypeOf(event)) ?? this.findOrBuildPlan(event);
+  private reply(plan: DeliveryPlan, publication: Publication, result: unknown): Promise<void> {
+    return publishReplies(this.owner, plan.steps[publication.position]!.listener, result, publication);
   }
 
   private findOrBuildPlan(event: unknown): DeliveryPlan {

@@ -2,8 +2,12 @@ import { CAPTURED, type DeliveryOptions, type Publication } from '../events/publ
 import type { Listener } from '../listeners/listener.js';
 import type { EventPlugin } from './plugin.js';
 
-/** Asks the plugins in turn. What every event passes has a short list and no `for…of`, which would not be inlined. */
+/** Asks the plugins in turn. What every event passes is worked out ahead. */
 export class PluginChain {
+  /** Whether any plugin has `capture` or `onAccepted`. */
+  readonly watchesEvents: boolean;
+  readonly wrapsPublishes: () => boolean;
+  readonly wrapsCalls: () => boolean;
   private readonly capturing: EventPlugin[];
   private readonly routing: EventPlugin[];
   private readonly accepting: EventPlugin[];
@@ -17,39 +21,27 @@ export class PluginChain {
     this.capturing = having('capture');
     this.routing = having('route');
     this.accepting = having('onAccepted');
+    this.watchesEvents = this.capturing.length + this.accepting.length > 0;
     this.aroundPublishes = having('aroundPublish');
     this.aroundCalls = having('aroundCall');
     this.detaching = having('detach');
-  }
-
-  get wrapsPublishes(): boolean {
-    for (let index = 0; index < this.aroundPublishes.length; index++) {
-      if (this.aroundPublishes[index]!.isActive?.() !== false) return true;
-    }
-    return false;
-  }
-
-  /** This chain, if a plugin wants to go around calls now. */
-  get callWrapper(): this | undefined {
-    for (let index = 0; index < this.aroundCalls.length; index++) {
-      if (this.aroundCalls[index]!.isActive?.() !== false) return this;
-    }
-    return undefined;
+    this.wrapsPublishes = activityTest(this.aroundPublishes);
+    this.wrapsCalls = activityTest(this.aroundCalls);
   }
 
   /** A plugin is not asked again for what it captured further up the way, as in a child app. */
   capture(options: DeliveryOptions | undefined): DeliveryOptions | undefined {
-    let captured = options?.[CAPTURED];
-    for (let index = 0; index < this.capturing.length; index++) {
-      const plugin = this.capturing[index]!;
-      const value = captured?.has(plugin) ? undefined : plugin.capture!(options);
-      if (value !== undefined) captured = new Map(captured).set(plugin, value);
+    for (const plugin of this.capturing) {
+      const value = options?.[CAPTURED]?.has(plugin) ? undefined : plugin.capture!(options);
+      if (value !== undefined) options = withCaptured(options, plugin, value);
     }
-    return captured ? { ...options, [CAPTURED]: captured } : options;
+    return options;
   }
 
-  onAccepted(event: unknown): void {
-    for (let index = 0; index < this.accepting.length; index++) this.accepting[index]!.onAccepted!(event);
+  accept(event: unknown, options: DeliveryOptions | undefined): DeliveryOptions | undefined {
+    const captured = this.capture(options);
+    for (const plugin of this.accepting) plugin.onAccepted!(event);
+    return captured;
   }
 
   route(listener: Listener): Listener | undefined {
@@ -77,6 +69,20 @@ export class PluginChain {
   detach<T>(task: () => T): T {
     return nest(this.detaching, task, (plugin, next) => plugin.detach!(next));
   }
+}
+
+// Mostly there is one plugin, whose own test the engine can then inline.
+function activityTest(plugins: EventPlugin[]): () => boolean {
+  const tests = plugins.map((plugin) => plugin.isActive?.bind(plugin) ?? (() => true));
+  return tests.length === 1 ? tests[0]! : () => tests.some((test) => test());
+}
+
+function withCaptured(
+  options: DeliveryOptions | undefined,
+  plugin: EventPlugin,
+  value: unknown,
+): DeliveryOptions {
+  return { ...options, [CAPTURED]: new Map(options?.[CAPTURED]).set(plugin, value) };
 }
 
 /** Runs `task` inside all the plugins, with the first outermost. */

@@ -56,7 +56,7 @@ export class Publication {
   private wrapper?: ApplicationEvent;
 
   constructor(
-    readonly event: unknown,
+    public event: unknown,
     private readonly payloadSource: object,
     readonly options?: DeliveryOptions,
     /** Set if a plugin goes around the calls of this publish. */

@@ -19,6 +19,8 @@ export class MulticasterLink {
   readonly core: EventCore;
   /** Written from scratch: it does the matching and the loop, and the core runs each listener with its options. */
   readonly isForeign: boolean;
+  /** While the multicaster's `multicastEvent` is this one, neither overridden nor spied on, it can be passed by. */
+  readonly builtInMulticast: unknown = builtInMulticast;
 
   constructor(
     place: string,
@@ -30,11 +32,6 @@ export class MulticasterLink {
     this.isForeign = !isBuiltIn;
     this.core = isBuiltIn ? adopt(place, multicaster, owner, options) : new EventCore(place, owner, options);
     for (const plugin of tracingPlugins) this.core.use(plugin);
-  }
-
-  /** Whether `multicastEvent` is a user's: overridden, spied on or written from scratch. */
-  get isReplaced(): boolean {
-    return this.multicaster.multicastEvent !== builtInMulticast;
   }
 
   addAll(listeners: Iterable<Listener>): void {

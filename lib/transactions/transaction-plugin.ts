@@ -5,7 +5,7 @@ import type { Listener } from '../listeners/listener.js';
 import type { TransactionPhase } from '../listeners/transaction-phase.js';
 import { classNameOf, logWarning } from '../support/log.js';
 import { DONE, once } from '../support/promises.js';
-import { type CapturedTransaction, TransactionScope } from './transaction-scope.js';
+import { TransactionScope } from './transaction-scope.js';
 import type { Transaction } from './transaction.js';
 
 type Task = () => Promise<void>;
@@ -19,13 +19,16 @@ export class TransactionPlugin implements EventPlugin {
     private readonly parent: TransactionPlugin | undefined,
   ) {
     this.scope = parent?.scope ?? new TransactionScope();
-    host.use(this.scope);
+    this.scope.serve(host);
     host.use(this);
   }
 
   /** The followed transaction that a publish belongs to, or only the handle that it named if we do not follow that. */
-  transactionOf(publication: Publication): CapturedTransaction | undefined {
-    return publication.capturedBy(this.scope);
+  transactionOf(
+    publication: Publication,
+  ): { transaction: Transaction | undefined; handle: unknown } | undefined {
+    const handle = publication.options?.transaction;
+    return publication.capturedBy(this.scope) ?? (handle ? { transaction: undefined, handle } : undefined);
   }
 
   current(): Transaction | undefined {
@@ -60,6 +63,7 @@ export class TransactionPlugin implements EventPlugin {
   }
 
   close(): void {
+    this.scope.release(this.host);
     if (!this.parent) this.scope.disable();
   }
 
@@ -71,8 +75,8 @@ export class TransactionPlugin implements EventPlugin {
     whenDue: Task,
     whenMissed: Task,
   ): Promise<void> | undefined {
-    const captured = this.transactionOf(publication);
-    if (!captured?.transaction) return undefined;
+    const captured = publication.capturedBy(this.scope);
+    if (!captured) return undefined;
     // So that shutdown waits for the transaction.
     const end = this.host.beginWork(() => `${listenerId} on ${classNameOf(publication.event)} (${phase})`);
     return captured.transaction.defer({

@@ -1,12 +1,11 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import type { EventPlugin } from '../core/plugin.js';
+import type { EventPlugin, PluginHost } from '../core/plugin.js';
 import type { PublishOptions } from '../events/publication.js';
 import { Transaction, type TransactionLibrary } from './transaction.js';
 
 /** Ties a publish to the transaction that was open at the time, however late its listeners are reached. */
 export interface CapturedTransaction {
-  /** Absent if the publisher named a handle that we do not follow. */
-  readonly transaction: Transaction | undefined;
+  readonly transaction: Transaction;
   readonly handle: unknown;
   /** The publish order. */
   readonly sequence: number;
@@ -17,18 +16,26 @@ export class TransactionScope implements EventPlugin {
   // Made by the first transaction: on Node 20 a storage in use slows every promise in the process.
   private storage: AsyncLocalStorage<Transaction | undefined> | undefined = undefined;
   private readonly unfinished = new Set<Transaction>();
+  private readonly waitingHosts = new Set<PluginHost>();
   private sequence = 0;
 
-  capture(options: PublishOptions | undefined): CapturedTransaction | undefined {
-    return this.storage || options ? this.captureNow(options?.transaction) : undefined;
+  /** The scope becomes a plugin of the app only at the first transaction, so that until then a publish pays nothing. */
+  serve(host: PluginHost): void {
+    if (this.storage) host.use(this);
+    else this.waitingHosts.add(host);
   }
 
-  private captureNow(named: unknown): CapturedTransaction | undefined {
+  release(host: PluginHost): void {
+    this.waitingHosts.delete(host);
+  }
+
+  capture(options: PublishOptions | undefined): CapturedTransaction | undefined {
+    const named = options?.transaction;
     const transaction = named ? this.withHandle(named) : this.current();
-    if (!transaction && !named) return undefined;
-    if (transaction) transaction.root.hasEvents = true;
+    if (!transaction) return undefined;
+    transaction.root.hasEvents = true;
     this.sequence++;
-    return { transaction, handle: named ?? transaction?.handle, sequence: this.sequence };
+    return { transaction, handle: transaction.handle, sequence: this.sequence };
   }
 
   begin(
@@ -46,6 +53,8 @@ export class TransactionScope implements EventPlugin {
 
   enter<T>(transaction: Transaction, task: () => T): T {
     this.storage ??= new AsyncLocalStorage();
+    for (const host of this.waitingHosts) host.use(this);
+    this.waitingHosts.clear();
     return this.storage.run(transaction, task);
   }
 
