@@ -64,7 +64,7 @@ export class ListenerExplorer {
       const moduleRef = moduleRefOf(module);
       const instance = await moduleRef.resolve<unknown, object>(
         wrapper.token,
-        scopeOf(publication, moduleRef),
+        scopeOf(publication, moduleRef, wrapper.isDependencyTreeDurable()),
       );
       if (!instance || this.registered.has(instance)) return undefined;
       if (!this.claims.has(instance)) {

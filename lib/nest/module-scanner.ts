@@ -19,7 +19,7 @@ interface Receiver {
 
 /** Hands over each provider of the app once: those it starts with, and later those of each lazy module. */
 export class ModuleScanner {
-  /** By token: before Nest 11.2, each `load()` of a module makes its providers and their wrappers anew. */
+  /** By token: on Nest 11.0 and 11.1, each `load()` of a module makes its providers and their wrappers anew. */
   private readonly seenTokens = new Map<object, Set<unknown>>();
   private loadsInProgress = 0;
   private receiver: Receiver | undefined;

@@ -2,12 +2,17 @@ import { type ContextId, ContextIdFactory, type ModuleRef } from '@nestjs/core';
 import type { Publication } from '../events/publication.js';
 
 /** The caller's scope if it passed one, or else one for this publish in which `REQUEST` is the event. */
-export function scopeOf(publication: Publication, moduleRef: ModuleRef): ContextId {
-  const existing = publication.options?.contextId ?? publication.scope;
-  if (existing) return existing;
-  publication.scope = createScope(publication.bare);
-  moduleRef.registerRequestByContextId(publication.bare, publication.scope);
-  return publication.scope;
+export function scopeOf(publication: Publication, moduleRef: ModuleRef, isTreeDurable: boolean): ContextId {
+  if (publication.options?.contextId) return publication.options.contextId;
+  if (!publication.scope) {
+    publication.scope = createScope(publication.bare);
+    moduleRef.registerRequestByContextId(publication.bare, publication.scope);
+  }
+  if (!isTreeDurable || publication.scope.payload === undefined) return publication.scope;
+  // Nest 11.0.0 leaves it to the entry point to give a durable provider the strategy's payload as `REQUEST`.
+  const tenantScope = createScope(publication.bare);
+  moduleRef.registerRequestByContextId(tenantScope.payload, tenantScope);
+  return tenantScope;
 }
 
 function createScope(event: unknown): ContextId {

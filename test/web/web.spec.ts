@@ -33,7 +33,15 @@ describe.each<[string, any]>([
     const { app: module, multicaster } = await compile({ controllers: [Routes], options: { requestEvents } });
     const app = closeLater(module.createNestApplication(new Adapter(), { forceCloseConnections: true }));
     app.setGlobalPrefix('api');
-    app.use((request, response, next) => (request.url.includes('early') ? response.end() : next()));
+    const answerEarly = (request, response, next) =>
+      request.url.includes('early') ? response.end() : next();
+    try {
+      app.use(answerEarly);
+    } catch {
+      // On Nest 11.0.0, Fastify takes no middleware before init().
+      const fastify = app.getHttpAdapter().getInstance();
+      fastify.addHook('onRequest', (request, reply, next) => answerEarly(request.raw, reply.raw, next));
+    }
     multicaster.on(RequestHandledEvent, (event) => void calls.push(event));
     const listening = firstValueFrom(multicaster.observe(WebServerInitializedEvent));
     await app.listen(0, '127.0.0.1');
