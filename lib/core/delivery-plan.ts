@@ -22,6 +22,8 @@ export class DeliveryPlan {
    */
   // eslint-disable-next-line @typescript-eslint/unbound-method -- it is called on this plan
   run: (publication: Publication) => unknown = this.loop;
+  /** Whether every step is a bare call of the user's code, which never sees the `Publication`. */
+  readonly isPlain: boolean;
   private uses = 0;
 
   constructor(
@@ -29,16 +31,13 @@ export class DeliveryPlan {
     /** Whether a listener of the user's is among them. */
     readonly isHeard: boolean,
     private readonly runner: ListenerRunner,
-  ) {}
-
-  countUse(): void {
-    if (this.uses === USES_BEFORE_COMPILING) return;
-    this.uses++;
-    if (this.uses === USES_BEFORE_COMPILING && this.steps.length <= MOST_STEPS_COMPILED) this.compile();
+  ) {
+    this.isPlain = steps.every(isPlain);
   }
 
   private loop(publication: Publication): unknown {
     const { event, callWrapper } = publication;
+    if (publication.position === 0) this.countUse();
     for (; publication.position < this.steps.length; publication.position++) {
       const step = this.steps[publication.position]!;
       const { owner, key } = step.listener;
@@ -56,6 +55,11 @@ export class DeliveryPlan {
     return onExecutor
       ? this.runner.callOnExecutor(listener, event, publication)
       : listener.invoke(event, publication);
+  }
+
+  private countUse(): void {
+    this.uses++;
+    if (this.uses === USES_BEFORE_COMPILING && this.steps.length <= MOST_STEPS_COMPILED) this.compile();
   }
 
   /**
