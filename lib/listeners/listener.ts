@@ -45,12 +45,15 @@ export function callTarget(
   event: unknown,
   publication: Publication,
 ): unknown {
-  const { key } = listener;
   const { callWrapper, delivery } = publication;
-  const args = delivery ? [event, delivery] : [event];
-  const call = (): unknown =>
-    key === undefined ? (target as Handler)(...args) : (target as Methods)[key]!(...args);
-  return callWrapper ? callWrapper.aroundCall(listener, event, publication, call) : call();
+  if (!callWrapper) return callMember(target, listener.key, event, delivery);
+  const call = callMember.bind(undefined, target, listener.key, event, delivery);
+  return callWrapper.aroundCall(listener, event, publication, call);
+}
+
+function callMember(target: object, key: Listener['key'], event: unknown, delivery: unknown): unknown {
+  if (key === undefined) return delivery ? (target as Handler)(event, delivery) : (target as Handler)(event);
+  return delivery ? (target as Methods)[key]!(event, delivery) : (target as Methods)[key]!(event);
 }
 
 export function refuseGenerator(place: string, method: unknown): void {
