@@ -49,7 +49,7 @@ async function compare(
 
 const parts: Record<string, () => Promise<void>> = {
   async transactions() {
-    const cases = [['by hand'], ['ours'], ['ours, delivering too']];
+    const cases = [['by hand'], ['ours'], ['ours, making jobs too'], ['ours, delivering too']];
     await compare('Transactions on 32 connections', 'transactions', cases);
     await compare('The same, if a flush takes 2 ms', 'transactions', cases, [
       'commit_delay = 2000',

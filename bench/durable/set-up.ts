@@ -73,13 +73,13 @@ export async function sql<Row>(connectionString: string, text: string): Promise<
   }
 }
 
-/** Runs `step` again and again in each of `lanes` loops. The rate leaves out the first third, as a warm-up. */
+/** Runs `step` again and again in each of `lanes` loops. The rate is that of `seconds` after as long a warm-up. */
 export async function rateOf(
   lanes: number,
   seconds: number,
   step: (number: number) => Promise<unknown>,
 ): Promise<{ rate: number; total: number }> {
-  const from = performance.now() + (seconds * 1000) / 2;
+  const from = performance.now() + seconds * 1000;
   const until = from + seconds * 1000;
   let total = 0;
   let counted = 0;

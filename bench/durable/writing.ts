@@ -2,7 +2,7 @@ import pg from 'pg';
 import { check } from '../harness.js';
 import { type Figures, Order, rateOf, sql, startApp, startBoss, Tally } from './set-up.js';
 
-const SECONDS = 4;
+const SECONDS = 6;
 
 /** 32 connections, each transaction of which inserts a row and then writes an outbox row or publishes. */
 export async function transactions(connectionString: string, contender: string): Promise<Figures> {
@@ -36,9 +36,14 @@ export async function transactions(connectionString: string, contender: string):
     return { rate };
   }
 
-  const ours = await startApp({ connectionString, workers: contender === 'ours, delivering too' });
+  let ours = await startApp({ connectionString, workers: contender === 'ours, delivering too' });
   const delivered = new Tally();
   ours.listen(delivered.add);
+  if (contender === 'ours') {
+    // As with the hand-written outbox, nobody takes the rows out: only the listener's subscription is left.
+    await ours.app.close();
+    ours = await startApp({ connectionString });
+  }
   const { rate, total } = await rateOf(32, SECONDS, (number) =>
     ours.transactions.run(inTransaction, async (client: pg.PoolClient) => {
       await insertOrder(client);

@@ -71,6 +71,10 @@ export class DurableListener {
     return condition ? Boolean(await condition(event)) : true;
   }
 
+  planFor(event: object): RetrySettings & Placement {
+    return this.placesEvents ? { ...this.settings, ...this.place(event) } : this.settings;
+  }
+
   place(event: object): Placement {
     return { key: this.keyOf(event), delaySeconds: this.delayOf(event) };
   }

@@ -65,10 +65,14 @@ export class EventWriter {
         .update(JSON.stringify([data.event, key]))
         .digest('base64url');
     return recipients.map((recipient) => {
-      const row = { listenerId: recipient.id, id: nextJobId(), data, idempotencyHash };
-      return recipient instanceof DurableListener
-        ? { ...row, plan: { ...recipient.settings, ...recipient.place(event) } }
-        : { ...row, data: unfiltered(data, recipient, publication) };
+      const isLocal = recipient instanceof DurableListener;
+      return {
+        listenerId: recipient.id,
+        id: nextJobId(),
+        data: isLocal ? data : unfiltered(data, recipient, publication),
+        plan: isLocal ? recipient.planFor(event) : undefined,
+        idempotencyHash,
+      };
     });
   }
 
@@ -135,16 +139,17 @@ function idsOf(rows: readonly OutboxRow[]): string[] {
   return rows.map(({ listenerId }) => listenerId);
 }
 
+const sourceClasses = new WeakMap<object, string[]>();
+
 // A reader of format 1 would not apply the filters.
 function unfiltered(data: JobData, { forms }: RemoteListener, { wrapped }: Publication): JobData {
-  const sourceClasses = chainOf(prototypeOf(wrapped.source)).map((link) =>
-    forJsonb(String(classOf([link])?.name)),
-  );
-  return {
-    ...data,
-    v: forms.some(({ hasFilters }) => hasFilters) ? 2 : data.v,
-    unfiltered: { sourceClasses },
-  };
+  const source = prototypeOf(wrapped.source);
+  if (!sourceClasses.has(source)) {
+    const names = chainOf(source).map((link) => forJsonb(String(classOf([link])?.name)));
+    sourceClasses.set(source, names);
+  }
+  const v = forms.some(({ hasFilters }) => hasFilters) ? 2 : data.v;
+  return { ...data, v, unfiltered: { sourceClasses: sourceClasses.get(source)! } };
 }
 
 function withDelayLess(row: OutboxRow, seconds: number): OutboxRow {

@@ -1,11 +1,19 @@
 import { randomUUID } from 'node:crypto';
 
-let last = 0n;
+const IDS_PER_MILLISECOND = 0x1000;
+let time = 0;
+let count = 0;
+let timeText = '';
 
-/** A version 7 UUID that is greater than the one before: pg-boss orders jobs of the same instant by id. */
+/** A version 7 UUID that is greater than the one before: jobs of the same instant are ordered by id. */
 export function nextJobId(): string {
-  const now = BigInt(Date.now()) << 12n;
-  last = now > last ? now : last + 1n;
-  const hex = last.toString(16).padStart(15, '0');
-  return `${hex.slice(0, 8)}-${hex.slice(8, 12)}-7${hex.slice(12)}${randomUUID().slice(18)}`;
+  count++;
+  const now = Date.now();
+  if (now > time || count === IDS_PER_MILLISECOND || timeText === '') {
+    time = Math.max(now, time + 1);
+    count = 0;
+    const hex = time.toString(16).padStart(12, '0');
+    timeText = `${hex.slice(0, 8)}-${hex.slice(8)}`;
+  }
+  return `${timeText}-7${count.toString(16).padStart(3, '0')}${randomUUID().slice(18)}`;
 }

@@ -23,11 +23,12 @@ export class PostgresOutbox implements Outbox {
   private readonly insert: string;
 
   constructor(private readonly parts: OutboxParts) {
-    this.insert = `INSERT INTO ${parts.schema}.durable_outbox (listener, id, data, plan, idempotency_hash)
-      SELECT * FROM jsonb_to_recordset($1::text::jsonb) AS x(listener text, id uuid, data jsonb, plan jsonb, hash text)`;
+    this.insert = `INSERT INTO ${parts.schema}.durable_outbox (listener, id, data, plan, idempotency_hash)`;
+    const insertAll = `${this.insert} SELECT * FROM jsonb_to_recordset($1::text::jsonb)
+      AS x(listener text, id uuid, data jsonb, plan jsonb, hash text)`;
     const store = async (texts: string[]): Promise<void> => {
       await parts.whenRegistered();
-      await parts.database.query(this.insert, [`[${texts.join()}]`]);
+      await parts.database.query(insertAll, [`[${texts.join()}]`]);
     };
     this.batcher = new WriteBatcher(store, parts.timeoutMs);
   }
@@ -41,20 +42,38 @@ export class PostgresOutbox implements Outbox {
     if (!connection) return undefined;
     const { executor, began } = connection;
     return {
-      append: async (rows) => {
-        await this.parts.whenRegistered();
-        const json = `[${toJsonItems(rows)}]`;
-        if (began === undefined) {
-          await executor.executeSql(this.insert, [json]);
-          return;
-        }
-        const guarded = `${this.insert} WHERE ${BEGAN} = $2::text RETURNING 'yes'::text AS stored`;
-        const stored = await executor.executeSql(guarded, [json, began]);
-        if (stored.rows.length === 0) throw notInTransaction('store a durable event', handle);
-      },
+      append: (rows) => this.appendThrough(executor, began, handle, rows),
       markHandled: (deliveryId, listenerId) =>
         this.markHandled(executor, began, handle, deliveryId, listenerId),
     };
+  }
+
+  // VALUES, because the server plans each such statement anew, and that is the cheapest to plan.
+  private async appendThrough(
+    executor: SqlExecutor,
+    began: string | undefined,
+    handle: unknown,
+    rows: readonly OutboxRow[],
+  ): Promise<void> {
+    await this.parts.whenRegistered();
+    const values: (string | null)[] = [];
+    const tuples: string[] = [];
+    for (const { listenerId, id, data, plan, idempotencyHash } of rows) {
+      const n = values.length;
+      tuples.push(
+        `($${n + 1}::text, $${n + 2}::text::uuid, $${n + 3}::text::jsonb, $${n + 4}::text::jsonb, $${n + 5}::text)`,
+      );
+      const planText = plan ? JSON.stringify(plan) : null;
+      values.push(escapeListenerId(listenerId), id, JSON.stringify(data), planText, idempotencyHash ?? null);
+    }
+    if (began === undefined) {
+      await executor.executeSql(`${this.insert} VALUES ${tuples.join()}`, values);
+      return;
+    }
+    const guarded = `${this.insert} SELECT * FROM (VALUES ${tuples.join()}) AS v
+      WHERE ${BEGAN} = $${values.length + 1}::text RETURNING 'yes'::text AS stored`;
+    const stored = await executor.executeSql(guarded, [...values, began]);
+    if (stored.rows.length === 0) throw notInTransaction('store a durable event', handle);
   }
 
   // A second transaction waits here for the first, and inserts only if that one rolls back.

@@ -6,8 +6,9 @@ import { withTimeLimit } from '../time-limit.js';
 import { sqlStateOf } from './database.js';
 import type { ServerDatabase } from './server-database.js';
 
-/** Under load, many commits share a notification. */
-const GAP_MS = 10;
+/** The gap after a notification doubles for as long as commits keep coming, so that under load many share one. */
+const SHORTEST_GAP_MS = 5;
+const LONGEST_GAP_MS = 50;
 const RECONNECT_MS = 1000;
 const PROBE_MS = 1000;
 /** PostgreSQL takes 8,000 bytes. */
@@ -66,11 +67,13 @@ export class WakeChannel {
 
   private async sendAll(): Promise<void> {
     this.isSending = true;
+    let gap = SHORTEST_GAP_MS;
     while (this.unsent && !this.isClosed) {
       const listenerIds = this.unsent === 'anything' ? undefined : [...this.unsent];
       this.unsent = undefined;
       await this.notify({ sender: this.sender, listenerIds }).catch(() => {});
-      await sleep(GAP_MS, undefined, BACKGROUND);
+      await sleep(gap, undefined, BACKGROUND);
+      gap = Math.min(2 * gap, LONGEST_GAP_MS);
     }
     this.isSending = false;
   }
