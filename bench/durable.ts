@@ -13,6 +13,7 @@ const TITLES: Record<string, string> = {
   latency: 'Median latency, ms',
   counts: 'counts(), ms',
   failed: 'failed(), ms',
+  nest: 'An empty app before it, ms',
   first: 'First app, ms',
   later: 'Later app, ms',
 };

@@ -114,5 +114,8 @@ export async function inMemory(): Promise<Figures> {
     await app.close();
     return time;
   };
-  return { first: await boot(), later: await boot() };
+  // Nest loads its optional packages with the first app, whatever that imports.
+  const began = performance.now();
+  await (await (await Test.createTestingModule({}).compile()).init()).close();
+  return { nest: performance.now() - began, first: await boot(), later: await boot() };
 }
