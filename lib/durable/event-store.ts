@@ -10,7 +10,11 @@ export interface JobData extends StoredEvent {
   /** The same, for what a listener can do without, such as a trace. */
   readonly hints?: Readonly<Record<string, string>>;
   /** Set if the publisher did not have the listener, whose filters are then still to be applied. */
-  readonly unfiltered?: { readonly sourceClasses: readonly string[] };
+  readonly unfiltered?: {
+    readonly sourceClasses: readonly string[];
+    /** The entry of the subscription by which the event matched. */
+    readonly heardAs: string;
+  };
 }
 
 export interface RetrySettings {

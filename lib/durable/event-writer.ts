@@ -142,14 +142,15 @@ function idsOf(rows: readonly OutboxRow[]): string[] {
 const sourceClasses = new WeakMap<object, string[]>();
 
 // A reader of format 1 would not apply the filters.
-function unfiltered(data: JobData, { forms }: RemoteListener, { wrapped }: Publication): JobData {
+function unfiltered(data: JobData, remote: RemoteListener, { bare, wrapped }: Publication): JobData {
   const source = prototypeOf(wrapped.source);
   if (!sourceClasses.has(source)) {
     const names = chainOf(source).map((link) => forJsonb(String(classOf([link])?.name)));
     sourceClasses.set(source, names);
   }
-  const v = forms.some(({ hasFilters }) => hasFilters) ? 2 : data.v;
-  return { ...data, v, unfiltered: { sourceClasses: sourceClasses.get(source)! } };
+  const heardAs = forJsonb(remote.heardAs(prototypeOf(bare).constructor) ?? data.event);
+  const v = remote.forms.some(({ hasFilters }) => hasFilters) ? 2 : data.v;
+  return { ...data, v, unfiltered: { sourceClasses: sourceClasses.get(source)!, heardAs } };
 }
 
 function withDelayLess(row: OutboxRow, seconds: number): OutboxRow {

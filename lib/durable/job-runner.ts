@@ -8,7 +8,7 @@ import { type Attempt, InterruptionError } from './attempt.js';
 import type { CapturedContext, ContextCarrier } from './context-carrier.js';
 import type { DurableListener } from './durable-listener.js';
 import type { Cluster, Job, JobData, Outcome, Placement } from './event-store.js';
-import type { RemoteListeners } from './remote-listeners.js';
+import { isNamedIn, type RemoteListeners } from './remote-listeners.js';
 
 const ANSWER_LIFE_MS = 1000;
 
@@ -18,6 +18,8 @@ export interface RunnerParts {
   readonly carrier: ContextCarrier;
   readonly cluster: Cluster;
   readonly remoteListeners: RemoteListeners;
+  /** Brings `remoteListeners` up to date. */
+  readonly look: () => Promise<void>;
   readonly onFailure: (listenerId: string, event: object, error: unknown) => void;
 }
 
@@ -137,11 +139,8 @@ export class JobRunner {
     error: unknown,
   ): Promise<boolean> {
     const name = error instanceof UnknownClassError ? error.storedName : String(data?.event);
-    const isForAnother =
-      error instanceof UnknownClassError
-        ? await this.isReadElsewhere(name, error.version)
-        : !listener.subscription().names.includes(name) &&
-          this.parts.remoteListeners.hearsName(listener.id, name);
+    // With no answer from the store, no attempt is spent.
+    const isForAnother = await this.canAnotherRead(listener, data, error).catch(() => true);
     const message =
       `${listener.id} leaves stored events with "${name}" to other instances, because this one lacks that class, ` +
       'that version of it, or the listener for it. They wait until an instance that can read them runs the listener.';
@@ -152,16 +151,24 @@ export class JobRunner {
     return isForAnother;
   }
 
+  private async canAnotherRead(listener: DurableListener, data: JobData, error: unknown): Promise<boolean> {
+    const { remoteListeners, look } = this.parts;
+    const heardAs = data?.unfiltered?.heardAs ?? String(data?.event);
+    if (!isNamedIn(listener.subscription(), heardAs)) {
+      // The publisher may have learnt of a new form before this instance has.
+      if (!remoteListeners.hears(listener.id, heardAs)) await look();
+      return remoteListeners.hears(listener.id, heardAs);
+    }
+    return error instanceof UnknownClassError && this.isReadElsewhere(error.storedName, error.version);
+  }
+
   private isReadElsewhere(name: string, version: number): Promise<boolean> {
     const now = performance.now();
     for (const [question, { time }] of this.answers) {
       if (now - time > ANSWER_LIFE_MS) this.answers.delete(question);
     }
     const question = `${version} ${name}`;
-    // With no answer, no attempt is spent.
-    const isRead =
-      this.answers.get(question)?.isRead ??
-      this.parts.cluster.isReadElsewhere(name, version).catch(() => true);
+    const isRead = this.answers.get(question)?.isRead ?? this.parts.cluster.isReadElsewhere(name, version);
     if (!this.answers.has(question)) this.answers.set(question, { isRead, time: now });
     return isRead;
   }

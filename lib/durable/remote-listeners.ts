@@ -11,6 +11,8 @@ import { groupBy } from './group-by.js';
 export interface RemoteListener {
   readonly id: string;
   readonly forms: readonly Subscription[];
+  /** The stored name or the base class by which it hears a class, if it does. */
+  readonly heardAs: (type: EventType) => string | undefined;
 }
 
 /** Keeps a stand-in in the multicaster for each listener of other instances, so that a publish finds both alike. */
@@ -31,13 +33,21 @@ export class RemoteListeners {
     for (const remove of this.removers) remove();
     const foreign = subscriptions.filter((subscription) => !this.isLocal(subscription));
     const byId = groupBy(foreign, ({ listenerId }) => listenerId);
-    this.removers = Array.from(byId, ([id, forms]) => this.addStandIn({ id, forms }));
+    this.removers = Array.from(byId, ([id, forms]) => this.addStandIn(this.remoteListener(id, forms)));
   }
 
-  hearsName(listenerId: string, storedName: string): boolean {
-    return this.subscriptions.some(
-      (each) => each.listenerId === listenerId && each.names.includes(storedName),
-    );
+  /** Whether some form of the listener names this stored name or base class. */
+  hears(listenerId: string, name: string): boolean {
+    return this.subscriptions.some((each) => each.listenerId === listenerId && isNamedIn(each, name));
+  }
+
+  private remoteListener(id: string, forms: readonly Subscription[]): RemoteListener {
+    const matches = new WeakMap<EventType, string | undefined>();
+    const heardAs = (type: EventType): string | undefined => {
+      if (!matches.get(type)) matches.set(type, forms.flatMap((form) => this.match(form, type))[0]);
+      return matches.get(type);
+    };
+    return { id, forms, heardAs };
   }
 
   private isLocal(subscription: Subscription): boolean {
@@ -55,7 +65,7 @@ export class RemoteListeners {
       id: remote.id,
       owner: remote,
       types: [Object],
-      supportsEventType: (type) => !isHeardHere(type) && remote.forms.some((form) => this.hears(form, type)),
+      supportsEventType: (type) => !isHeardHere(type) && remote.heardAs(type) !== undefined,
       order,
       priority,
       options: { durable: true },
@@ -67,16 +77,20 @@ export class RemoteListeners {
 
   // A subclass that the subscriber has never seen counts too. A base class with no stored name is known by its name
   // in code, together with a subclass that both sides have.
-  private hears({ names, baseClasses }: Subscription, type: EventType): boolean {
+  private match({ names, baseClasses }: Subscription, type: EventType): string[] {
     const isBaseOfHeard = (link: object): boolean =>
       names.some((name) =>
         this.serializer.prototypesNamed(name).some((heard) => inherits(heard, link.constructor)),
       );
-    return chainOfClass(type).some((link) => {
-      const name = this.serializer.nameOf(link);
-      return name === undefined
-        ? baseClasses.includes(link.constructor.name) && isBaseOfHeard(link)
-        : names.includes(name);
+    return chainOfClass(type).flatMap((link) => {
+      const storedName = this.serializer.nameOf(link);
+      if (storedName !== undefined) return names.includes(storedName) ? storedName : [];
+      const className = link.constructor?.name;
+      return baseClasses.includes(className) && isBaseOfHeard(link) ? className : [];
     });
   }
+}
+
+export function isNamedIn({ names, baseClasses }: Subscription, name: string): boolean {
+  return names.includes(name) || baseClasses.includes(name);
 }

@@ -19,7 +19,7 @@ const GRACE_AFTER_OUTAGE_MS = 2 * HEARTBEAT_MS;
 /** How long before the end of shutdown's time a listener is told to wind down, and how long past it we wait. */
 const MOMENT_MS = 1000;
 
-export interface SessionParts extends MemberParts, Omit<RunnerParts, 'cluster'> {
+export interface SessionParts extends MemberParts, Omit<RunnerParts, 'cluster' | 'look'> {
   readonly asyncContext: AsyncResource;
 }
 
@@ -35,7 +35,7 @@ export class StoreSession {
 
   constructor(private readonly parts: SessionParts) {
     this.member = new ClusterMember(parts);
-    const runner = new JobRunner({ ...parts, cluster: parts.store.cluster });
+    const runner = new JobRunner({ ...parts, cluster: parts.store.cluster, look: () => this.member.look() });
     this.worker = new DurableWorker({ ...parts, runner, onTrouble: this.trouble.report });
   }
 

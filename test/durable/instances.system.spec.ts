@@ -95,6 +95,33 @@ describe('an instance that lacks a listener', () => {
 });
 
 describe('a rolling deploy', () => {
+  const forms = async () => (await sql('SELECT FROM nestjs_events.durable_subscription')).length;
+
+  it("keeps a listener's new classes subscribed while its only new instance restarts among old ones", async () => {
+    const old = await instance({ listeners: [{ id: 'mail', type: 'Placed', retries: 0 }] });
+    const listeners = [{ id: 'mail', retries: 0 }];
+    await (await instance({ listeners })).stop();
+    // Each start supervises once.
+    await start([]).then(subscribed);
+    await old.publish([['Paid', 1]]);
+    await (await instance({ listeners })).printed('got mail Paid 1 1');
+    expect(await forms()).toBe(2);
+  });
+
+  it('that takes a class from a listener lists its last events as failed, and holds up no other', async () => {
+    await (await instance({ listeners: [{ id: 'mail', type: 'Paid', keyed: true }] })).stop();
+    const web = await instance();
+    await web.publish([['Paid', 1]]);
+    const listeners = [{ id: 'mail', type: 'Placed', keyed: true, retries: 0 }];
+    const next = await instance({ classes: ['Placed'], listeners });
+    await until(async () => (await forms()) === 1).then(subscribed);
+    await web.publish([['Paid', 2], ...placed(3)]);
+    await drained();
+    await next.printed('got mail Placed 3');
+    const jobs = (await server.stored()).map(({ state, data }) => `${data.event} ${state}`);
+    expect(jobs).toEqual(['order.Paid failed', 'order.Placed completed']);
+  });
+
   it('that adds a listener, or a class to a listener, loses nothing that an old instance publishes', async () => {
     const old = await instance({ listeners: [{ id: 'mail', type: 'Placed', retries: 0 }] });
     const next = await instance({

@@ -50,6 +50,7 @@ export class StoreUpkeep {
       [],
     );
     await this.dropBroadcasts();
+    await this.forgetTheReplaced();
     const [row] = await this.database.query<{ next: string[] }>(
       `SELECT ${schema}.durable_unpark_stalled($1::text, $2::text) AS next`,
       this.stalledAfter,
@@ -82,7 +83,6 @@ export class StoreUpkeep {
       `SELECT ctid FROM ${schema}.durable_idempotency i WHERE expires_at < now() AND expires_at <= coalesce(
          (SELECT min(published_at) FROM ${schema}.durable_outbox o WHERE o.listener = i.listener), 'infinity')`,
     );
-    await this.sweepInstances();
     // The embedded database has no autovacuum.
     if (this.settings.isEmbedded) await this.database.query('VACUUM (ANALYZE)');
     this.sweeps++;
@@ -105,18 +105,24 @@ export class StoreUpkeep {
     );
   }
 
-  private async sweepInstances(): Promise<void> {
+  private async forgetTheReplaced(): Promise<void> {
     const { schema } = this;
     const instances = `${schema}.durable_instance`;
     await this.database.query(
       `DELETE FROM ${instances} WHERE gone AND seen_at < now() - ${MEMORY_OF_INSTANCES}`,
       [],
     );
-    // A form of a listener that the running instances have replaced.
+    // The form of a listener is replaced when its instances have gone, and one with another form has started since
+    // the last of them did. So a new form is kept while its only instance restarts among old ones.
     await this.database.query(
-      `DELETE FROM ${schema}.durable_subscription
-       WHERE fingerprint NOT IN (SELECT unnest(fingerprints) FROM ${instances} WHERE NOT gone)
-         AND listener IN (SELECT unnest(listeners) FROM ${instances} WHERE NOT gone)`,
+      `WITH forms AS (
+         SELECT unnest(fingerprints) AS fingerprint, max(started_at) AS started_at, bool_and(gone) AS gone
+         FROM ${instances} GROUP BY 1
+       ), running AS (
+         SELECT unnest(listeners) AS listener, max(started_at) AS started_at FROM ${instances} WHERE NOT gone GROUP BY 1
+       )
+       DELETE FROM ${schema}.durable_subscription s USING running WHERE s.listener = running.listener AND NOT EXISTS (
+         SELECT FROM forms WHERE fingerprint = s.fingerprint AND (NOT gone OR started_at >= running.started_at))`,
       [],
     );
   }

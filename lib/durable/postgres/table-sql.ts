@@ -31,6 +31,7 @@ CREATE TABLE IF NOT EXISTS ${schema}.durable_subscription (
 
 CREATE TABLE IF NOT EXISTS ${schema}.durable_instance (
   id uuid PRIMARY KEY,
+  started_at timestamptz NOT NULL DEFAULT now(),
   seen_at timestamptz NOT NULL DEFAULT now(),
   gone boolean NOT NULL DEFAULT false,
   fingerprints text[] NOT NULL,
