@@ -27,7 +27,8 @@ Commands:
 
 Options:
   --database-url <url>      The PostgreSQL database (DATABASE_URL)
-  --data-dir <folder>       The embedded store, while its app is stopped
+  --data-dir <folder>       The embedded store, such as .nestjs-events,
+                            while its app is stopped
   --schema <name>           The schema (nestjs_events)
   --json                    Print JSON
   -h, --help                Show this
@@ -118,7 +119,7 @@ function storeOf(
   }
   if (!connectionString && !dataDir && !flags.print) {
     throw new UsageError(
-      'Name the store: --database-url (or DATABASE_URL), or --data-dir for the embedded one.',
+      'Name the store: --database-url (or DATABASE_URL), or for the embedded one --data-dir .nestjs-events',
     );
   }
   const mayCreate = command === 'migrate' && !flags.print;

@@ -25,6 +25,7 @@ const commands: Record<Invocation['command'], Command> = {
   async failed(admin, { flags }) {
     const limit = Number(flags.limit ?? 20);
     const jobs = await admin.failed({ listenerId: flags.listener, after: flags.after, limit });
+    if (jobs.length === 0 && flags.listener) await checkKnown(admin, flags.listener);
     const failures = jobs.map(({ data, ...failure }) => ({ ...failure, event: toPlainData(data) }));
     return { text: failureList(failures, limit), json: failures };
   },
@@ -63,7 +64,13 @@ export async function runCommand(invocation: Invocation): Promise<Answer> {
 async function filterOf(admin: JobAdmin, { ids, flags }: Invocation): Promise<JobFilter> {
   const { listener: listenerId, pending = false } = flags;
   if (listenerId === undefined) return { ids };
-  if ((await admin.counts()).some((each) => each.listenerId === listenerId)) return { listenerId, pending };
+  await checkKnown(admin, listenerId);
+  return { listenerId, pending };
+}
+
+/** A mistyped id must not look like a listener with nothing wrong. */
+async function checkKnown(admin: JobAdmin, listenerId: string): Promise<void> {
+  if ((await admin.counts()).some((each) => each.listenerId === listenerId)) return;
   throw new Error(`The store knows no listener "${listenerId}". The command "status" lists them.`);
 }
 
@@ -92,10 +99,14 @@ function confirm(question: string): Promise<boolean> {
   const terminal = createInterface({ input: process.stdin, output: process.stderr });
   return new Promise((resolve) => {
     // Ctrl-C and Ctrl-D close it.
-    terminal.once('close', () => resolve(false));
+    const decline = (): void => {
+      console.error();
+      resolve(false);
+    };
+    terminal.once('close', decline);
     terminal.question(`${safeLine(question)} [y/N] `, (answer) => {
       resolve(/^y(es)?$/i.test(answer.trim()));
-      terminal.close();
+      terminal.off('close', decline).close();
     });
   });
 }

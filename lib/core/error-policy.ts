@@ -58,11 +58,12 @@ export class ErrorPolicy {
   /** For an error that no caller can be given: to the error handler, or else to the log. Never throws or rejects. */
   report(error: unknown, event: unknown, listenerId: string, delivery?: DeliveryAttempt): Promise<void> {
     const { handler } = this;
-    if (!handler) return this.log(error, event, listenerId);
+    const advice = delivery && describeAttempt(delivery);
+    if (!handler) return this.log(error, event, listenerId, advice);
     const handling = attempt(() => handler(error, { event, listenerId, ...(delivery && { delivery }) }));
     return orElse(handling, (thrown) => {
       if (thrown !== error) logError(`The errorHandler failed on an error of ${listenerId}`, thrown);
-      return this.log(error, event, listenerId);
+      return this.log(error, event, listenerId, advice);
     });
   }
 
@@ -119,4 +120,8 @@ export class ErrorPolicy {
       setImmediate(() => logError(`${cutOff.reports - 1} more ${name} failed alike`, error));
     return DONE;
   }
+}
+
+function describeAttempt({ id, attempt, final }: DeliveryAttempt): string {
+  return `That was attempt ${attempt} at ${id}, which ${final ? 'goes to the failed list' : 'will be retried'}.`;
 }

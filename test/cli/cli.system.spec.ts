@@ -62,6 +62,10 @@ it('shows the counts and the failed events, with no password and nothing that ac
     expect([/[^\n -~]|hunter2/.exec(out), err, code]).toEqual([null, '', 0]);
   }
   expect(JSON.parse(asJson.out)[1].event.content.note).toBe(HOSTILE);
+  expect(await cli(['failed', '--listener', 'biling'])).toMatchObject({
+    err: expect.stringContaining('knows no listener'),
+    code: 1,
+  });
   const after = /--after (\S+)/.exec(failed.out)![1];
   expect(await json('failed', '--after', after, '--listener', 'billing')).toMatchObject([
     { event: { content: { note: 'third' } } },

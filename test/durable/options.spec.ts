@@ -114,6 +114,19 @@ describe('context', () => {
   });
 });
 
+it('logs which attempt failed, and whether another is coming', async () => {
+  const { publish, settled, publications } = await start([
+    listener('a', { retries: 1 }, () => fail('broken')),
+  ]);
+  await publish(new Parcel(1));
+  await settled();
+  const [{ id }] = await publications.failed();
+  expect(errors).toEqual([
+    expect.stringContaining(`attempt 1 at ${id}, which will be retried`),
+    expect.stringContaining(`attempt 2 at ${id}, which goes to the failed list`),
+  ]);
+});
+
 it('names a retryIf that throws, and retries', async () => {
   const handle = (_, { attempt }) => (attempt === 1 ? fail('once') : calls.push(attempt));
   const { publish, settled } = await start([listener('a', { retryIf: () => fail('typo') }, handle)]);
