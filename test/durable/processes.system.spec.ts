@@ -127,7 +127,10 @@ describe('the embedded store', () => {
   it(
     'lets the event loop turn while it works off a backlog',
     async () => {
-      const { multicaster, transactions, publish, drained } = await bootDurable(store);
+      const { multicaster, transactions, publish, drained } = await bootDurable({
+        ...store,
+        schema: 'backlog',
+      });
       let turns = 0;
       const listener = () => (calls.push(turns), void setImmediate(() => turns++));
       multicaster.on(Parcel, listener, { id: 'backlog', durable: { concurrency: 1 } });

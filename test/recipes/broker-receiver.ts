@@ -25,7 +25,7 @@ interface CloudEvent {
 export class OrderReceiver {
   constructor(private readonly publisher: ApplicationEventPublisher) {}
 
-  @EventPattern('order.placed')
+  @EventPattern<string>('order.placed')
   async receive(@Payload() { id, source, data }: CloudEvent, @Ctx() context: RmqContext) {
     const event = new OrderReceived(data.orderId);
     try {
