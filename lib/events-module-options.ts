@@ -28,6 +28,8 @@ export interface EventsModuleOptions extends MulticasterOptions {
   readonly shutdownTimeoutMs?: number;
 }
 
+export const OPTIONS = Symbol('EventsModuleOptions');
+
 export const moduleRules: Rules<EventsModuleOptions> = {
   ...multicasterRules,
   listeners: anArrayOf(anObject),

@@ -1,12 +1,12 @@
-import { type DynamicModule, Inject, Module, type Provider } from '@nestjs/common';
-import { HttpAdapterHost, LazyModuleLoader, ModuleRef, ModulesContainer } from '@nestjs/core';
+import { type DynamicModule, Inject, type InjectionToken, Module, type Provider } from '@nestjs/common';
+import { ModulesContainer } from '@nestjs/core';
 import { ApplicationContext } from './context/application-context.js';
 import { ApplicationEventPublisher } from './context/application-event-publisher.js';
 import { ContextLifecycle } from './context/context-lifecycle.js';
-import { PluginHost } from './core/plugin.js';
+import { PluginHost } from './context/plugin-host.js';
 import { EventsInnerHooksModule, EventsOuterHooksModule } from './nest/hooks.module.js';
 import { checkSingleRoot } from './nest/nest-container.js';
-import { type EventsModuleOptions, moduleRules } from './events-module-options.js';
+import { type EventsModuleOptions, moduleRules, OPTIONS } from './events-module-options.js';
 import { EventsAssembly, PLACE } from './events-assembly.js';
 import { ApplicationEventMulticaster } from './multicaster/application-event-multicaster.js';
 import { SimpleApplicationEventMulticaster } from './multicaster/simple-application-event-multicaster.js';
@@ -15,8 +15,6 @@ import { checkOptions } from './support/check-options.js';
 import { EventTransactions } from './transactions/event-transactions.js';
 import { TransactionFollower } from './transactions/transaction-follower.js';
 import { TransactionPlugin } from './transactions/transaction-plugin.js';
-
-const OPTIONS = Symbol('EventsModuleOptions');
 
 /**
  * Gives the whole app the publisher, the multicaster and the context, and finds its listeners. Import it once.
@@ -45,35 +43,9 @@ export class EventsModule {
 }
 
 function define(optionsProviders: Provider[], imports: DynamicModule['imports'] = []): DynamicModule {
-  const part = (
-    provide: abstract new (...args: never[]) => unknown,
-    pick: (of: EventsAssembly) => unknown,
-  ): Provider => ({
-    provide,
-    inject: [EventsAssembly],
-    useFactory: pick,
-  });
   const providers: Provider[] = [
-    {
-      provide: ApplicationEventMulticaster,
-      inject: [OPTIONS],
-      useFactory: (options: EventsModuleOptions) => {
-        checkOptions(PLACE, options, moduleRules);
-        return options.multicaster ?? new SimpleApplicationEventMulticaster();
-      },
-    },
-    {
-      provide: EventsAssembly,
-      inject: [
-        OPTIONS,
-        ApplicationEventMulticaster,
-        ModulesContainer,
-        ModuleRef,
-        LazyModuleLoader,
-        HttpAdapterHost,
-      ],
-      useFactory: (...parts: ConstructorParameters<typeof EventsAssembly>) => new EventsAssembly(...parts),
-    },
+    { provide: ApplicationEventMulticaster, inject: [OPTIONS], useFactory: chooseMulticaster },
+    EventsAssembly,
     part(ApplicationEventPublisher, ({ context }) => context.publisher),
     part(ApplicationContext, ({ context }) => context),
     part(EventTransactions, ({ follower }) => follower),
@@ -89,4 +61,13 @@ function define(optionsProviders: Provider[], imports: DynamicModule['imports'] 
     providers: [...optionsProviders, ...providers],
     exports: providers,
   };
+}
+
+function chooseMulticaster(options: EventsModuleOptions): ApplicationEventMulticaster {
+  checkOptions(PLACE, options, moduleRules);
+  return options.multicaster ?? new SimpleApplicationEventMulticaster();
+}
+
+function part(provide: InjectionToken, pick: (assembly: EventsAssembly) => unknown): Provider {
+  return { provide, inject: [EventsAssembly], useFactory: pick };
 }

@@ -1,6 +1,6 @@
 import type { INestApplicationContext } from '@nestjs/common';
 import type { ApplicationContext } from '../context/application-context.js';
-import { PluginHost } from '../core/plugin.js';
+import { PluginHost } from '../context/plugin-host.js';
 import { findProvider } from '../nest/nest-container.js';
 import type { Listener } from '../listeners/listener.js';
 import { readListenerObject } from '../listeners/listener-reader.js';

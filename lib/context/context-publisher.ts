@@ -66,19 +66,19 @@ export class ContextPublisher extends ApplicationEventPublisher {
   }
 
   // Closures stay out of the methods that every event passes, where they would cost an allocation for each call.
-  private acceptWrapped(event: unknown, options: DeliveryOptions | undefined): Promise<void> {
+  private acceptWrapped(event: unknown, options?: DeliveryOptions): Promise<void> {
     return this.core.plugins.aroundPublish(event, () => this.accept(event, options));
   }
 
-  private accept(event: unknown, publishOptions: DeliveryOptions | undefined): Promise<void> {
+  private accept(event: unknown, publishOptions?: DeliveryOptions): Promise<void> {
     checkEvent(event);
     if (this.state === 'closed') throw afterClose(event);
     const { plugins } = this.core;
-    const options = plugins.watchesEvents ? plugins.accept(event, publishOptions) : publishOptions;
+    const options = plugins.watchers.length > 0 ? plugins.accept(event, publishOptions) : publishOptions;
     return this.state === 'open' ? this.deliver(event, options) : this.hold(event, options);
   }
 
-  private hold(event: unknown, options: DeliveryOptions | undefined): Promise<void> {
+  private hold(event: unknown, options?: DeliveryOptions): Promise<void> {
     this.held.hold(event, () => {
       const delivery = attempt(() => this.deliver(event, options));
       // A publisher that does not wait wants failures reported, so they do not fail start-up.
@@ -87,7 +87,7 @@ export class ContextPublisher extends ApplicationEventPublisher {
     return DONE;
   }
 
-  private deliver(event: unknown, options: DeliveryOptions | undefined): Promise<void> {
+  private deliver(event: unknown, options?: DeliveryOptions): Promise<void> {
     const { isForeign, multicaster, builtInMulticast } = this.link;
     const plan = isForeign ? undefined : this.core.planFor(event);
     if (plan && !plan.isHeard) this.warnIfClassless(event, options);
@@ -98,7 +98,7 @@ export class ContextPublisher extends ApplicationEventPublisher {
     return this.parent ? this.forwardAfter(delivery, event, options) : delivery;
   }
 
-  private multicastByUser(event: unknown, options: DeliveryOptions | undefined): Promise<void> {
+  private multicastByUser(event: unknown, options?: DeliveryOptions): Promise<void> {
     const note = options?.[FAILURE_NOTE];
     const multicasting = attempt(() => this.link.multicaster.multicastEvent(event, options));
     const delivery = orElse(multicasting, (error) => {
@@ -109,11 +109,7 @@ export class ContextPublisher extends ApplicationEventPublisher {
   }
 
   // A request scope belongs to one container, so `contextId` stays behind.
-  private forwardAfter(
-    local: Promise<void>,
-    event: unknown,
-    options: DeliveryOptions | undefined,
-  ): Promise<void> {
+  private forwardAfter(local: Promise<void>, event: unknown, options?: DeliveryOptions): Promise<void> {
     const parent = this.parent!;
     const forwarded = { ...options, contextId: undefined, [FROM_CHILD]: true };
     const delivery = andThen(local, () => {
@@ -132,7 +128,7 @@ export class ContextPublisher extends ApplicationEventPublisher {
     );
   }
 
-  private warnIfClassless(event: unknown, options: DeliveryOptions | undefined): void {
+  private warnIfClassless(event: unknown, options?: DeliveryOptions): void {
     const prototype = prototypeOf(event);
     if (prototype !== Object.prototype && prototype !== String.prototype) return;
     if (options?.[FROM_CHILD] || this.warnedUnheard.has(prototype) || this.mayBeHeard(event)) return;

@@ -21,20 +21,14 @@ export class LifecycleProcessor {
   }
 
   add(instance: object, { phase = 0, autoStartup = true }: LifecycleOptions): void {
-    if (this.components.has(instance)) return;
-    this.components.set(instance, {
-      instance: instance as Component['instance'],
-      phase,
-      autoStartup,
-      started: false,
-    });
+    const component = { instance, phase, autoStartup, started: false } as Component;
+    if (!this.components.has(instance)) this.components.set(instance, component);
   }
 
   /** If one fails, those that this call started are stopped again. */
   async start(which: 'all' | 'automatic'): Promise<void> {
-    const due = this.byPhase().filter(
-      ({ started, autoStartup }) => !started && (autoStartup || which === 'all'),
-    );
+    const stopped = this.byPhase().filter(({ started }) => !started);
+    const due = stopped.filter(({ autoStartup }) => autoStartup || which === 'all');
     for (const component of due) {
       try {
         await component.instance.start();
@@ -59,9 +53,7 @@ async function stopEach(components: Component[], wait: Wait = (work) => work): P
   for (const component of components.filter(({ started }) => started).reverse()) {
     component.started = false;
     const name = `${classNameOf(component.instance)}.stop`;
-    const stopping = attempt(() => component.instance.stop()).catch((error) =>
-      logError(`${name} failed`, error),
-    );
-    await wait(stopping, name);
+    const log = (error: unknown): void => logError(`${name} failed`, error);
+    await wait(attempt(() => component.instance.stop()).catch(log), name);
   }
 }

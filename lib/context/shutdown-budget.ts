@@ -1,17 +1,19 @@
 import { clearTimeout, setTimeout } from 'node:timers';
-import type { Activities } from '../core/activities.js';
+import { Activities } from '../core/activities.js';
 import { logWarning, tally } from '../support/log.js';
 import type { Wait } from './lifecycle-processor.js';
 
 /** Shares `shutdownTimeoutMs` among all the waits of one shutdown. */
 export class ShutdownBudget {
+  /** What shutdown waits for besides running listeners. It stays out of `whenIdle`. */
+  readonly otherWork = new Activities();
   private remainingMs: number;
   private waitingSince: number | undefined;
   private readonly named = new Set<string>();
 
   constructor(
     private readonly timeoutMs: number,
-    private readonly work: readonly Activities[],
+    readonly listeners: Activities,
   ) {
     this.remainingMs = timeoutMs;
   }
@@ -39,16 +41,16 @@ export class ShutdownBudget {
 
   /** Waits for the work accepted so far, and not for what comes in meanwhile. */
   async catchUp(): Promise<void> {
-    await this.wait(Promise.all(this.work.map((activities) => activities.whenCaughtUp())));
+    await this.wait(Promise.all([this.listeners.whenCaughtUp(), this.otherWork.whenCaughtUp()]));
   }
 
   /** Waits for what that work goes on to start as well. For when nothing new is accepted. */
   async finish(): Promise<void> {
-    await this.wait(Promise.all(this.work.map((activities) => activities.whenIdle())));
+    await this.wait(Promise.all([this.listeners.whenIdle(), this.otherWork.whenIdle()]));
   }
 
   describeWork(): string[] {
-    return this.work.flatMap((activities) => activities.describe().reverse());
+    return [...this.listeners.describe().reverse(), ...this.otherWork.describe().reverse()];
   }
 
   private giveUp(name: string | undefined): void {

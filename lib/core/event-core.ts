@@ -9,10 +9,12 @@ import {
 import { PayloadApplicationEvent } from '../events/payload-application-event.js';
 import { type DeliveryOptions, Publication } from '../events/publication.js';
 import { createScheduler } from '../executor/create-scheduler.js';
+import type { Task } from '../executor/task-executor.js';
 import { filtered } from '../listeners/listener-filters.js';
 import { checkNeedsNoPlugin } from '../listeners/listener-options.js';
-import { describeCall, type Listener, runsAsync } from '../listeners/listener.js';
+import { type Listener, runsAsync } from '../listeners/listener.js';
 import { withoutUndefined } from '../support/check-options.js';
+import { entryOf } from '../support/maps.js';
 import { DONE, isThenable } from '../support/promises.js';
 import { DeliveryPlan, type Step } from './delivery-plan.js';
 import { ErrorPolicy } from './error-policy.js';
@@ -54,9 +56,8 @@ export class EventCore {
     this.guard = new RunawayGuard(this.settings);
     this.errors = new ErrorPolicy(this.settings.errorHandler);
     const scheduler = createScheduler(place, this.settings.executor ?? {});
-    this.runner = new ListenerRunner(owner, scheduler, this.guard, this.errors, (task) =>
-      this.plugins.detach(task),
-    );
+    const detach = (task: Task): Promise<void> => this.plugins.detach(task);
+    this.runner = new ListenerRunner(owner, scheduler, this.guard, this.errors, detach);
   }
 
   use(plugin: EventPlugin): () => void {
@@ -107,7 +108,7 @@ export class EventCore {
     if (publication) this.spare = undefined;
     else publication = new Publication(event, this.owner.source, options, callWrapper);
     publication.event = event;
-    this.guard.enter(plan, publication, describePosition);
+    this.guard.enter(plan, publication);
     try {
       const pending = this.advance(plan, publication);
       if (pending) return this.finish(plan, publication, pending);
@@ -131,7 +132,7 @@ export class EventCore {
         if (result === undefined) return undefined;
         pending = isThenable(result) ? result : this.reply(plan, publication, result);
       } catch (error) {
-        pending = this.errors.handleInLine(error, publication, remaining(plan, publication));
+        pending = this.errors.handleInLine(error, publication, plan.remaining(publication));
       }
       if (pending !== DONE) return pending;
     }
@@ -143,7 +144,7 @@ export class EventCore {
     publication: Publication,
     first: PromiseLike<unknown>,
   ): Promise<void> {
-    const activity = this.guard.hold(publication, describeWait, plan);
+    const activity = this.guard.hold(publication, plan.describeWait.bind(plan, publication));
     try {
       let pending: PromiseLike<unknown> | undefined = first;
       while (pending) {
@@ -151,7 +152,7 @@ export class EventCore {
           const result = await pending;
           if (result !== undefined) await this.reply(plan, publication, result);
         } catch (error) {
-          await this.errors.handleInLine(error, publication, remaining(plan, publication));
+          await this.errors.handleInLine(error, publication, plan.remaining(publication));
         }
         publication.position++;
         pending = this.advance(plan, publication);
@@ -173,22 +174,17 @@ export class EventCore {
 
   private findOrBuildPlan(event: unknown): DeliveryPlan {
     const shape = shapeOf(event);
-    const cache = this.cacheFor(event);
-    if (!cache.has(shape.bare)) {
-      warnOfLikelyMistake(event);
-      cache.set(shape.bare, this.buildPlan(this.registry.candidatesFor(shape), event));
-    }
-    return cache.get(shape.bare)!;
-  }
-
-  // The listeners of a wrapper that the publisher made depend on its payload's class too.
-  private cacheFor(event: unknown): WeakMap<object, DeliveryPlan> {
     this.plans ??= new WeakMap();
-    if (!(event instanceof PayloadApplicationEvent)) return this.plans;
-    const { wrapped = PayloadApplicationEvent } = shapeOf(event);
     this.wrapperPlans ??= new WeakMap();
-    if (!this.wrapperPlans.has(wrapped)) this.wrapperPlans.set(wrapped, new WeakMap());
-    return this.wrapperPlans.get(wrapped)!;
+    // The listeners of a wrapper that the publisher made depend on its payload's class too.
+    const isWrapper = event instanceof PayloadApplicationEvent;
+    const cache = isWrapper
+      ? entryOf(this.wrapperPlans, shape.wrapped ?? this, () => new WeakMap())
+      : this.plans;
+    return entryOf(cache, shape.bare, () => {
+      warnOfLikelyMistake(event);
+      return this.buildPlan(this.registry.candidatesFor(shape), event);
+    });
   }
 
   private buildPlan(candidates: readonly Listener[], event: unknown): DeliveryPlan {
@@ -211,19 +207,4 @@ export class EventCore {
     this.plans = undefined;
     this.wrapperPlans = undefined;
   }
-}
-
-/** The listener that runs now, and those behind it. */
-function remaining(plan: DeliveryPlan, publication: Publication): Listener[] {
-  return plan.steps.slice(publication.position).map(({ listener }) => listener);
-}
-
-function describePosition(plan: DeliveryPlan, publication: Publication): string {
-  return describeCall(plan.steps[publication.position]!.listener, publication);
-}
-
-function describeWait(plan: DeliveryPlan, publication: Publication): string {
-  const behind = remaining(plan, publication).slice(1);
-  const holdingUp = behind.length > 0 ? ` (holding up ${behind.map(({ id }) => id).join(', ')})` : '';
-  return describePosition(plan, publication) + holdingUp;
 }

@@ -27,10 +27,9 @@ export class ListenerRunner {
     try {
       const result = listener.invoke(event, publication);
       if (result === undefined || result === DONE) return DONE;
-      if (!isThenable(result)) return publishReplies(this.outlet, listener, result, publication);
-      return Promise.resolve(result).then((value) =>
-        publishReplies(this.outlet, listener, value, publication),
-      );
+      const reply = (value: unknown): Promise<void> =>
+        publishReplies(this.outlet, listener, value, publication);
+      return isThenable(result) ? Promise.resolve(result).then(reply) : reply(result);
     } catch (error) {
       return Promise.reject(error);
     }
@@ -47,15 +46,13 @@ export class ListenerRunner {
 
   /** A detached call whose error is only reported. It counts as under way from now on. */
   backgroundTask(listener: Listener, event: unknown, publication: Publication): Task {
-    const activity = this.guard.hold(publication, describeCall, listener);
+    const activity = this.guard.hold(publication, () => describeCall(listener, publication));
     const release = (): void => this.guard.release(publication, activity);
+    const fail = (error: unknown): Promise<void> =>
+      this.errors.report(error, publication.event, listener.id).then(release);
     const task: Task = () => {
       const outcome = this.call(listener, event, publication);
-      if (outcome !== DONE) {
-        return outcome.then(release, (error) =>
-          this.errors.report(error, publication.event, listener.id).then(release),
-        );
-      }
+      if (outcome !== DONE) return outcome.then(release, fail);
       release();
       return DONE;
     };

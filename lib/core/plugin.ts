@@ -1,10 +1,7 @@
-import type { ApplicationContext } from '../context/application-context.js';
 import type { Publication, PublishOptions } from '../events/publication.js';
-import type { Delivery } from '../listeners/durable-options.js';
 import type { Listener } from '../listeners/listener.js';
-import type { DeliveryAttempt, Limits } from './multicaster-options.js';
 
-/** The one way in for a feature. It is not exported from the package. */
+/** The one way in for a feature, which asks for what it needs through `PluginHost`. Neither is exported. */
 export interface EventPlugin {
   /**
    * At the publish, in the publisher's async context, also for a held event and a direct `multicastEvent`. Read it
@@ -40,39 +37,4 @@ export interface EventPlugin {
   close?(): unknown;
   /** Start-up failed in one of our hooks, and Nest may never call `close`. */
   abort?(): unknown;
-}
-
-/** All that a plugin may ask of its app. Inject it by type. */
-export abstract class PluginHost {
-  abstract readonly context: ApplicationContext;
-  abstract readonly limits: Limits;
-  /** The events that wait for the app to be refreshed. Nothing once it holds no more. */
-  abstract readonly heldEvents: readonly unknown[] | undefined;
-  /** The tasks that wait in the built-in pool. */
-  abstract readonly executorQueueLength: number;
-  /** What is left of `shutdownTimeoutMs`; all of it before shutdown. */
-  abstract readonly shutdownTimeLeftMs: number;
-  /** Returns the function that takes the plugin out. Plugins are asked in the order in which they were added. */
-  abstract use(plugin: EventPlugin): () => void;
-  /** Adds a plugin's own listener: it is not routed, filtered or described, and only the result removes it. */
-  abstract addListener(listener: Listener): () => void;
-  /** Registers listeners on a user's behalf, in place of any that `owner` has. */
-  abstract replaceListeners(owner: object, listeners: readonly Listener[]): void;
-  /** Makes a call that `route` had put off, on the executor if the listener is async. Else it rejects with its error. */
-  abstract call(listener: Listener, event: unknown, publication: Publication): Promise<void>;
-  /** Like `call`, but always through `detach`, and the error is only reported. */
-  abstract callDetached(listener: Listener, event: unknown, publication: Publication): Promise<void>;
-  /** Calls a listener with an event from outside a publish, and publishes its replies. Rejects, and reports nothing. */
-  abstract deliver(listener: Listener, event: unknown, delivery: Delivery): Promise<void>;
-  /** To the error handler or the log. Never rejects. */
-  abstract reportError(
-    error: unknown,
-    event: unknown,
-    listenerId: string,
-    delivery?: DeliveryAttempt,
-  ): Promise<void>;
-  /** Work that shutdown waits for and names, and with `asListener` also `whenIdle`. The result ends it. */
-  abstract beginWork(describe: () => string, asListener?: boolean): () => void;
-  /** The listeners and the registered work that are under way, by name. */
-  abstract describeWork(): string[];
 }

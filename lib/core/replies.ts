@@ -2,7 +2,7 @@ import { concatMap, isObservable, lastValueFrom } from 'rxjs';
 import { ApplicationEvent } from '../events/application-event.js';
 import type { DeliveryOptions, Publication } from '../events/publication.js';
 import type { Listener } from '../listeners/listener.js';
-import { DONE } from '../support/promises.js';
+import { andThen, DONE } from '../support/promises.js';
 
 /** Where the events that listeners return are published. */
 export interface Outlet {
@@ -28,13 +28,6 @@ export function publishReplies(
     publishResult ? item !== null && item !== undefined : item instanceof ApplicationEvent,
   );
   const contextId = publication.options?.contextId;
-  const publishFrom = (start: number): Promise<void> => {
-    for (let index = start; index < replies.length; index++) {
-      const delivery = outlet.publish(replies[index], contextId && { contextId });
-      if (delivery !== DONE)
-        return index + 1 < replies.length ? delivery.then(() => publishFrom(index + 1)) : delivery;
-    }
-    return DONE;
-  };
-  return publishFrom(0);
+  const publish = (reply: unknown): Promise<void> => outlet.publish(reply, contextId && { contextId });
+  return replies.reduce<Promise<void>>((earlier, reply) => andThen(earlier, () => publish(reply)), DONE);
 }

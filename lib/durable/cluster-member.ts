@@ -1,4 +1,4 @@
-import type { PluginHost } from '../core/plugin.js';
+import type { PluginHost } from '../context/plugin-host.js';
 import type { EventSerializer } from '../serialization/event-serializer.js';
 import { logWarning } from '../support/log.js';
 import type { DurableListener } from './durable-listener.js';

@@ -1,6 +1,6 @@
 import { type DynamicModule, Inject, Module, type Provider } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
-import { PluginHost } from '../core/plugin.js';
+import { PluginHost } from '../context/plugin-host.js';
 import { onBootstrapFailure } from '../nest/bootstrap-watcher.js';
 import { checkSingleRoot } from '../nest/nest-container.js';
 import { type AsyncOptions, asyncOptionsProviders } from '../support/async-options.js';

@@ -1,5 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
-import type { EventPlugin, PluginHost } from '../core/plugin.js';
+import type { PluginHost } from '../context/plugin-host.js';
+import type { EventPlugin } from '../core/plugin.js';
 import type { Invoke, Listener } from '../listeners/listener.js';
 import { EventSerializer } from '../serialization/event-serializer.js';
 import { logWarning } from '../support/log.js';

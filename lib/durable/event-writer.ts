@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import type { PluginHost } from '../core/plugin.js';
+import type { PluginHost } from '../context/plugin-host.js';
 import { prototypeOf } from '../events/event-type.js';
 import type { Publication } from '../events/publication.js';
 import type { EventSerializer } from '../serialization/event-serializer.js';

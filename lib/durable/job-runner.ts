@@ -1,5 +1,5 @@
 import { AsyncResource } from 'node:async_hooks';
-import type { PluginHost } from '../core/plugin.js';
+import type { PluginHost } from '../context/plugin-host.js';
 import type { EventSerializer } from '../serialization/event-serializer.js';
 import { UnknownClassError } from '../serialization/unknown-class-error.js';
 import { classNameOf, describeError, logWarning } from '../support/log.js';

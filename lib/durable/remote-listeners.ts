@@ -1,4 +1,4 @@
-import type { PluginHost } from '../core/plugin.js';
+import type { PluginHost } from '../context/plugin-host.js';
 import { type EventType, inherits } from '../events/event-type.js';
 import type { Invoke } from '../listeners/listener.js';
 import type { EventSerializer } from '../serialization/event-serializer.js';

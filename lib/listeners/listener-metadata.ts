@@ -1,3 +1,4 @@
+import { entryOf } from '../support/maps.js';
 import { metadataOf, metadataStore } from '../support/reflection.js';
 import type { ListenerOptions } from './listener-options.js';
 
@@ -34,14 +35,11 @@ export function prototypeBehind(target: object): object {
 }
 
 export function ownClassMetadata(prototype: object): ClassMetadata {
-  if (!store.has(prototype)) store.set(prototype, { methods: new Map() });
-  return store.get(prototype)!;
+  return entryOf(store, prototype, () => ({ methods: new Map() }));
 }
 
 export function ownMethodMetadata(prototype: object, key: string | symbol): MethodMetadata {
-  const { methods } = ownClassMetadata(prototype);
-  if (!methods.has(key)) methods.set(key, { declarations: [] });
-  return methods.get(key)!;
+  return entryOf(ownClassMetadata(prototype).methods, key, () => ({ declarations: [] }));
 }
 
 /** The metadata of a class and its ancestors, ancestors first. A redecorated override replaces what it inherits. */

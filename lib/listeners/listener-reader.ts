@@ -23,6 +23,7 @@ export interface ListenerHost {
   readonly resolve?: (publication: Publication, key: PropertyKey) => Promise<object | undefined>;
 }
 
+const CLASS_METHOD = 'onApplicationEvent';
 const SMART: Declaration = {
   named: { types: [Object, PayloadApplicationEvent] },
   parameterType: undefined,
@@ -41,149 +42,133 @@ export function readListenerObject(place: string, owner: object): Listener[] {
 
 /** The listeners of one object, in source order. Throws for any that cannot work. */
 export function readListeners(host: ListenerHost): Listener[] {
-  const metadata = inheritedMetadata(host.declaredBy ?? host.chain);
+  const { methods, mark: ofClass } = inheritedMetadata(host.declaredBy ?? host.chain) ?? {};
   const listeners: Listener[] = [];
-  metadata?.methods.forEach(({ declarations, mark }, key) => {
+  methods?.forEach(({ declarations, mark }, key) => {
     // A mock need not have every method. Whether a Proxy has one shows only when it is called.
     if (host.declaredBy && !findProperty(host.chain, key) && !is.isProxy(host.owner)) return;
-    for (const each of declarations) listeners.push(readListener(host, key, each, mark, metadata.mark));
+    for (const each of declarations) listeners.push(new MethodReader(host, key, each).read(mark, ofClass));
   });
-  if (hasMethod(host.chain, 'onApplicationEvent')) {
-    const { declarations = [], mark } = metadata?.methods.get('onApplicationEvent') ?? {};
-    if (declarations.length === 0)
-      listeners.push(readListener(host, 'onApplicationEvent', SMART, mark, metadata?.mark));
-  }
+  if (!hasMethod(host.chain, CLASS_METHOD)) return listeners;
+  const { declarations = [], mark } = methods?.get(CLASS_METHOD) ?? {};
+  if (declarations.length === 0)
+    listeners.push(new MethodReader(host, CLASS_METHOD, SMART).read(mark, ofClass));
   return listeners;
 }
 
-function readListener(
-  host: ListenerHost,
-  key: string | symbol,
-  declaration: Declaration,
-  ofMethod: OrderMark | undefined,
-  ofClass: OrderMark | undefined,
-): Listener {
-  const type = classOf(host.declaredBy ?? host.chain) ?? Object;
-  const place = `${type.name}.${String(key)}`;
-  const { options } = declaration;
-  const property = findProperty(host.chain, key);
-  checkMethod(place, host, key, property, declaration);
-  checkListenerOptions(place, options);
+/** Makes a listener of one declaration on one method. */
+class MethodReader {
+  private readonly type: EventType;
+  private readonly place: string;
 
-  const { owner, resolve } = host;
-  const invoke: Invoke = resolve
-    ? async (event, publication) => {
-        const instance = await resolve(publication, key);
-        return instance && callTarget(listener, instance, event, publication);
-      }
-    : (event, publication) => callTarget(listener, owner, event, publication);
-  const listener: Listener = {
-    id: options.id ?? place,
-    owner,
-    slot: declaration,
-    key,
-    declaredIn: declaration === SMART ? undefined : type,
-    types: typesOf(place, declaration),
-    supportsEventType: smartTest(place, host, key, 'supportsEventType'),
-    supportsSourceType: smartTest(place, host, key, 'supportsSourceType'),
-    order: options.order ?? orderOf(place, host, ofMethod, ofClass),
-    priority: Boolean(ofMethod?.priority || ofClass?.priority),
-    options,
-    invoke,
-    plainInvoke: resolve ? undefined : invoke,
-  };
-  return listener;
-}
+  constructor(
+    private readonly host: ListenerHost,
+    private readonly key: string | symbol,
+    private readonly declaration: Declaration,
+  ) {
+    this.type = classOf(host.declaredBy ?? host.chain) ?? Object;
+    this.place = `${this.type.name}.${String(key)}`;
+  }
 
-function checkMethod(
-  place: string,
-  host: ListenerHost,
-  key: PropertyKey,
-  property: PropertyDescriptor | undefined,
-  declaration: Declaration,
-): void {
-  if (declaration.misplaced === 'static') {
-    throw new TypeError(
-      `${place}: a static method cannot listen, because it has no provider. Remove "static".`,
+  read(ofMethod?: OrderMark, ofClass?: OrderMark): Listener {
+    const { key, declaration, place } = this;
+    const { owner, resolve } = this.host;
+    const { options } = declaration;
+    this.checkMethod();
+    checkListenerOptions(place, options);
+    const invoke: Invoke = resolve
+      ? async (event, publication) => {
+          const instance = await resolve(publication, key);
+          return instance && callTarget(listener, instance, event, publication);
+        }
+      : (event, publication) => callTarget(listener, owner, event, publication);
+    const listener: Listener = {
+      id: options.id ?? place,
+      owner,
+      slot: declaration,
+      key,
+      declaredIn: declaration === SMART ? undefined : this.type,
+      types: this.types(),
+      supportsEventType: this.smartTest('supportsEventType'),
+      supportsSourceType: this.smartTest('supportsSourceType'),
+      order: options.order ?? this.order(ofMethod, ofClass),
+      priority: Boolean(ofMethod?.priority || ofClass?.priority),
+      options,
+      invoke,
+      plainInvoke: resolve ? undefined : invoke,
+    };
+    return listener;
+  }
+
+  private checkMethod(): void {
+    const { host, key, declaration } = this;
+    if (declaration.misplaced === 'static')
+      throw this.mistake('a static method cannot listen, because it has no provider', 'Remove "static"');
+    if (declaration === SMART && !hasMethod(host.chain, 'supportsEventType')) {
+      const cure = 'Put @OnApplicationEvent(OrderPlaced) on the class, or give it supportsEventType(type)';
+      throw this.mistake('cannot tell which event this class listens to', cure);
+    }
+    const property = findProperty(host.chain, key);
+    refuseGenerator(this.place, property?.value);
+    // A field that holds a function shows only on an instance.
+    const mayBeField = key !== CLASS_METHOD && host.resolve !== undefined;
+    const isCallable = property ? typeof property.value === 'function' || 'get' in property : mayBeField;
+    if (declaration.misplaced || !(isCallable || is.isProxy(host.owner)))
+      throw this.mistake('there is no such method to call', `Write ${String(key)}(event) as a method`);
+  }
+
+  private types(): EventType[] {
+    const { named, parameterType: type } = this.declaration;
+    if (named) return checkEventTypes(this.place, named.types);
+    if (isClass(type) && type !== Object && type !== Function) return [type as EventType];
+    const cause = 'cannot tell which event this method listens to, because its parameter is not a class';
+    throw this.mistake(cause, 'Name the event: @OnApplicationEvent(OrderPlaced)');
+  }
+
+  private order(ofMethod?: OrderMark, ofClass?: OrderMark): number {
+    const asked = ofMethod || !hasMethod(this.host.chain, 'getOrder') ? undefined : this.askForOrder();
+    if (asked === undefined && !ofMethod && !ofClass) return LOWEST_PRECEDENCE;
+    const order = asked ?? (ofMethod ?? ofClass)?.order;
+    checkValue(this.place, asked === undefined ? '@Order' : 'getOrder()', order, aNumber);
+    return order as number;
+  }
+
+  /** `getOrder(id)` is a shop's own business. A wrapper hides its parameter, and then only the answer tells. */
+  private askForOrder(): unknown {
+    const { chain, resolve } = this.host;
+    const method = findProperty(chain, 'getOrder')!.value as () => void;
+    if (method.length > 0) return undefined;
+    const isDecorated = Reflect.hasMetadata('design:paramtypes', chain[0]!, 'getOrder');
+    const mayBeWrapped = isDecorated || method.name !== 'getOrder';
+    let answer: unknown;
+    if (!resolve || !mayBeWrapped) {
+      const ask = this.askerOf('getOrder', 'Give the listener an "order" option');
+      attempt(() => {
+        answer = ask();
+        return answer;
+      }).catch(() => {});
+    }
+    if (typeof answer === 'number' || (typeof answer === 'string' && !mayBeWrapped)) return answer;
+    logWarning(
+      `${this.place}: getOrder() of its provider gave no number, so it does not order this listener. ` +
+        'If that is a business method, give the listener an "order" option, which spares it the call at start-up.',
     );
+    return undefined;
   }
-  if (declaration === SMART && !hasMethod(host.chain, 'supportsEventType')) {
-    throw new TypeError(
-      `${place}: cannot tell which event this class listens to. ` +
-        'Put @OnApplicationEvent(OrderPlaced) on the class, or give it supportsEventType(type).',
-    );
+
+  private smartTest(name: string): Listener['supportsEventType'] {
+    if (this.key !== CLASS_METHOD || !hasMethod(this.host.chain, name)) return undefined;
+    return this.askerOf(name, "Use the decorator's types and options") as () => boolean;
   }
-  refuseGenerator(place, property?.value);
-  // A field that holds a function shows only on an instance.
-  const unseen = !property && key !== 'onApplicationEvent' && host.resolve;
-  const callable =
-    typeof property?.value === 'function' ||
-    (property && 'get' in property) ||
-    unseen ||
-    is.isProxy(host.owner);
-  if (!callable || declaration.misplaced) {
-    throw new TypeError(
-      `${place}: there is no such method to call. Write ${String(key)}(event) as a method.`,
-    );
+
+  private askerOf(name: string, cure: string): Methods[string] {
+    const { owner, resolve } = this.host;
+    if (!resolve) return (...args) => (owner as Methods)[name]!(...args);
+    const cause = `${name}() needs an instance before any event, and a scoped provider has none`;
+    throw this.mistake(cause, `${cure}, or make the provider a singleton`);
   }
-}
 
-function typesOf(place: string, { named, parameterType }: Declaration): EventType[] {
-  if (named) return checkEventTypes(place, named.types);
-  if (isClass(parameterType) && parameterType !== Object && parameterType !== Function) {
-    return [parameterType as EventType];
+  private mistake(cause: string, cure: string): TypeError {
+    return new TypeError(`${this.place}: ${cause}. ${cure}.`);
   }
-  throw new TypeError(
-    `${place}: cannot tell which event this method listens to, because its parameter is not a class. ` +
-      'Name the event: @OnApplicationEvent(OrderPlaced).',
-  );
-}
-
-function orderOf(place: string, host: ListenerHost, ofMethod?: OrderMark, ofClass?: OrderMark): number {
-  const asked = ofMethod ? undefined : askForOrder(place, host);
-  const order = asked ?? (ofMethod ?? ofClass)?.order;
-  if (asked === undefined && !ofMethod && !ofClass) return LOWEST_PRECEDENCE;
-  checkValue(place, asked === undefined ? '@Order' : 'getOrder()', order, aNumber);
-  return order as number;
-}
-
-/** `getOrder(id)` is a shop's own business. A wrapper hides its parameter, and then only the answer tells. */
-function askForOrder(place: string, host: ListenerHost): unknown {
-  const method =
-    hasMethod(host.chain, 'getOrder') && (findProperty(host.chain, 'getOrder')?.value as () => void);
-  if (!method || method.length > 0) return undefined;
-  const isDecorated = Reflect.hasMetadata('design:paramtypes', host.chain[0]!, 'getOrder');
-  const mayBeWrapped = isDecorated || method.name !== 'getOrder';
-  let answer: unknown;
-  if (!host.resolve || !mayBeWrapped) {
-    const ask = askerOf(place, host, 'getOrder', 'Give the listener an "order" option');
-    attempt(() => {
-      answer = ask();
-      return answer;
-    }).catch(() => {});
-  }
-  if (typeof answer === 'number' || (typeof answer === 'string' && !mayBeWrapped)) return answer;
-  logWarning(
-    `${place}: getOrder() of its provider gave no number, so it does not order this listener. ` +
-      'If that is a business method, give the listener an "order" option, which spares it the call at start-up.',
-  );
-  return undefined;
-}
-
-function smartTest(
-  place: string,
-  host: ListenerHost,
-  key: PropertyKey,
-  name: string,
-): Listener['supportsEventType'] {
-  if (key !== 'onApplicationEvent' || !hasMethod(host.chain, name)) return undefined;
-  return askerOf(place, host, name, "Use the decorator's types and options") as () => boolean;
-}
-
-function askerOf(place: string, host: ListenerHost, name: string, cure: string): Methods[string] {
-  if (!host.resolve) return (...args) => (host.owner as Methods)[name]!(...args);
-  throw new TypeError(
-    `${place}: ${name}() needs an instance before any event, and a scoped provider has none. ` +
-      `${cure}, or make the provider a singleton.`,
-  );
 }

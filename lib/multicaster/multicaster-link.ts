@@ -5,11 +5,7 @@ import type { DeliveryOptions } from '../events/publication.js';
 import { compareListeners, type Listener } from '../listeners/listener.js';
 import { tracingPlugins } from '../tracing/tracing-plugins.js';
 import type { ApplicationEventMulticaster } from './application-event-multicaster.js';
-import {
-  adopt,
-  completeStreams,
-  SimpleApplicationEventMulticaster,
-} from './simple-application-event-multicaster.js';
+import { adopt, SimpleApplicationEventMulticaster } from './simple-application-event-multicaster.js';
 
 // eslint-disable-next-line @typescript-eslint/unbound-method -- it is only compared
 const builtInMulticast = SimpleApplicationEventMulticaster.prototype.multicastEvent;
@@ -59,9 +55,5 @@ export class MulticasterLink {
     };
     multicaster.addApplicationListener(adapter);
     return registered;
-  }
-
-  close(): void {
-    if (this.multicaster instanceof SimpleApplicationEventMulticaster) completeStreams(this.multicaster);
   }
 }

@@ -138,15 +138,8 @@ export function adopt(
       `${place}: this multicaster belongs to another app. Make a new one in forRootAsync's factory.`,
     );
   }
-  multicaster[CORE] = new EventCore(
-    place,
-    owner,
-    { ...own.settings, ...withoutUndefined(options) },
-    own.registry,
-  );
+  const settings = { ...own.settings, ...withoutUndefined(options) };
+  multicaster[CORE] = new EventCore(place, owner, settings, own.registry);
+  multicaster[CORE].use({ close: () => multicaster[CLOSED].next() });
   return multicaster[CORE];
-}
-
-export function completeStreams(multicaster: SimpleApplicationEventMulticaster): void {
-  multicaster[CLOSED].next();
 }

@@ -1,11 +1,4 @@
-import {
-  Inject,
-  Module,
-  type OnApplicationBootstrap,
-  type OnApplicationShutdown,
-  type OnModuleDestroy,
-  type OnModuleInit,
-} from '@nestjs/common';
+import { Inject, Module } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
 import { ContextLifecycle } from '../context/context-lifecycle.js';
 
@@ -18,48 +11,25 @@ function setDistance(modules: ModulesContainer, type: unknown, distance: number)
 
 /** First on the way up, last on the way down. */
 @Module({})
-export class EventsOuterHooksModule implements OnModuleInit, OnApplicationShutdown {
+export class EventsOuterHooksModule {
   constructor(
     @Inject(ModulesContainer) modules: ModulesContainer,
-    @Inject(ContextLifecycle) private readonly lifecycle: ContextLifecycle,
+    @Inject(ContextLifecycle) steps: ContextLifecycle,
   ) {
     setDistance(modules, new.target, Infinity);
-  }
-
-  onModuleInit(): Promise<void> {
-    return this.lifecycle.explore();
-  }
-
-  onApplicationShutdown(): Promise<void> {
-    return this.lifecycle.seal();
+    Object.assign(this, { onModuleInit: steps.explore, onApplicationShutdown: steps.seal });
   }
 }
 
 /** Last on the way up, first on the way down. */
 @Module({})
-export class EventsInnerHooksModule
-  implements OnModuleInit, OnApplicationBootstrap, OnModuleDestroy, OnApplicationShutdown
-{
+export class EventsInnerHooksModule {
   constructor(
     @Inject(ModulesContainer) modules: ModulesContainer,
-    @Inject(ContextLifecycle) private readonly lifecycle: ContextLifecycle,
+    @Inject(ContextLifecycle) steps: ContextLifecycle,
   ) {
     setDistance(modules, new.target, -1);
-  }
-
-  onModuleInit(): Promise<void> {
-    return this.lifecycle.refresh();
-  }
-
-  onApplicationBootstrap(): Promise<void> {
-    return this.lifecycle.bootstrap();
-  }
-
-  onModuleDestroy(): Promise<void> {
-    return this.lifecycle.stop();
-  }
-
-  onApplicationShutdown(signal?: string): Promise<void> {
-    return this.lifecycle.close(signal);
+    Object.assign(this, { onModuleInit: steps.refresh, onApplicationBootstrap: steps.bootstrap });
+    Object.assign(this, { onModuleDestroy: steps.stop, onApplicationShutdown: steps.close });
   }
 }

@@ -1,6 +1,7 @@
 import { inheritedMetadata } from '../listeners/listener-metadata.js';
 import type { Listener } from '../listeners/listener.js';
 import { type ListenerHost, readListeners } from '../listeners/listener-reader.js';
+import { entryOf } from '../support/maps.js';
 import { chainOfClass, hasMethod } from '../support/reflection.js';
 import { applyFactories, type EventListenerFactory } from '../listeners/event-listener-factory.js';
 import type { ScannedProvider } from './module-scanner.js';
@@ -22,14 +23,12 @@ export class ListenerExplorer {
 
   listenersOf(provider: ScannedProvider): Listener[] {
     const listeners = provider.scoped ? this.ofScoped(provider) : this.ofSingleton(provider);
-    return this.factories.length > 0
-      ? listeners.map((each) => applyFactories(this.factories, each))
-      : listeners;
+    if (this.factories.length === 0) return listeners;
+    return listeners.map((each) => applyFactories(this.factories, each));
   }
 
   private ofSingleton({ wrapper, chain }: ScannedProvider): Listener[] {
     const owner = chain[0];
-
     if (!owner || this.registered.has(owner)) return [];
     const listeners = readListeners({ owner, chain, declaredBy: standInFor(wrapper, chain) });
     if (listeners.length > 0) this.registered.add(owner);
@@ -38,18 +37,10 @@ export class ListenerExplorer {
 
   private ofScoped(provider: ScannedProvider): Listener[] {
     const { module, wrapper, chain } = provider;
-    if (wrapper.isFactory) {
-      watchScopedFactory(wrapper, chain, (made) =>
-        made.slice(0, 2).some((link) => this.registered.has(link)),
-      );
-    }
+    if (wrapper.isFactory) watchScopedFactory(wrapper, chain, this.registered);
     const resolve = this.resolverOf(provider);
-    const listeners = readListeners({
-      owner: wrapper,
-      chain,
-      declaredBy: standInFor(wrapper, chain),
-      resolve,
-    });
+    const declaredBy = standInFor(wrapper, chain);
+    const listeners = readListeners({ owner: wrapper, chain, declaredBy, resolve });
     if (listeners[0] && module.middlewares.get(wrapper.token) === wrapper) {
       throw new TypeError(
         `${listeners[0].id}: Nest cannot resolve scoped middleware for an event. Move the listener to a provider.`,
@@ -62,18 +53,13 @@ export class ListenerExplorer {
   private resolverOf({ module, wrapper }: ScannedProvider): ListenerHost['resolve'] {
     return async (publication, key) => {
       const moduleRef = moduleRefOf(module);
-      const instance = await moduleRef.resolve<unknown, object>(
-        wrapper.token,
-        scopeOf(publication, moduleRef, wrapper.isDependencyTreeDurable()),
-      );
+      const scope = scopeOf(publication, moduleRef, wrapper.isDependencyTreeDurable());
+      const instance = await moduleRef.resolve<unknown, object>(wrapper.token, scope);
       if (!instance || this.registered.has(instance)) return undefined;
-      if (!this.claims.has(instance)) {
-        this.claims.set(instance, new Map());
-        this.prepareScoped(instance);
-      }
-      const claims = this.claims.get(instance)!;
-      if (!claims.has(key)) claims.set(key, wrapper);
-      return claims.get(key) === wrapper ? instance : undefined;
+      const isNew = !this.claims.has(instance);
+      const claims = entryOf(this.claims, instance, () => new Map());
+      if (isNew) this.prepareScoped(instance);
+      return entryOf(claims, key, () => wrapper) === wrapper ? instance : undefined;
     };
   }
 }

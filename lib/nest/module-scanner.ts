@@ -1,6 +1,7 @@
 import type { LazyModuleLoader, ModulesContainer } from '@nestjs/core';
-import type { PluginHost } from '../core/plugin.js';
+import type { PluginHost } from '../context/plugin-host.js';
 import { prototypeOf } from '../events/event-type.js';
+import { entryOf } from '../support/maps.js';
 import { chainOf, chainOfClass } from '../support/reflection.js';
 import { moduleRefOf, type NestModule, type Wrapper } from './nest-container.js';
 
@@ -53,8 +54,7 @@ export class ModuleScanner {
   private *scan(modules: Iterable<NestModule>): Iterable<ScannedProvider> {
     for (const module of modules) {
       for (const wrappers of [module.providers, module.controllers, module.injectables, module.middlewares]) {
-        const seen = this.seenTokens.get(wrappers) ?? new Set();
-        this.seenTokens.set(wrappers, seen);
+        const seen = entryOf(this.seenTokens, wrappers, () => new Set());
         for (const wrapper of wrappers.values()) {
           if (wrapper.isAlias || seen.has(wrapper.token)) continue;
           const scoped = wrapper.isTransient || !wrapper.isDependencyTreeStatic();

@@ -10,7 +10,7 @@ import type { Wrapper } from './nest-container.js';
 export function watchScopedFactory(
   wrapper: Wrapper,
   tokenChain: readonly object[],
-  isRegistered: (chain: readonly object[]) => boolean,
+  registered: Set<object>,
 ): void {
   const factory = wrapper.metatype as (...args: unknown[]) => unknown;
   wrapper.metatype = async (...args: unknown[]): Promise<unknown> => {
@@ -18,8 +18,9 @@ export function watchScopedFactory(
     const product = await factory(...args);
     const name = classNameOf(product);
     const shown = listenerKeys(tokenChain);
-    const hidden = listenerKeys(chainOf(product)).filter((key) => !shown.includes(key));
-    if (hidden.length === 0 || isRegistered(chainOf(product))) return product;
+    const chain = chainOf(product);
+    const hidden = listenerKeys(chain).filter((key) => !shown.includes(key));
+    if (hidden.length === 0 || chain.slice(0, 2).some((link) => registered.has(link))) return product;
     logWarning(
       `${hidden.map((key) => `${name}.${String(key)}`).join(', ')} would never be called, because the scoped ` +
         `factory for ${String(wrapper.name)} hides its class. Use the class as the token: { provide: ${name} }.`,

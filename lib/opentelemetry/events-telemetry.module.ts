@@ -1,6 +1,6 @@
 import { type DynamicModule, Inject, Module, type Provider } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
-import { PluginHost } from '../core/plugin.js';
+import { PluginHost } from '../context/plugin-host.js';
 import { DurablePlugin } from '../durable/durable-plugin.js';
 import { checkSingleRoot } from '../nest/nest-container.js';
 import { MetricsPlugin } from './metrics-plugin.js';

@@ -1,5 +1,6 @@
 import { type BatchObservableCallback, metrics, type Observable } from '@opentelemetry/api';
-import type { EventPlugin, PluginHost } from '../core/plugin.js';
+import type { PluginHost } from '../context/plugin-host.js';
+import type { EventPlugin } from '../core/plugin.js';
 import type { DurablePlugin } from '../durable/durable-plugin.js';
 import type { Publication } from '../events/publication.js';
 import type { Listener } from '../listeners/listener.js';

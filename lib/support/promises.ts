@@ -21,10 +21,7 @@ export function andThen(first: Promise<void>, next: () => Promise<void>): Promis
 }
 
 /** Like `first.catch(handle)`, but keeps `DONE`. */
-export function orElse(
-  first: Promise<void>,
-  handle: (error: unknown) => void | Promise<void>,
-): Promise<void> {
+export function orElse(first: Promise<void>, handle: (error: unknown) => Promise<void>): Promise<void> {
   return first === DONE ? DONE : first.catch(handle);
 }
 

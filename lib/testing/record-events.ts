@@ -1,6 +1,6 @@
 import { clearTimeout, setTimeout } from 'node:timers';
 import type { INestApplicationContext } from '@nestjs/common';
-import { PluginHost } from '../core/plugin.js';
+import { PluginHost } from '../context/plugin-host.js';
 import { DurablePlugin } from '../durable/durable-plugin.js';
 import { findProvider } from '../nest/nest-container.js';
 import { type EventOf, type EventType, type EventTypes, formFor, shapeOf } from '../events/event-type.js';

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { PluginHost } from '../core/plugin.js';
+import type { PluginHost } from '../context/plugin-host.js';
 import type { DurablePlugin } from '../durable/durable-plugin.js';
 import { withTimeLimit } from '../durable/time-limit.js';
 import { tally } from '../support/log.js';

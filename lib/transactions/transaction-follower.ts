@@ -1,4 +1,4 @@
-import type { PluginHost } from '../core/plugin.js';
+import type { PluginHost } from '../context/plugin-host.js';
 import { aBoolean, aFunction, checkOptions, checkValue } from '../support/check-options.js';
 import { logWarning } from '../support/log.js';
 import { isAborted } from './aborted-transaction.js';

@@ -1,4 +1,5 @@
-import type { EventPlugin, PluginHost } from '../core/plugin.js';
+import type { PluginHost } from '../context/plugin-host.js';
+import type { EventPlugin } from '../core/plugin.js';
 import type { Publication } from '../events/publication.js';
 import { filtered } from '../listeners/listener-filters.js';
 import type { Listener } from '../listeners/listener.js';
@@ -24,11 +25,9 @@ export class TransactionPlugin implements EventPlugin {
   }
 
   /** The followed transaction that a publish belongs to, or only the handle that it named if we do not follow that. */
-  transactionOf(
-    publication: Publication,
-  ): { transaction: Transaction | undefined; handle: unknown } | undefined {
+  transactionOf(publication: Publication): { transaction?: Transaction; handle: unknown } | undefined {
     const handle = publication.options?.transaction;
-    return publication.capturedBy(this.scope) ?? (handle ? { transaction: undefined, handle } : undefined);
+    return publication.capturedBy(this.scope) ?? (handle ? { handle } : undefined);
   }
 
   current(): Transaction | undefined {
@@ -50,13 +49,8 @@ export class TransactionPlugin implements EventPlugin {
       const inside: Task = () => this.host.call(listener, event, publication);
       const outside: Task = () => this.host.callDetached(listener, event, publication);
       const whenMissed: Task = fallbackExecution ? outside : () => skip(publication);
-      const deferred = this.defer(
-        publication,
-        phase,
-        listener.id,
-        phase === 'BEFORE_COMMIT' ? inside : outside,
-        whenMissed,
-      );
+      const whenDue = phase === 'BEFORE_COMMIT' ? inside : outside;
+      const deferred = this.defer(publication, phase, listener.id, whenDue, whenMissed);
       return deferred ?? (fallbackExecution ? inside() : skip(publication));
     };
     return { ...listener, defers: true, invoke };

@@ -1,5 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import type { EventPlugin, PluginHost } from '../core/plugin.js';
+import type { PluginHost } from '../context/plugin-host.js';
+import type { EventPlugin } from '../core/plugin.js';
 import type { PublishOptions } from '../events/publication.js';
 import { Transaction, type TransactionLibrary } from './transaction.js';
 

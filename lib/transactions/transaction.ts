@@ -1,4 +1,4 @@
-import type { PluginHost } from '../core/plugin.js';
+import type { PluginHost } from '../context/plugin-host.js';
 import type { TransactionPhase } from '../listeners/transaction-phase.js';
 import { DONE } from '../support/promises.js';
 

@@ -61,6 +61,7 @@ it('gives a feature the seam, and nothing else of the core', () => {
     ...publicTypes,
     ...[
       'core/plugin.ts',
+      'context/plugin-host.ts',
       'nest/nest-container.ts',
       'nest/http-adapter.ts',
       'nest/bootstrap-watcher.ts',

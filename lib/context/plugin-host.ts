@@ -1,92 +1,100 @@
-import type { Activities } from '../core/activities.js';
 import type { EventCore } from '../core/event-core.js';
 import type { DeliveryAttempt, Limits } from '../core/multicaster-options.js';
-import { type EventPlugin, PluginHost } from '../core/plugin.js';
+import type { EventPlugin } from '../core/plugin.js';
 import { shapeOf } from '../events/event-type.js';
 import { Publication } from '../events/publication.js';
 import type { Delivery } from '../listeners/durable-options.js';
 import { type Listener, runsAsync } from '../listeners/listener.js';
 import type { MulticasterLink } from '../multicaster/multicaster-link.js';
 import { once, orElse } from '../support/promises.js';
+import type { ApplicationContext } from './application-context.js';
 import type { NestContext } from './nest-context.js';
 import type { ShutdownBudget } from './shutdown-budget.js';
 
-/** Answers the plugins of one app. */
-export class AppPluginHost extends PluginHost {
+/** All that a plugin may ask of its app. Inject it by type. */
+export class PluginHost {
+  readonly context: ApplicationContext;
   readonly limits: Limits;
   private readonly core: EventCore;
 
   constructor(
-    readonly context: NestContext,
+    private readonly app: NestContext,
     private readonly link: MulticasterLink,
-    private readonly otherWork: Activities,
     private readonly budget: ShutdownBudget,
   ) {
-    super();
+    this.context = app;
     this.core = link.core;
     this.limits = link.core.settings;
   }
 
-  get heldEvents(): unknown[] | undefined {
-    const { state, held } = this.context.publisher;
+  /** The events that wait for the app to be refreshed. Nothing once it holds no more. */
+  get heldEvents(): readonly unknown[] | undefined {
+    const { state, held } = this.app.publisher;
     return state === 'holding' || held.events.length > 0 ? held.events : undefined;
   }
 
+  /** The tasks that wait in the built-in pool. */
   get executorQueueLength(): number {
     return this.core.runner.scheduler.queueLength;
   }
 
+  /** What is left of `shutdownTimeoutMs`; all of it before shutdown. */
   get shutdownTimeLeftMs(): number {
     return this.budget.timeLeftMs;
   }
 
+  /** Returns the function that takes the plugin out. Plugins are asked in the order in which they were added. */
   use(plugin: EventPlugin): () => void {
     return this.core.use(plugin);
   }
 
+  /** Adds a plugin's own listener: it is not routed, filtered or described, and only the result removes it. */
   addListener(listener: Listener): () => void {
     const registered = this.link.add(listener, true);
     return () => this.core.remove([registered]);
   }
 
+  /** Registers listeners on a user's behalf, in place of any that `owner` has. */
   replaceListeners(owner: object, listeners: readonly Listener[]): void {
     this.core.remove(this.core.registry.ownedBy(owner));
     this.link.addAll(listeners);
   }
 
+  /** Makes a call that `route` had put off, on the executor if the listener is async. Else it rejects with its error. */
   call(listener: Listener, event: unknown, publication: Publication): Promise<void> {
     const { runner, errors } = this.core;
     if (this.isAsync(listener, publication)) return runner.callOnExecutor(listener, event, publication);
-    return orElse(runner.call(listener, event, publication), (error) =>
-      errors.handlePutOff(error, publication, listener),
-    );
+    const calling = runner.call(listener, event, publication);
+    return orElse(calling, (error) => errors.handlePutOff(error, publication, listener));
   }
 
+  /** Like `call`, but always through `detach`, and the error is only reported. */
   callDetached(listener: Listener, event: unknown, publication: Publication): Promise<void> {
     if (this.isAsync(listener, publication)) return this.call(listener, event, publication);
     return this.core.runner.backgroundTask(listener, event, publication)();
   }
 
+  /** Calls a listener with an event from outside a publish, and publishes its replies. Rejects, and reports nothing. */
   deliver(listener: Listener, event: unknown, delivery: Delivery): Promise<void> {
     const { plugins, runner } = this.core;
     const callWrapper = plugins.wrapsCalls() ? plugins : undefined;
-    return runner.call(
-      listener,
-      event,
-      new Publication(event, this.context, undefined, callWrapper, delivery),
-    );
+    const publication = new Publication(event, this.context, undefined, callWrapper, delivery);
+    return runner.call(listener, event, publication);
   }
 
+  /** To the error handler or the log. Never rejects. */
   reportError(error: unknown, event: unknown, listenerId: string, delivery?: DeliveryAttempt): Promise<void> {
     return this.core.errors.report(error, event, listenerId, delivery);
   }
 
+  /** Work that shutdown waits for and names, and with `asListener` also `whenIdle`. The result ends it. */
   beginWork(describe: () => string, asListener = false): () => void {
-    const activities = asListener ? this.core.guard.activities : this.otherWork;
+    const activities = asListener ? this.budget.listeners : this.budget.otherWork;
     const activity = activities.begin(describe);
     return once(() => activities.end(activity));
   }
 
+  /** The listeners and the registered work that are under way, by name. */
   describeWork(): string[] {
     return this.budget.describeWork();
   }
