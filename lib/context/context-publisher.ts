@@ -74,7 +74,7 @@ export class ContextPublisher extends ApplicationEventPublisher {
     checkEvent(event);
     if (this.state === 'closed') throw afterClose(event);
     const { plugins } = this.core;
-    const options = plugins.watchers.length > 0 ? plugins.accept(event, publishOptions) : publishOptions;
+    const options = plugins.watchesEvents ? plugins.accept(event, publishOptions) : publishOptions;
     return this.state === 'open' ? this.deliver(event, options) : this.hold(event, options);
   }
 

@@ -1,8 +1,14 @@
+import type { Publication } from '../events/publication.js';
 import { DONE } from '../support/promises.js';
+
+/** Names a piece of work. It is handed its arguments, which spares each waiting publish a closure. */
+export type Describe<Subject> = (subject: Subject, publication: Publication) => string;
 
 export interface Activity {
   readonly sequence: number;
-  readonly describe: () => string;
+  readonly describe: Describe<never>;
+  readonly subject: unknown;
+  readonly publication: Publication | undefined;
   older: Activity | undefined;
   newer: Activity | undefined;
 }
@@ -13,9 +19,11 @@ export class Activities {
   private sequence = 0;
   private waiters: { readonly upTo: number; readonly resolve: () => void }[] = [];
 
-  begin(describe: () => string): Activity {
+  begin(describe: () => string): Activity;
+  begin<Subject>(describe: Describe<Subject>, subject: Subject, publication: Publication): Activity;
+  begin(describe: Describe<never>, subject?: unknown, publication?: Publication): Activity {
     const { sequence, newest } = this;
-    const activity: Activity = { sequence, describe, older: newest, newer: undefined };
+    const activity: Activity = { sequence, describe, subject, publication, older: newest, newer: undefined };
     if (newest) newest.newer = activity;
     this.newest = activity;
     this.sequence++;
@@ -52,7 +60,9 @@ export class Activities {
   /** Newest first. */
   describe(limit = Infinity): string[] {
     const names: string[] = [];
-    for (let next = this.newest; next && names.length < limit; next = next.older) names.push(next.describe());
+    for (let next = this.newest; next && names.length < limit; next = next.older) {
+      names.push(next.describe(next.subject as never, next.publication!));
+    }
     return names;
   }
 

@@ -1,6 +1,6 @@
 import type { EventShape } from '../events/event-type.js';
 import type { Publication } from '../events/publication.js';
-import { describeCall, type Handler, type Listener, type Methods } from '../listeners/listener.js';
+import type { Handler, Listener, Methods } from '../listeners/listener.js';
 import type { ListenerRunner } from './listener-runner.js';
 
 export interface Step {
@@ -33,20 +33,6 @@ export class DeliveryPlan {
     private readonly runner: ListenerRunner,
   ) {
     this.isPlain = steps.every(isPlain);
-  }
-
-  /** The listener that runs now, and those behind it. */
-  remaining({ position }: Publication): Listener[] {
-    return this.steps.slice(position).map(({ listener }) => listener);
-  }
-
-  describeCall(publication: Publication): string {
-    return describeCall(this.steps[publication.position]!.listener, publication);
-  }
-
-  describeWait(publication: Publication): string {
-    const [, ...behind] = this.remaining(publication).map(({ id }) => id);
-    return this.describeCall(publication) + (behind.length > 0 ? ` (holding up ${behind.join(', ')})` : '');
   }
 
   private loop(publication: Publication): unknown {

@@ -12,7 +12,7 @@ import { createScheduler } from '../executor/create-scheduler.js';
 import type { Task } from '../executor/task-executor.js';
 import { filtered } from '../listeners/listener-filters.js';
 import { checkNeedsNoPlugin } from '../listeners/listener-options.js';
-import { type Listener, runsAsync } from '../listeners/listener.js';
+import { describeCall, type Listener, runsAsync } from '../listeners/listener.js';
 import { withoutUndefined } from '../support/check-options.js';
 import { entryOf } from '../support/maps.js';
 import { DONE, isThenable } from '../support/promises.js';
@@ -108,7 +108,7 @@ export class EventCore {
     if (publication) this.spare = undefined;
     else publication = new Publication(event, this.owner.source, options, callWrapper);
     publication.event = event;
-    this.guard.enter(plan, publication);
+    this.guard.enter(plan, publication, describePosition);
     try {
       const pending = this.advance(plan, publication);
       if (pending) return this.finish(plan, publication, pending);
@@ -132,7 +132,7 @@ export class EventCore {
         if (result === undefined) return undefined;
         pending = isThenable(result) ? result : this.reply(plan, publication, result);
       } catch (error) {
-        pending = this.errors.handleInLine(error, publication, plan.remaining(publication));
+        pending = this.errors.handleInLine(error, publication, remaining(plan, publication));
       }
       if (pending !== DONE) return pending;
     }
@@ -144,7 +144,7 @@ export class EventCore {
     publication: Publication,
     first: PromiseLike<unknown>,
   ): Promise<void> {
-    const activity = this.guard.hold(publication, plan.describeWait.bind(plan, publication));
+    const activity = this.guard.hold(publication, describeWait, plan);
     try {
       let pending: PromiseLike<unknown> | undefined = first;
       while (pending) {
@@ -152,7 +152,7 @@ export class EventCore {
           const result = await pending;
           if (result !== undefined) await this.reply(plan, publication, result);
         } catch (error) {
-          await this.errors.handleInLine(error, publication, plan.remaining(publication));
+          await this.errors.handleInLine(error, publication, remaining(plan, publication));
         }
         publication.position++;
         pending = this.advance(plan, publication);
@@ -207,4 +207,19 @@ export class EventCore {
     this.plans = undefined;
     this.wrapperPlans = undefined;
   }
+}
+
+/** The listener that runs now, and those behind it. */
+function remaining(plan: DeliveryPlan, publication: Publication): Listener[] {
+  return plan.steps.slice(publication.position).map(({ listener }) => listener);
+}
+
+function describePosition(plan: DeliveryPlan, publication: Publication): string {
+  return describeCall(plan.steps[publication.position]!.listener, publication);
+}
+
+function describeWait(plan: DeliveryPlan, publication: Publication): string {
+  const behind = remaining(plan, publication).slice(1);
+  const holdingUp = behind.length > 0 ? ` (holding up ${behind.map(({ id }) => id).join(', ')})` : '';
+  return describePosition(plan, publication) + holdingUp;
 }

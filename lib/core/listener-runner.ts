@@ -27,9 +27,10 @@ export class ListenerRunner {
     try {
       const result = listener.invoke(event, publication);
       if (result === undefined || result === DONE) return DONE;
-      const reply = (value: unknown): Promise<void> =>
-        publishReplies(this.outlet, listener, value, publication);
-      return isThenable(result) ? Promise.resolve(result).then(reply) : reply(result);
+      if (!isThenable(result)) return publishReplies(this.outlet, listener, result, publication);
+      return Promise.resolve(result).then((value) =>
+        publishReplies(this.outlet, listener, value, publication),
+      );
     } catch (error) {
       return Promise.reject(error);
     }
@@ -46,13 +47,15 @@ export class ListenerRunner {
 
   /** A detached call whose error is only reported. It counts as under way from now on. */
   backgroundTask(listener: Listener, event: unknown, publication: Publication): Task {
-    const activity = this.guard.hold(publication, () => describeCall(listener, publication));
+    const activity = this.guard.hold(publication, describeCall, listener);
     const release = (): void => this.guard.release(publication, activity);
-    const fail = (error: unknown): Promise<void> =>
-      this.errors.report(error, publication.event, listener.id).then(release);
     const task: Task = () => {
       const outcome = this.call(listener, event, publication);
-      if (outcome !== DONE) return outcome.then(release, fail);
+      if (outcome !== DONE) {
+        return outcome.then(release, (error) =>
+          this.errors.report(error, publication.event, listener.id).then(release),
+        );
+      }
       release();
       return DONE;
     };

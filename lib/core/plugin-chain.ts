@@ -4,37 +4,52 @@ import type { EventPlugin } from './plugin.js';
 
 /** Asks the plugins in turn. What every event passes is worked out ahead. */
 export class PluginChain {
-  /** Those that have `capture` or `onAccepted`. */
-  readonly watchers: readonly EventPlugin[];
+  /** Whether any plugin has `capture` or `onAccepted`. */
+  readonly watchesEvents: boolean;
   readonly wrapsPublishes: () => boolean;
   readonly wrapsCalls: () => boolean;
+  private readonly capturing: EventPlugin[];
+  private readonly routing: EventPlugin[];
+  private readonly accepting: EventPlugin[];
+  private readonly aroundPublishes: EventPlugin[];
+  private readonly aroundCalls: EventPlugin[];
+  private readonly detaching: EventPlugin[];
 
   constructor(readonly all: readonly EventPlugin[]) {
-    this.watchers = all.filter((plugin) => 'capture' in plugin || 'onAccepted' in plugin);
-    this.wrapsPublishes = activityTest(all.filter((plugin) => 'aroundPublish' in plugin));
-    this.wrapsCalls = activityTest(all.filter((plugin) => 'aroundCall' in plugin));
+    const having = (hook: keyof EventPlugin): EventPlugin[] =>
+      all.filter((plugin) => plugin[hook] !== undefined);
+    this.capturing = having('capture');
+    this.routing = having('route');
+    this.accepting = having('onAccepted');
+    this.watchesEvents = this.capturing.length + this.accepting.length > 0;
+    this.aroundPublishes = having('aroundPublish');
+    this.aroundCalls = having('aroundCall');
+    this.detaching = having('detach');
+    this.wrapsPublishes = activityTest(this.aroundPublishes);
+    this.wrapsCalls = activityTest(this.aroundCalls);
   }
 
   /** A plugin is not asked again for what it captured further up the way, as in a child app. */
-  capture(options?: DeliveryOptions): DeliveryOptions | undefined {
-    for (const plugin of this.watchers) {
-      const captured = options?.[CAPTURED];
-      const value = captured?.has(plugin) ? undefined : plugin.capture?.(options);
-      if (value !== undefined) options = { ...options, [CAPTURED]: new Map(captured).set(plugin, value) };
+  capture(options: DeliveryOptions | undefined): DeliveryOptions | undefined {
+    for (const plugin of this.capturing) {
+      const value = options?.[CAPTURED]?.has(plugin) ? undefined : plugin.capture!(options);
+      if (value !== undefined) options = withCaptured(options, plugin, value);
     }
     return options;
   }
 
-  accept(event: unknown, options?: DeliveryOptions): DeliveryOptions | undefined {
+  accept(event: unknown, options: DeliveryOptions | undefined): DeliveryOptions | undefined {
     const captured = this.capture(options);
-    for (const plugin of this.watchers) plugin.onAccepted?.(event);
+    for (const plugin of this.accepting) plugin.onAccepted!(event);
     return captured;
   }
 
   route(listener: Listener): Listener | undefined {
-    let routed;
-    for (const plugin of this.all) routed ??= plugin.route?.(listener);
-    return routed;
+    for (const plugin of this.routing) {
+      const routed = plugin.route!(listener);
+      if (routed) return routed;
+    }
+    return undefined;
   }
 
   arrange(listeners: readonly Listener[]): readonly Listener[] {
@@ -42,22 +57,17 @@ export class PluginChain {
   }
 
   aroundPublish(event: unknown, publish: () => Promise<void>): Promise<void> {
-    return this.nest(publish, (plugin, next) => plugin.aroundPublish?.bind(plugin, event, next));
+    return nest(this.aroundPublishes, publish, (plugin, next) => plugin.aroundPublish!(event, next));
   }
 
   aroundCall(listener: Listener, event: unknown, publication: Publication, call: () => unknown): unknown {
-    return this.nest(call, (plugin, next) =>
-      plugin.aroundCall?.bind(plugin, listener, event, publication, next),
+    return nest(this.aroundCalls, call, (plugin, next) =>
+      plugin.aroundCall!(listener, event, publication, next),
     );
   }
 
   detach<T>(task: () => T): T {
-    return this.nest(task, (plugin, next) => plugin.detach && (() => plugin.detach!(next)));
-  }
-
-  /** Runs `task` inside the plugins for which `wrap` gives a wrapper, with the first outermost. */
-  private nest<T>(task: () => T, wrap: (plugin: EventPlugin, next: () => T) => (() => T) | undefined): T {
-    return this.all.reduceRight((next, plugin) => wrap(plugin, next) ?? next, task)();
+    return nest(this.detaching, task, (plugin, next) => plugin.detach!(next));
   }
 }
 
@@ -65,4 +75,24 @@ export class PluginChain {
 function activityTest(plugins: EventPlugin[]): () => boolean {
   const tests = plugins.map((plugin) => plugin.isActive?.bind(plugin) ?? (() => true));
   return tests.length === 1 ? tests[0]! : () => tests.some((test) => test());
+}
+
+function withCaptured(
+  options: DeliveryOptions | undefined,
+  plugin: EventPlugin,
+  value: unknown,
+): DeliveryOptions {
+  return { ...options, [CAPTURED]: new Map(options?.[CAPTURED]).set(plugin, value) };
+}
+
+/** Runs `task` inside all the plugins, with the first outermost. */
+function nest<T>(
+  plugins: EventPlugin[],
+  task: () => T,
+  wrap: (plugin: EventPlugin, next: () => T) => T,
+  index = 0,
+): T {
+  const plugin = plugins[index];
+  if (!plugin) return task();
+  return wrap(plugin, index + 1 === plugins.length ? task : () => nest(plugins, task, wrap, index + 1));
 }

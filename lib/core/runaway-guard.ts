@@ -3,7 +3,7 @@ import { isShutdownEvent } from '../events/built-in-event.js';
 import { prototypeOf } from '../events/event-type.js';
 import type { Publication } from '../events/publication.js';
 import { classNameOf } from '../support/log.js';
-import { Activities, type Activity } from './activities.js';
+import { Activities, type Activity, type Describe } from './activities.js';
 import type { Limits } from './multicaster-options.js';
 
 const REFUSALS_BEFORE_CUT_OFF = 100;
@@ -15,10 +15,6 @@ interface Refusals {
   cause: string;
   /** How many of those after the cut-off have reached the log. */
   reports: number;
-}
-
-interface Plan {
-  describeCall(publication: Publication): string;
 }
 
 export class CutOffError extends RangeError {
@@ -52,8 +48,8 @@ export class RunawayGuard {
   constructor(private readonly limits: Limits) {}
 
   /** Throws if the event must be refused. Otherwise it counts as on the call stack until `leave`. */
-  enter(plan: Plan, publication: Publication): void {
-    if (this.depth > 0 || this.pending > 0 || this.refusals) this.enterBusy(plan, publication);
+  enter<Subject>(subject: Subject, publication: Publication, describe: Describe<Subject>): void {
+    if (this.depth > 0 || this.pending > 0 || this.refusals) this.enterBusy(subject, publication, describe);
     this.depth++;
   }
 
@@ -62,10 +58,10 @@ export class RunawayGuard {
     if (this.depth > 0) this.trail.pop();
   }
 
-  hold(publication: Publication, describe: () => string): Activity {
+  hold<Subject>(publication: Publication, describe: Describe<Subject>, subject: Subject): Activity {
     if (publication.holds === 0) this.pending++;
     publication.holds++;
-    return this.activities.begin(describe);
+    return this.activities.begin(describe, subject, publication);
   }
 
   release(publication: Publication, activity: Activity): void {
@@ -74,11 +70,11 @@ export class RunawayGuard {
     this.activities.end(activity);
   }
 
-  private enterBusy(plan: Plan, publication: Publication): void {
+  private enterBusy<Subject>(subject: Subject, publication: Publication, describe: Describe<Subject>): void {
     const { maxDepth, maxPendingEvents } = this.limits;
     if (this.depth >= maxDepth || this.pending >= maxPendingEvents || this.refusals)
       this.judge(publication.event);
-    if (this.depth > 0) this.trail.push(plan.describeCall.bind(plan, publication));
+    if (this.depth > 0) this.trail.push(describe.bind(undefined, subject, publication));
   }
 
   private judge(event: unknown): void {
