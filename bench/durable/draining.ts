@@ -6,6 +6,7 @@ import { type App, type Figures, Order, sql, startApp, startBoss, Tally } from '
 
 const PAUSE = 'UPDATE nestjs_events.queue SET paused_on = now()';
 const RESUME = 'UPDATE nestjs_events.queue SET paused_on = NULL';
+const NOT_PARKED = `SELECT FROM nestjs_events.job_common WHERE state = 'created' AND priority = 0 LIMIT 1`;
 
 async function publishAll(ours: App, from: number, to: number): Promise<void> {
   for (let start = from; start < to; start += 1000) {
@@ -76,7 +77,8 @@ export async function backlog(url: string, contender: string, size: string): Pro
   if (contender.includes('failed')) await publishAll(ours, -50_001, 0);
   await ours.publications.counts();
   await relayed(url);
-  await sleep(1000);
+  // Each event behind the failed key is looked at once, and parked.
+  while ((await sql(url, NOT_PARKED)).length > 0) await sleep(100);
   await sql(url, PAUSE);
   await publishAll(ours, 0, arrivals.length);
   await relayed(url);
