@@ -57,7 +57,7 @@ const sources = {
 };
 const expected = (durable) => `reserved o-1\nmailed o-1\n${durable}\n`;
 const missing = (name) =>
-  `DurableEventsModule needs the package ${name}. Run: npm install pg-boss @electric-sql/pglite@0.6`;
+  `DurableEventsModule needs the package ${name}. Run: npm install pg-boss@12 @electric-sql/pglite@0.6`;
 const needsFlag =
   "DurableEventsModule cannot import ES modules here. Use withInMemoryStore() from 'nestjs-context-events/testing', " +
   'or run Jest with NODE_OPTIONS=--experimental-vm-modules.';

@@ -16,6 +16,7 @@ import type { RunnerParts } from './job-runner.js';
 import { RemoteListeners } from './remote-listeners.js';
 import { StoreSession } from './store-session.js';
 import { StoredPublications } from './stored-publications.js';
+import { unheardWarning } from './unheard-warning.js';
 
 /** Takes over an app's durable listeners, and opens and closes the store along with the app. */
 export class DurablePlugin implements EventPlugin {
@@ -125,6 +126,7 @@ export class DurablePlugin implements EventPlugin {
     });
     this.session = session;
     await asyncContext.runInAsyncScope(() => session.join());
+    host.addListener(unheardWarning(serializer, listeners, remoteListeners));
     const { onStored } = session;
     this.writer = new EventWriter({
       host,

@@ -18,6 +18,7 @@ export interface RemoteListener {
 /** Keeps a stand-in in the multicaster for each listener of other instances, so that a publish finds both alike. */
 export class RemoteListeners {
   private subscriptions: readonly Subscription[] = [];
+  private remotes: readonly RemoteListener[] = [];
   private removers: (() => void)[] = [];
 
   constructor(
@@ -33,12 +34,17 @@ export class RemoteListeners {
     for (const remove of this.removers) remove();
     const foreign = subscriptions.filter((subscription) => !this.isLocal(subscription));
     const byId = groupBy(foreign, ({ listenerId }) => listenerId);
-    this.removers = Array.from(byId, ([id, forms]) => this.addStandIn(this.remoteListener(id, forms)));
+    this.remotes = Array.from(byId, ([id, forms]) => this.remoteListener(id, forms));
+    this.removers = this.remotes.map((remote) => this.addStandIn(remote));
   }
 
   /** Whether some form of the listener names this stored name or base class. */
   hears(listenerId: string, name: string): boolean {
     return this.subscriptions.some((each) => each.listenerId === listenerId && isNamedIn(each, name));
+  }
+
+  hearsClass(type: EventType): boolean {
+    return this.remotes.some(({ heardAs }) => heardAs(type) !== undefined);
   }
 
   private remoteListener(id: string, forms: readonly Subscription[]): RemoteListener {

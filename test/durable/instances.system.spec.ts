@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it, jest } from '@jest/globals';
-import { calls, fail, gate, warnings } from '../support/app.js';
+import { calls, fail, gate, Ping, warnings } from '../support/app.js';
 import { placed, startInstance } from '../support/cluster.js';
 import { useServer } from '../support/durable-server.js';
 import { listener, Parcel, range, until } from '../support/durable.js';
@@ -36,6 +36,23 @@ describe('an instance that lacks a listener', () => {
     expect(worker.got('even')).toEqual(range(10).map((number) => `Placed ${2 * number}`));
     expect([worker.got('checkout'), worker.got('late')]).toEqual([['Paid 1'], []]);
     expect(web.output() + worker.output()).not.toMatch(/WARN|ERROR/);
+  });
+
+  it('warns once of an event that it publishes before the first start of any listener for it', async () => {
+    const early = await start([]);
+    early.multicaster.on(Parcel, () => fail('in line'), { order: 0 });
+    for (const content of [1, 2]) await expect(early.publish(new Parcel(content))).rejects.toThrow('in line');
+    await early.publish(new Ping());
+    expect(warnings.splice(0)).toEqual([
+      expect.stringMatching(/^Parcel was published and not stored.*start that worker/),
+    ]);
+
+    const worker = await start([listener('a')]);
+    const web = await start([]);
+    await web.publish(new Parcel(3));
+    await worker.publish(new Parcel(4));
+    await worker.drained();
+    expect([calls.sort(), warnings]).toEqual([[3, 4], []]);
   });
 
   it('reaches it while no instance that has it is running', async () => {

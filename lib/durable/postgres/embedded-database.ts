@@ -7,7 +7,7 @@ import type { Database } from './database.js';
 import { lockFolder } from './folder-lock.js';
 import { loadPackage } from './load-package.js';
 
-export const EMBEDDED_PEERS = 'pg-boss @electric-sql/pglite@0.6';
+export const EMBEDDED_PEERS = 'pg-boss@12 @electric-sql/pglite@0.6';
 /** That of PGlite 0.6. No PostgreSQL opens the files of another major version. */
 const POSTGRES_MAJOR = 19;
 

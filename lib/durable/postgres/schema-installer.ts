@@ -61,7 +61,8 @@ export function checkMigrated(library: PgBossLibrary, schema: string, state: Sch
   if (state.bossVersion >= library.schemaVersion && state.ownVersion >= VERSION) return;
   throw new SchemaError(
     `The schema ${schema} of durable events is ${state.bossVersion === 0 ? 'missing' : 'out of date'}, and ` +
-      `nothing is migrated here. Run, as a role that may: npx nestjs-context-events migrate --schema ${schema}`,
+      'nothing is migrated here. If its name and the database are right, run as a role that may: ' +
+      `npx nestjs-context-events migrate --schema ${schema}`,
   );
 }
 

@@ -5,7 +5,8 @@ import { withTimeLimit } from '../time-limit.js';
 import { type Database, DatabaseTimeoutError } from './database.js';
 import { loadPackage } from './load-package.js';
 
-export const SERVER_PEERS = 'pg-boss pg';
+/** With the version, since on Node 20 npm would choose pg-boss 10 by its `engines`. */
+export const SERVER_PEERS = 'pg-boss@12 pg';
 const GOODBYE_MS = 250;
 
 interface Pg {
