@@ -177,10 +177,9 @@ export class EventCore {
     this.plans ??= new WeakMap();
     this.wrapperPlans ??= new WeakMap();
     // The listeners of a wrapper that the publisher made depend on its payload's class too.
+    const { wrapped = PayloadApplicationEvent } = shape;
     const isWrapper = event instanceof PayloadApplicationEvent;
-    const cache = isWrapper
-      ? entryOf(this.wrapperPlans, shape.wrapped ?? this, () => new WeakMap())
-      : this.plans;
+    const cache = isWrapper ? entryOf(this.wrapperPlans, wrapped, () => new WeakMap()) : this.plans;
     return entryOf(cache, shape.bare, () => {
       warnOfLikelyMistake(event);
       return this.buildPlan(this.registry.candidatesFor(shape), event);
