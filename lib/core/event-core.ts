@@ -1,5 +1,6 @@
 import {
   checkEvent,
+  type EventShape,
   formFor,
   prototypeOf,
   shapeOf,
@@ -12,7 +13,7 @@ import { createScheduler } from '../executor/create-scheduler.js';
 import type { Task } from '../executor/task-executor.js';
 import { filtered } from '../listeners/listener-filters.js';
 import { checkNeedsNoPlugin } from '../listeners/listener-options.js';
-import { describeCall, type Listener, runsAsync } from '../listeners/listener.js';
+import { describeCall, formHeardBy, type Listener, runsAsync } from '../listeners/listener.js';
 import { withoutUndefined } from '../support/check-options.js';
 import { entryOf } from '../support/maps.js';
 import { DONE, isThenable } from '../support/promises.js';
@@ -174,24 +175,24 @@ export class EventCore {
 
   private findOrBuildPlan(event: unknown): DeliveryPlan {
     const shape = shapeOf(event);
-    this.plans ??= new WeakMap();
-    this.wrapperPlans ??= new WeakMap();
-    // The listeners of a wrapper that the publisher made depend on its payload's class too.
-    const { wrapped = PayloadApplicationEvent } = shape;
-    const isWrapper = event instanceof PayloadApplicationEvent;
-    const cache = isWrapper ? entryOf(this.wrapperPlans, wrapped, () => new WeakMap()) : this.plans;
-    return entryOf(cache, shape.bare, () => {
+    return entryOf(this.cacheFor(event, shape), shape.bare, () => {
       warnOfLikelyMistake(event);
       return this.buildPlan(this.registry.candidatesFor(shape), event);
     });
   }
 
+  // The listeners of a wrapper that the publisher made depend on its payload's class too.
+  private cacheFor(event: unknown, shape: EventShape): WeakMap<object, DeliveryPlan> {
+    this.plans ??= new WeakMap();
+    if (!(event instanceof PayloadApplicationEvent)) return this.plans;
+    this.wrapperPlans ??= new WeakMap();
+    return entryOf(this.wrapperPlans, shape.wrapped ?? PayloadApplicationEvent, () => new WeakMap());
+  }
+
   private buildPlan(candidates: readonly Listener[], event: unknown): DeliveryPlan {
     const shape = shapeOf(event);
     const published = wrapsPayload(event) ? 'wrapped' : 'bare';
-    const forms = new Map(
-      candidates.map((each) => [each, formFor(each.types, shape, each.supportsEventType)]),
-    );
+    const forms = new Map(candidates.map((each) => [each, formHeardBy(each, shape)]));
     const hearing = candidates.filter((each) => forms.get(each));
     const steps = this.plugins.arrange(hearing).map((listener): Step => {
       const form = forms.get(listener) ?? formFor(listener.types, shape);

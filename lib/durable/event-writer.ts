@@ -4,6 +4,7 @@ import { prototypeOf } from '../events/event-type.js';
 import type { Publication } from '../events/publication.js';
 import type { EventSerializer } from '../serialization/event-serializer.js';
 import { classNameOf, describeError, logWarning } from '../support/log.js';
+import { entryOf } from '../support/maps.js';
 import { DONE, isThenable } from '../support/promises.js';
 import { chainOf, classOf } from '../support/reflection.js';
 import type { TransactionPlugin } from '../transactions/transaction-plugin.js';
@@ -144,13 +145,12 @@ const sourceClasses = new WeakMap<object, string[]>();
 // A reader of format 1 would not apply the filters.
 function unfiltered(data: JobData, remote: RemoteListener, { bare, wrapped }: Publication): JobData {
   const source = prototypeOf(wrapped.source);
-  if (!sourceClasses.has(source)) {
-    const names = chainOf(source).map((link) => forJsonb(String(classOf([link])?.name)));
-    sourceClasses.set(source, names);
-  }
+  const names = entryOf(sourceClasses, source, () =>
+    chainOf(source).map((link) => forJsonb(String(classOf([link])?.name))),
+  );
   const heardAs = forJsonb(remote.heardAs(prototypeOf(bare).constructor) ?? data.event);
   const v = remote.forms.some(({ hasFilters }) => hasFilters) ? 2 : data.v;
-  return { ...data, v, unfiltered: { sourceClasses: sourceClasses.get(source)!, heardAs } };
+  return { ...data, v, unfiltered: { sourceClasses: names, heardAs } };
 }
 
 function withDelayLess(row: OutboxRow, seconds: number): OutboxRow {

@@ -1,5 +1,5 @@
-import { type EventType, formFor, prototypeOf, shapeOfClass } from '../events/event-type.js';
-import type { Listener } from '../listeners/listener.js';
+import { type EventType, prototypeOf, shapeOfClass } from '../events/event-type.js';
+import { formHeardBy, type Listener } from '../listeners/listener.js';
 import type { EventSerializer } from '../serialization/event-serializer.js';
 import { classNameOf, logWarning } from '../support/log.js';
 import { chainOfClass } from '../support/reflection.js';
@@ -18,10 +18,10 @@ export function unheardWarning(
   const warned = new WeakSet<object>();
   const isNamed = (type: EventType): boolean =>
     chainOfClass(type).some((link) => serializer.nameOf(link) !== undefined);
-  const isHeardHere = (type: EventType): boolean =>
-    [...local.values()].some(({ listener }) =>
-      formFor(listener.types, shapeOfClass(type.prototype as object), listener.supportsEventType),
-    );
+  const isHeardHere = (type: EventType): boolean => {
+    const shape = shapeOfClass(type.prototype as object);
+    return [...local.values()].some(({ listener }) => formHeardBy(listener, shape));
+  };
   return {
     id: '(no durable listener)',
     owner: warned,

@@ -1,6 +1,6 @@
 import { types } from 'node:util';
 import { BuiltInEvent } from '../events/built-in-event.js';
-import { type EventShape, type EventType, inherits } from '../events/event-type.js';
+import { type EventShape, type EventType, formFor, inherits } from '../events/event-type.js';
 import type { Publication } from '../events/publication.js';
 import { classNameOf } from '../support/log.js';
 import type { ListenerOptions } from './listener-options.js';
@@ -61,6 +61,11 @@ export function refuseGenerator(place: string, method: unknown): void {
   throw new TypeError(
     `${place}: the body of a generator would never run. Remove the *, and return an array of events.`,
   );
+}
+
+/** The form in which a listener hears events of this shape, if it does. */
+export function formHeardBy(listener: Listener, shape: EventShape): keyof EventShape | undefined {
+  return formFor(listener.types, shape, listener.supportsEventType);
 }
 
 export function runsAsync({ options }: Listener, shape: EventShape, asyncByDefault = false): boolean {

@@ -1,6 +1,6 @@
 import type { EventCore } from '../core/event-core.js';
-import { type EventShape, formFor, shapeOfClass } from '../events/event-type.js';
-import { type Listener, runsAsync } from '../listeners/listener.js';
+import { type EventShape, shapeOfClass } from '../events/event-type.js';
+import { formHeardBy, type Listener, runsAsync } from '../listeners/listener.js';
 import type { TransactionPhase } from '../listeners/transaction-phase.js';
 
 /** A listener and how it runs. */
@@ -34,10 +34,7 @@ export function describeEvents({ registry, settings }: EventCore): EventDescript
     const shape = shapeOfClass(type.prototype as object);
     const listeners = registry
       .candidatesFor(shape)
-      .filter(
-        (listener) =>
-          registry.isUsers(listener) && formFor(listener.types, shape, listener.supportsEventType),
-      );
+      .filter((listener) => registry.isUsers(listener) && formHeardBy(listener, shape));
     return {
       event: type.name,
       listeners: listeners.map((each) => describeListener(each, settings.async, shape)),

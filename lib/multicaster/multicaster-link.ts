@@ -1,8 +1,8 @@
 import { type CoreOwner, EventCore } from '../core/event-core.js';
 import type { MulticasterOptions } from '../core/multicaster-options.js';
-import { type EventType, formFor, shapeOfClass } from '../events/event-type.js';
+import { type EventType, shapeOfClass } from '../events/event-type.js';
 import type { DeliveryOptions } from '../events/publication.js';
-import { compareListeners, type Listener } from '../listeners/listener.js';
+import { compareListeners, formHeardBy, type Listener } from '../listeners/listener.js';
 import { tracingPlugins } from '../tracing/tracing-plugins.js';
 import type { ApplicationEventMulticaster } from './application-event-multicaster.js';
 import { adopt, SimpleApplicationEventMulticaster } from './simple-application-event-multicaster.js';
@@ -44,12 +44,12 @@ export class MulticasterLink {
       listener.dispose?.();
     };
     const registered = core.add({ ...listener, dispose }, ofPlugin);
-    const { id, order, priority, types, supportsEventType } = registered;
+    const { id, order, priority } = registered;
     const adapter = {
       id,
       getOrder: () => (priority ? -Infinity : order),
       supportsEventType: (type: EventType) =>
-        formFor(types, shapeOfClass(type.prototype as object), supportsEventType) !== undefined,
+        formHeardBy(registered, shapeOfClass(type.prototype as object)) !== undefined,
       onApplicationEvent: (event: unknown, options?: DeliveryOptions) =>
         core.multicast(event, options, registered),
     };

@@ -1,4 +1,11 @@
-import { Inject, Module } from '@nestjs/common';
+import {
+  Inject,
+  Module,
+  type OnApplicationBootstrap,
+  type OnApplicationShutdown,
+  type OnModuleDestroy,
+  type OnModuleInit,
+} from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
 import { ContextLifecycle } from '../context/context-lifecycle.js';
 
@@ -11,25 +18,48 @@ function setDistance(modules: ModulesContainer, type: unknown, distance: number)
 
 /** First on the way up, last on the way down. */
 @Module({})
-export class EventsOuterHooksModule {
+export class EventsOuterHooksModule implements OnModuleInit, OnApplicationShutdown {
   constructor(
     @Inject(ModulesContainer) modules: ModulesContainer,
-    @Inject(ContextLifecycle) steps: ContextLifecycle,
+    @Inject(ContextLifecycle) private readonly lifecycle: ContextLifecycle,
   ) {
     setDistance(modules, new.target, Infinity);
-    Object.assign(this, { onModuleInit: steps.explore, onApplicationShutdown: steps.seal });
+  }
+
+  onModuleInit(): Promise<void> {
+    return this.lifecycle.explore();
+  }
+
+  onApplicationShutdown(): Promise<void> {
+    return this.lifecycle.seal();
   }
 }
 
 /** Last on the way up, first on the way down. */
 @Module({})
-export class EventsInnerHooksModule {
+export class EventsInnerHooksModule
+  implements OnModuleInit, OnApplicationBootstrap, OnModuleDestroy, OnApplicationShutdown
+{
   constructor(
     @Inject(ModulesContainer) modules: ModulesContainer,
-    @Inject(ContextLifecycle) steps: ContextLifecycle,
+    @Inject(ContextLifecycle) private readonly lifecycle: ContextLifecycle,
   ) {
     setDistance(modules, new.target, -1);
-    Object.assign(this, { onModuleInit: steps.refresh, onApplicationBootstrap: steps.bootstrap });
-    Object.assign(this, { onModuleDestroy: steps.stop, onApplicationShutdown: steps.close });
+  }
+
+  onModuleInit(): Promise<void> {
+    return this.lifecycle.refresh();
+  }
+
+  onApplicationBootstrap(): Promise<void> {
+    return this.lifecycle.bootstrap();
+  }
+
+  onModuleDestroy(): Promise<void> {
+    return this.lifecycle.stop();
+  }
+
+  onApplicationShutdown(signal?: string): Promise<void> {
+    return this.lifecycle.close(signal);
   }
 }

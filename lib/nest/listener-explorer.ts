@@ -56,10 +56,12 @@ export class ListenerExplorer {
       const scope = scopeOf(publication, moduleRef, wrapper.isDependencyTreeDurable());
       const instance = await moduleRef.resolve<unknown, object>(wrapper.token, scope);
       if (!instance || this.registered.has(instance)) return undefined;
-      const isNew = !this.claims.has(instance);
-      const claims = entryOf(this.claims, instance, () => new Map());
-      if (isNew) this.prepareScoped(instance);
-      return entryOf(claims, key, () => wrapper) === wrapper ? instance : undefined;
+      if (!this.claims.has(instance)) {
+        this.claims.set(instance, new Map());
+        this.prepareScoped(instance);
+      }
+      const claimant = entryOf(this.claims.get(instance)!, key, () => wrapper);
+      return claimant === wrapper ? instance : undefined;
     };
   }
 }

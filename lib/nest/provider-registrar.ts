@@ -2,8 +2,8 @@ import type { EventListenerFactory } from '../listeners/event-listener-factory.j
 import type { MulticasterLink } from '../multicaster/multicaster-link.js';
 import { ListenerExplorer } from './listener-explorer.js';
 import type { ScannedProvider } from './module-scanner.js';
-import { formFor, shapeOf } from '../events/event-type.js';
-import type { Listener } from '../listeners/listener.js';
+import { shapeOf } from '../events/event-type.js';
+import { formHeardBy, type Listener } from '../listeners/listener.js';
 import { classNameOf, logWarning } from '../support/log.js';
 import { chainOf, hasMethod } from '../support/reflection.js';
 import type { ApplicationContextAware } from '../context/application-context.js';
@@ -61,10 +61,10 @@ export class ProviderRegistrar {
 }
 
 function warnOfMiss(listeners: readonly Listener[], event: unknown): void {
-  for (const { id, types, supportsEventType } of listeners) {
-    if (!formFor(types, shapeOf(event), supportsEventType)) continue;
+  for (const listener of listeners) {
+    if (!formHeardBy(listener, shapeOf(event))) continue;
     logWarning(
-      `${id} missed ${classNameOf(event)}, which was published while its lazy module was loading. ` +
+      `${listener.id} missed ${classNameOf(event)}, which was published while its lazy module was loading. ` +
         'Publish after load() has resolved, or import the module eagerly.',
     );
   }

@@ -10,7 +10,7 @@ import type { Wrapper } from './nest-container.js';
 export function watchScopedFactory(
   wrapper: Wrapper,
   tokenChain: readonly object[],
-  registered: Set<object>,
+  registered: ReadonlySet<object>,
 ): void {
   const factory = wrapper.metatype as (...args: unknown[]) => unknown;
   wrapper.metatype = async (...args: unknown[]): Promise<unknown> => {

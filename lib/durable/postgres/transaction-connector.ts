@@ -1,4 +1,5 @@
 import { classNameOf } from '../../support/log.js';
+import { entryOf } from '../../support/maps.js';
 import type { Transaction } from '../../transactions/transaction.js';
 import type { DurableEventsModuleOptions } from '../durable-module-options.js';
 import { recogniseHandle } from '../handles/recognise-handle.js';
@@ -42,8 +43,7 @@ export class TransactionConnector {
       const connection = await this.identify(handle);
       return connection && { executor: connection.executor, began: undefined };
     }
-    if (!this.connections.has(followed)) this.connections.set(followed, this.identify(handle));
-    return this.connections.get(followed);
+    return entryOf(this.connections, followed, () => this.identify(handle));
   }
 
   private async identify(handle: unknown): Promise<CallerConnection | undefined> {
