@@ -1,7 +1,7 @@
 import { createInterface } from 'node:readline';
-import type { JobAdmin, JobFilter } from '../durable/event-store.js';
-import { PostgresStoreOpener } from '../durable/postgres/postgres-store-opener.js';
-import { addCounts, NO_COUNTS } from '../durable/stored-publications.js';
+import type { JobAdmin, JobFilter } from '../durable/store/event-store.js';
+import { PostgresStoreOpener } from '../durable/store/postgres/postgres-store-opener.js';
+import { addCounts, NO_COUNTS } from '../durable/admin/stored-publications.js';
 import { toPlainData } from '../serialization/plain-data.js';
 import { type Invocation, UsageError } from './arguments.js';
 import { countOf, failureList, statusTable } from './reports.js';

@@ -1,5 +1,5 @@
 import { ClsServiceManager } from 'nestjs-cls';
-import type { ContextPropagator } from '../durable/context-propagator.js';
+import type { ContextPropagator } from '../durable/propagation/context-propagator.js';
 import { aName, anArrayOf, checkValue } from '../support/check-options.js';
 
 /**

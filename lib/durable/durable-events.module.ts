@@ -8,8 +8,8 @@ import { TransactionPlugin } from '../transactions/transaction-plugin.js';
 import { checkDurableOptions, type DurableEventsModuleOptions, PLACE } from './durable-module-options.js';
 import { DurablePlugin } from './durable-plugin.js';
 import { EventPublications } from './event-publications.js';
-import { StoreOpener } from './event-store.js';
-import { PostgresStoreOpener } from './postgres/postgres-store-opener.js';
+import { StoreOpener } from './store/event-store.js';
+import { PostgresStoreOpener } from './store/postgres/postgres-store-opener.js';
 
 const OPTIONS = Symbol('DurableEventsModuleOptions');
 

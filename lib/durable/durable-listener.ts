@@ -8,7 +8,7 @@ import type { Invoke, Listener } from '../listeners/listener.js';
 import type { EventSerializer } from '../serialization/event-serializer.js';
 import { isObject } from '../support/check-options.js';
 import { classNameOf, describeError } from '../support/log.js';
-import type { Placement, RetrySettings, Subscription } from './event-store.js';
+import type { Placement, RetrySettings, Subscription } from './store/event-store.js';
 
 /** A durable listener of this instance, with its options read and checked. */
 export class DurableListener {

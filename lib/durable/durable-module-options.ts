@@ -11,8 +11,8 @@ import {
   checkValue,
   type Rules,
 } from '../support/check-options.js';
-import type { ContextPropagator } from './context-propagator.js';
-import type { SqlExecutor } from './handles/sql-executor.js';
+import type { ContextPropagator } from './propagation/context-propagator.js';
+import type { SqlExecutor } from '../orms/sql-executor.js';
 
 /** The usual settings of a `pg` pool. All its others are passed on too. */
 export interface ConnectionSettings {

@@ -6,17 +6,17 @@ import { EventSerializer } from '../serialization/event-serializer.js';
 import { logWarning } from '../support/log.js';
 import { once } from '../support/promises.js';
 import type { TransactionPlugin } from '../transactions/transaction-plugin.js';
-import { type CapturedContext, ContextCarrier } from './context-carrier.js';
-import type { ContextPropagator } from './context-propagator.js';
+import { type CapturedContext, ContextCarrier } from './propagation/context-carrier.js';
+import type { ContextPropagator } from './propagation/context-propagator.js';
 import { DurableListener } from './durable-listener.js';
 import { type DurableEventsModuleOptions, PLACE } from './durable-module-options.js';
-import type { EventStore, StoreOpener } from './event-store.js';
-import { EventWriter, type Recipient } from './event-writer.js';
-import type { RunnerParts } from './job-runner.js';
-import { RemoteListeners } from './remote-listeners.js';
+import type { EventStore, StoreOpener } from './store/event-store.js';
+import { EventWriter, type Recipient } from './publish/event-writer.js';
+import type { RunnerParts } from './worker/job-runner.js';
+import { RemoteListeners } from './cluster/remote-listeners.js';
 import { StoreSession } from './store-session.js';
-import { StoredPublications } from './stored-publications.js';
-import { unheardWarning } from './unheard-warning.js';
+import { StoredPublications } from './admin/stored-publications.js';
+import { unheardWarning } from './publish/unheard-warning.js';
 
 /** Takes over an app's durable listeners, and opens and closes the store along with the app. */
 export class DurablePlugin implements EventPlugin {

@@ -1,7 +1,7 @@
 export type { Delivery } from '../listeners/durable-options.js';
 export { DurableEvent, type DurableEventOptions } from '../serialization/durable-event-decorator.js';
 export type { EventCodec } from '../serialization/event-codec.js';
-export type { ContextPropagator } from './context-propagator.js';
+export type { ContextPropagator } from './propagation/context-propagator.js';
 export { DurableEventsModule } from './durable-events.module.js';
 export type { ConnectionSettings, DurableEventsModuleOptions } from './durable-module-options.js';
 export {
@@ -12,4 +12,4 @@ export {
   type PublicationCounts,
   type Selection,
 } from './event-publications.js';
-export type { SqlExecutor } from './handles/sql-executor.js';
+export type { SqlExecutor } from '../orms/sql-executor.js';

@@ -2,12 +2,12 @@ import type { AsyncResource } from 'node:async_hooks';
 import { clearTimeout, setTimeout } from 'node:timers';
 import { logWarning, tally } from '../support/log.js';
 import { DONE } from '../support/promises.js';
-import { ClusterMember, type MemberParts } from './cluster-member.js';
+import { ClusterMember, type MemberParts } from './cluster/cluster-member.js';
 import type { DurableListener } from './durable-listener.js';
-import { DurableWorker } from './durable-worker.js';
-import { JobRunner, type RunnerParts } from './job-runner.js';
-import { Repeater } from './repeater.js';
-import { withTimeLimit } from './time-limit.js';
+import { DurableWorker } from './worker/durable-worker.js';
+import { JobRunner, type RunnerParts } from './worker/job-runner.js';
+import { Repeater } from '../support/repeater.js';
+import { withTimeLimit } from '../support/time-limit.js';
 import { TroubleLog } from './trouble-log.js';
 
 const POLL_MS = 1000;

@@ -1,5 +1,5 @@
 import { context, createTraceState, isSpanContextValid, ROOT_CONTEXT, trace } from '@opentelemetry/api';
-import type { ContextPropagator } from '../durable/context-propagator.js';
+import type { ContextPropagator } from '../durable/propagation/context-propagator.js';
 
 interface StoredSpan {
   readonly traceId: string;

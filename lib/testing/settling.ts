@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { PluginHost } from '../context/plugin-host.js';
 import type { DurablePlugin } from '../durable/durable-plugin.js';
-import { withTimeLimit } from '../durable/time-limit.js';
+import { withTimeLimit } from '../support/time-limit.js';
 import { tally } from '../support/log.js';
 
 const PAUSE_MS = 5;

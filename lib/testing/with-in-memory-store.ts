@@ -1,4 +1,4 @@
-import { type EventStore, StoreOpener } from '../durable/event-store.js';
+import { type EventStore, StoreOpener } from '../durable/store/event-store.js';
 import { DONE } from '../support/promises.js';
 import { MemoryCluster } from './memory/memory-cluster.js';
 import { MemoryJobAdmin } from './memory/memory-job-admin.js';

@@ -20,7 +20,16 @@ const breaking = (breaks: (file: string, target: string) => boolean) =>
 
 const layers = ['support', 'events', 'listeners', 'executor', 'core', 'multicaster', 'context', 'nest', '.'];
 const coreFeatures = ['tracing', 'transactions', 'web', 'boot'];
-const features = [...coreFeatures, 'serialization', 'durable', 'cls', 'opentelemetry', 'testing', 'cli'];
+const features = [
+  ...coreFeatures,
+  'serialization',
+  'orms',
+  'durable',
+  'cls',
+  'opentelemetry',
+  'testing',
+  'cli',
+];
 const publicTypes = [
   'context/application-context.ts',
   'context/application-event-publisher.ts',
@@ -98,7 +107,7 @@ it('keeps the store from serialization, and pg-boss and SQL in one folder', () =
   ).toEqual([]);
   const storeWords = /'pg-boss'|\b(INSERT INTO|DELETE FROM|job_common)\b/;
   expect(
-    files.filter((file) => !file.startsWith('durable/postgres/') && storeWords.test(textOf(file))),
+    files.filter((file) => !file.startsWith('durable/store/postgres/') && storeWords.test(textOf(file))),
   ).toEqual([]);
 });
 

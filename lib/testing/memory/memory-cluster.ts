@@ -1,4 +1,4 @@
-import type { Cluster, Presence, Subscription } from '../../durable/event-store.js';
+import type { Cluster, Presence, Subscription } from '../../durable/store/event-store.js';
 import { DONE } from '../../support/promises.js';
 import type { MemoryState } from './memory-state.js';
 

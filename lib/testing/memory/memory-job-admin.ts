@@ -1,5 +1,5 @@
 import type { FailedQuery } from '../../durable/event-publications.js';
-import type { FailedJob, JobAdmin, JobFilter } from '../../durable/event-store.js';
+import type { FailedJob, JobAdmin, JobFilter } from '../../durable/store/event-store.js';
 import type { MemoryJob, MemoryState } from './memory-state.js';
 
 /** What `EventPublications` asks of the in-memory store. */

@@ -1,4 +1,4 @@
-import type { ExchangeResult, Job, JobQueue, JobRequest, Outcome } from '../../durable/event-store.js';
+import type { ExchangeResult, Job, JobQueue, JobRequest, Outcome } from '../../durable/store/event-store.js';
 import type { MemoryJob, MemoryRow, MemoryState } from './memory-state.js';
 
 const DAY_MS = 24 * 60 * 60 * 1000;

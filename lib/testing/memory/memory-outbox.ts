@@ -1,4 +1,4 @@
-import type { Outbox, OutboxRow, StoreTransaction } from '../../durable/event-store.js';
+import type { Outbox, OutboxRow, StoreTransaction } from '../../durable/store/event-store.js';
 import { DONE } from '../../support/promises.js';
 import type { Transaction } from '../../transactions/transaction.js';
 import type { MemoryState } from './memory-state.js';

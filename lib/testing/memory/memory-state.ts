@@ -1,4 +1,4 @@
-import type { JobData, OutboxRow, Subscription } from '../../durable/event-store.js';
+import type { JobData, OutboxRow, Subscription } from '../../durable/store/event-store.js';
 
 export interface MemoryRow extends OutboxRow {
   readonly publishedAt: Date;

@@ -1,0 +1,102 @@
+import type { PluginHost } from '../../context/plugin-host.js';
+import { type EventType, inherits } from '../../events/event-type.js';
+import type { Invoke } from '../../listeners/listener.js';
+import type { EventSerializer } from '../../serialization/event-serializer.js';
+import { chainOfClass } from '../../support/reflection.js';
+import type { DurableListener } from '../durable-listener.js';
+import type { Subscription } from '../store/event-store.js';
+import { groupBy } from '../../support/group-by.js';
+
+/** A durable listener as other instances have it. During a deploy they may have it in several forms. */
+export interface RemoteListener {
+  readonly id: string;
+  readonly forms: readonly Subscription[];
+  /** The stored name or the base class by which it hears a class, if it does. */
+  readonly heardAs: (type: EventType) => string | undefined;
+}
+
+/** Keeps a stand-in in the multicaster for each listener of other instances, so that a publish finds both alike. */
+export class RemoteListeners {
+  private subscriptions: readonly Subscription[] = [];
+  private remotes: readonly RemoteListener[] = [];
+  private removers: (() => void)[] = [];
+
+  constructor(
+    private readonly host: PluginHost,
+    private readonly serializer: EventSerializer,
+    private readonly local: ReadonlyMap<string, DurableListener>,
+    private readonly storeFor: (listener: RemoteListener) => Invoke,
+  ) {}
+
+  /** Also when only the local listeners have changed. */
+  update(subscriptions = this.subscriptions): void {
+    this.subscriptions = subscriptions;
+    for (const remove of this.removers) remove();
+    const foreign = subscriptions.filter((subscription) => !this.isLocal(subscription));
+    const byId = groupBy(foreign, ({ listenerId }) => listenerId);
+    this.remotes = Array.from(byId, ([id, forms]) => this.remoteListener(id, forms));
+    this.removers = this.remotes.map((remote) => this.addStandIn(remote));
+  }
+
+  /** Whether some form of the listener names this stored name or base class. */
+  hears(listenerId: string, name: string): boolean {
+    return this.subscriptions.some((each) => each.listenerId === listenerId && isNamedIn(each, name));
+  }
+
+  hearsClass(type: EventType): boolean {
+    return this.remotes.some(({ heardAs }) => heardAs(type) !== undefined);
+  }
+
+  private remoteListener(id: string, forms: readonly Subscription[]): RemoteListener {
+    const matches = new WeakMap<EventType, string | undefined>();
+    const heardAs = (type: EventType): string | undefined => {
+      if (!matches.get(type)) matches.set(type, forms.flatMap((form) => this.match(form, type))[0]);
+      return matches.get(type);
+    };
+    return { id, forms, heardAs };
+  }
+
+  private isLocal(subscription: Subscription): boolean {
+    return (
+      JSON.stringify(this.local.get(subscription.listenerId)?.subscription()) === JSON.stringify(subscription)
+    );
+  }
+
+  private addStandIn(remote: RemoteListener): () => void {
+    const { order, priority } = remote.forms[0]!;
+    const isHeardHere = (type: EventType): boolean =>
+      this.local.get(remote.id)?.listener.types.some((own) => inherits(type.prototype as object, own)) ??
+      false;
+    return this.host.addListener({
+      id: remote.id,
+      owner: remote,
+      types: [Object],
+      supportsEventType: (type) => !isHeardHere(type) && remote.heardAs(type) !== undefined,
+      order,
+      priority,
+      options: { durable: true },
+      invoke: this.storeFor(remote),
+      defers: true,
+      errorsReachPublisher: true,
+    });
+  }
+
+  // A subclass that the subscriber has never seen counts too. A base class with no stored name is known by its name
+  // in code, together with a subclass that both sides have.
+  private match({ names, baseClasses }: Subscription, type: EventType): string[] {
+    const isBaseOfHeard = (link: object): boolean =>
+      names.some((name) =>
+        this.serializer.prototypesNamed(name).some((heard) => inherits(heard, link.constructor)),
+      );
+    return chainOfClass(type).flatMap((link) => {
+      const storedName = this.serializer.nameOf(link);
+      if (storedName !== undefined) return names.includes(storedName) ? storedName : [];
+      const className = link.constructor?.name;
+      return baseClasses.includes(className) && isBaseOfHeard(link) ? className : [];
+    });
+  }
+}
+
+export function isNamedIn({ names, baseClasses }: Subscription, name: string): boolean {
+  return names.includes(name) || baseClasses.includes(name);
+}

@@ -1,0 +1,93 @@
+import type { EventSerializer } from '../../serialization/event-serializer.js';
+import { describeError, logWarning } from '../../support/log.js';
+import type { ContextPropagator } from './context-propagator.js';
+import type { JobData } from '../store/event-store.js';
+import { forJsonb } from '../store/jsonb-text.js';
+
+interface Carried {
+  readonly propagator: ContextPropagator;
+  readonly field: 'context' | 'hints';
+}
+
+/** An error is kept until the event is stored, so that it fails no publish which only other listeners hear. */
+export type CapturedContext = readonly (Carried & { readonly value?: unknown; readonly error?: Error })[];
+
+/** Runs the propagators: at the publish, and around each attempt. */
+export class ContextCarrier {
+  private readonly carried: Carried[];
+  private readonly unknownNames = new Set<string>();
+
+  constructor(
+    propagators: readonly ContextPropagator[],
+    private readonly serializer: EventSerializer,
+  ) {
+    this.carried = propagators.map((propagator) => ({ propagator, field: 'context' }));
+  }
+
+  /** For context that a listener can do without: an instance that lacks the propagator runs it all the same. */
+  addHint(propagator: ContextPropagator): void {
+    this.carried.push({ propagator, field: 'hints' });
+  }
+
+  capture(): CapturedContext {
+    return this.carried.map((carried) => {
+      try {
+        return { ...carried, value: carried.propagator.capture() };
+      } catch (cause) {
+        const message = `capture() of the propagator "${carried.propagator.name}" threw: ${describeError(cause).message}`;
+        return { ...carried, error: new Error(message, { cause }) };
+      }
+    });
+  }
+
+  /** Adds the context to the data. Format 1 has none, and its readers must not run a listener without it. */
+  write(data: JobData, captured: CapturedContext): JobData {
+    let written = data;
+    for (const { propagator, field, value, error } of captured) {
+      if (error) throw error;
+      if (value === undefined) continue;
+      const text = this.serializer.writeValue(value, `what the propagator "${propagator.name}" captured`);
+      const v = field === 'context' ? 2 : written.v;
+      written = { ...written, v, [field]: { ...written[field], [forJsonb(propagator.name)]: text } };
+    }
+    return written;
+  }
+
+  read(data: JobData): CapturedContext {
+    for (const name of Object.keys(data.context ?? {})) this.warnIfUnknown(name);
+    return this.carried.map((carried) => {
+      const texts = data[carried.field] ?? {};
+      const name = forJsonb(carried.propagator.name);
+      return {
+        ...carried,
+        value: Object.hasOwn(texts, name) ? this.serializer.readValue(texts[name]!) : undefined,
+      };
+    });
+  }
+
+  /** Settles as `task` does, whatever a propagator does with its promise. The first propagator is outermost. */
+  async restore(captured: CapturedContext, task: () => Promise<void>): Promise<void> {
+    const [first, ...rest] = captured;
+    if (!first) return task();
+    let running: Promise<void> | undefined;
+    await first.propagator.restore(first.value, () => {
+      running = this.restore(rest, task);
+      running.catch(() => {});
+      return running;
+    });
+    if (running) return running;
+    throw new Error(
+      `restore() of the propagator "${first.propagator.name}" did not call run. Call and return it.`,
+    );
+  }
+
+  private warnIfUnknown(name: string): void {
+    if (this.unknownNames.has(name)) return;
+    if (this.carried.some(({ propagator }) => forJsonb(propagator.name) === name)) return;
+    this.unknownNames.add(name);
+    logWarning(
+      `Stored events carry the context "${name}", and their listeners run without it, because this app has no ` +
+        'propagator of that name. Add it to "propagators" if they need it. This is logged once.',
+    );
+  }
+}

@@ -1,0 +1,182 @@
+import type { StoredEvent } from '../../serialization/event-serializer.js';
+import type { Transaction } from '../../transactions/transaction.js';
+import type { DurableEventsModuleOptions } from '../durable-module-options.js';
+import type { Counts, FailedPublication, FailedQuery } from '../event-publications.js';
+
+/** What is stored of one publish. docs/stored-format.md describes it, and a released version must stay readable. */
+export interface JobData extends StoredEvent {
+  /** What each propagator captured, by its name. */
+  readonly context?: Readonly<Record<string, string>>;
+  /** The same, for what a listener can do without, such as a trace. */
+  readonly hints?: Readonly<Record<string, string>>;
+  /** Set if the publisher did not have the listener, whose filters are then still to be applied. */
+  readonly unfiltered?: {
+    readonly sourceClasses: readonly string[];
+    /** The entry of the subscription by which the event matched. */
+    readonly heardAs: string;
+  };
+}
+
+export interface RetrySettings {
+  readonly retries: number;
+  readonly retryDelaySeconds: number;
+  readonly timeoutSeconds: number;
+}
+
+/** Where an event stands among its listener's others. Only an instance that has the listener can tell. */
+export interface Placement {
+  readonly key?: string;
+  readonly delaySeconds?: number;
+}
+
+/** One event for one listener, on its way to becoming a job. */
+export interface OutboxRow {
+  readonly listenerId: string;
+  readonly id: string;
+  readonly data: JobData;
+  /** Missing if the publisher does not have the listener. */
+  readonly plan?: RetrySettings & Placement;
+  readonly idempotencyHash?: string;
+}
+
+/** The store, as seen from inside a caller's transaction. */
+export interface StoreTransaction {
+  append(rows: readonly OutboxRow[]): Promise<void>;
+  /** False if a committed transaction has recorded the delivery before. */
+  markHandled(deliveryId: string, listenerId: string | undefined): Promise<boolean>;
+}
+
+export interface Outbox {
+  /** Stores all the rows or none, after those of earlier calls. */
+  append(rows: readonly OutboxRow[]): Promise<void>;
+  /** Nothing if the handle is on another database. `followed` is missing for a transaction that we do not follow. */
+  join(handle: unknown, followed: Transaction | undefined): Promise<StoreTransaction | undefined>;
+}
+
+/** An event that this instance has in hand. */
+export interface Job {
+  readonly listenerId: string;
+  readonly id: string;
+  readonly data: JobData;
+  readonly attempt: number;
+  readonly isLastAttempt: boolean;
+  /** Its last attempt ended with its process, which it may have killed. */
+  readonly isSuspect: boolean;
+}
+
+export type Outcome =
+  | { readonly job: Job; readonly result: 'completed' }
+  | {
+      readonly job: Job;
+      readonly result: 'failed';
+      readonly error: { readonly message: string; readonly stack?: string };
+      readonly mayRetry: boolean;
+    }
+  /** Goes back as it was, at no cost in attempts. */
+  | { readonly job: Job; readonly result: 'returned'; readonly delaySeconds: number };
+
+/** Asks the store to turn a listener's outbox rows into jobs, and to hand out some. */
+export interface JobRequest {
+  readonly listenerId: string;
+  readonly everyInstance: boolean;
+  readonly freeSlots: number;
+  /** For the rows that have no plan. Without it, no row is moved. */
+  readonly settings: RetrySettings | undefined;
+  /** By id, for the same rows. If this is given, a row with no entry holds back those behind it. */
+  readonly placements?: Readonly<Record<string, Placement>>;
+  readonly skippedIds: readonly string[];
+}
+
+export interface ExchangeResult {
+  readonly jobs: Job[];
+  /** The rows that need a placement, in order. */
+  readonly unplaced: Pick<Job, 'listenerId' | 'id' | 'data'>[];
+  /** The listeners for which another exchange would get further. */
+  readonly unfinished: string[];
+}
+
+export interface JobQueue {
+  /** Records outcomes and fills slots, with one suspect at the most. After a rejection the outcomes may be given again. */
+  exchange(
+    outcomes: readonly Outcome[],
+    requests: readonly JobRequest[],
+    takesSuspect: boolean,
+  ): Promise<ExchangeResult>;
+  /** Keeps the jobs in hand, and resolves with those that are no longer this instance's. */
+  keep(jobs: readonly Job[]): Promise<Job[]>;
+  /** The listeners for which an exchange has something to do. */
+  due(
+    listeners: readonly Pick<JobRequest, 'listenerId' | 'everyInstance' | 'freeSlots'>[],
+  ): Promise<string[]>;
+}
+
+/** What other instances need to know to store events for a listener. */
+export interface Subscription {
+  readonly listenerId: string;
+  /** The stored names of the classes that it hears. */
+  readonly names: readonly string[];
+  /** The names in code of the classes that it listens to and that have no stored name. */
+  readonly baseClasses: readonly string[];
+  readonly order: number;
+  readonly priority: boolean;
+  readonly hasFilters: boolean;
+  readonly hasKey: boolean;
+  readonly everyInstance: boolean;
+}
+
+export interface Presence {
+  readonly subscriptions: readonly Subscription[];
+  /** The ids of the `everyInstance` listeners that this instance runs. */
+  readonly broadcasts: readonly string[];
+  readonly classes: readonly { readonly name: string; readonly version: number }[];
+}
+
+/** The instances that share the store. */
+export interface Cluster {
+  /** False if this instance had been given up for dead, and so has missed broadcasts. */
+  register(presence: Presence): Promise<boolean>;
+  /** False if it has to register again. */
+  stayAlive(): Promise<boolean>;
+  leave(): Promise<void>;
+  /** Those of all instances, or nothing if they are as at the last call. */
+  changedSubscriptions(): Promise<Subscription[] | undefined>;
+  /** Whether another instance that runs, or ran a moment ago, has this version of a class. */
+  isReadElsewhere(storedName: string, version: number): Promise<boolean>;
+  /** The listeners that have stored events, and that no running instance has. */
+  orphans(): Promise<string[]>;
+  /** Tells the other instances to look now. It may be lost. */
+  wake(listenerIds: Iterable<string>): void;
+  /** Calls back, with no ids if anything may have changed, until the store closes. */
+  listen(onWake: (listenerIds: readonly string[] | undefined) => void): void;
+  /** Takes over from dead instances. */
+  supervise(): Promise<void>;
+  /** Deletes what is no longer needed. */
+  sweep(): Promise<void>;
+}
+
+export type JobFilter =
+  { readonly ids: readonly string[] } | { readonly listenerId: string; readonly pending: boolean };
+
+export type FailedJob = Omit<FailedPublication, 'event'> & { readonly data: unknown };
+
+export interface JobAdmin {
+  /** For each listener that has a subscription or a stored event. */
+  counts(): Promise<(Counts & { readonly listenerId: string; readonly instances: number })[]>;
+  failed(query: FailedQuery & { readonly limit: number }): Promise<FailedJob[]>;
+  resubmit(filter: JobFilter): Promise<number>;
+  discard(filter: JobFilter): Promise<number>;
+}
+
+export interface EventStore {
+  readonly outbox: Outbox;
+  readonly jobs: JobQueue;
+  readonly cluster: Cluster;
+  readonly admin: JobAdmin;
+  close(): Promise<void>;
+}
+
+/** The provider that decides which store an app gets. */
+export abstract class StoreOpener {
+  /** If it rejects, nothing is left open. */
+  abstract open(options: DurableEventsModuleOptions): Promise<EventStore>;
+}

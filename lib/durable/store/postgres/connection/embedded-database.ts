@@ -1,0 +1,80 @@
+import { existsSync } from 'node:fs';
+import { mkdir, readdir, rename, rm, writeFile } from 'node:fs/promises';
+import { join, resolve } from 'node:path';
+import type { PGlite } from '@electric-sql/pglite' with { 'resolution-mode': 'import' };
+import { logInfo, logWarning } from '../../../../support/log.js';
+import type { Database } from './database.js';
+import { lockFolder } from './folder-lock.js';
+import { loadPackage } from './load-package.js';
+
+export const EMBEDDED_PEERS = 'pg-boss@12 @electric-sql/pglite@0.6';
+/** That of PGlite 0.6. No PostgreSQL opens the files of another major version. */
+const POSTGRES_MAJOR = 19;
+
+export async function openEmbeddedDatabase(dataDir: string): Promise<Database> {
+  // Left out of bundles: it is optional, and finds its WebAssembly beside its own files.
+  const load = (): Promise<{ PGlite: typeof PGlite }> =>
+    import(/* webpackIgnore: true */ '@electric-sql/pglite');
+  const library = await loadPackage('@electric-sql/pglite', EMBEDDED_PEERS, load);
+  if (dataDir.startsWith('memory://')) {
+    logWarning(
+      `DurableEventsModule: dataDir is a folder on disk, also when it is named "${dataDir}". ` +
+        "To keep events in memory, use withInMemoryStore() from 'nestjs-context-events/testing'.",
+    );
+  }
+  await mkdir(dataDir, { recursive: true });
+  const unlock = await lockFolder(dataDir);
+  try {
+    const cluster = join(resolve(dataDir), 'pgdata');
+    if (!existsSync(cluster)) await createCluster(library.PGlite, resolve(dataDir), cluster);
+    const pglite = await library.PGlite.create(cluster).catch((cause: unknown) => {
+      const cure = `Check the folder, and that this is PGlite 0.6: npm install ${EMBEDDED_PEERS}`;
+      throw new Error(`Cannot open the store of durable events in ${dataDir}. ${cure}`, { cause });
+    });
+    return {
+      query: (text, values) => run(pglite, text, values),
+      close: () => pglite.close().finally(unlock),
+    };
+  } catch (error) {
+    await unlock();
+    throw error;
+  }
+}
+
+async function createCluster(type: typeof PGlite, dataDir: string, cluster: string): Promise<void> {
+  logInfo(`Creating the embedded store of durable events in ${dataDir}. This takes a few seconds, once.`);
+  // Made aside, so that a kill during the first start leaves no half-made database behind.
+  const draft = `${cluster}.new`;
+  await rm(draft, { recursive: true, force: true });
+  const pglite = await type.create(draft);
+  const [row] = await run<{ version: string }>(pglite, `SELECT current_setting('server_version') AS version`);
+  await pglite.close();
+  if (parseInt(row!.version) !== POSTGRES_MAJOR) {
+    await rm(draft, { recursive: true });
+    throw new Error(
+      `DurableEventsModule needs a PGlite that is PostgreSQL ${POSTGRES_MAJOR}, but this one is ${row!.version}. ` +
+        `Run: npm install ${EMBEDDED_PEERS}`,
+    );
+  }
+  await hideFromGit(dataDir, draft);
+  await rename(draft, cluster);
+}
+
+// In a folder that holds the user's files too, only ours are hidden.
+async function hideFromGit(dataDir: string, draft: string): Promise<void> {
+  const isOurs = (await readdir(dataDir)).every((name) => /^(pgdata\.new|\w+\.lock)$/.test(name));
+  await writeFile(join(isOurs ? dataDir : draft, '.gitignore'), '*\n');
+}
+
+async function run<Row>(pglite: PGlite, text: string, values?: readonly unknown[]): Promise<Row[]> {
+  try {
+    if (values?.length) return (await pglite.query<Row>(text, [...values])).rows;
+    return (await pglite.exec(text)).flatMap(({ rows }) => rows as Row[]);
+  } catch (error) {
+    // There is one session, which a script that failed half-way would leave in its transaction.
+    if (!values?.length) await pglite.exec('ROLLBACK').catch(() => {});
+    // PGlite attaches the parameters, which hold events.
+    for (const field of ['params', 'detail', 'where']) Reflect.deleteProperty(Object(error) as object, field);
+    throw error;
+  }
+}

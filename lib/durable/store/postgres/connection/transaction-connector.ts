@@ -1,0 +1,70 @@
+import { classNameOf } from '../../../../support/log.js';
+import { entryOf } from '../../../../support/maps.js';
+import type { Transaction } from '../../../../transactions/transaction.js';
+import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
+import { recogniseHandle } from '../../../../orms/recognise-handle.js';
+import type { SqlExecutor } from '../../../../orms/sql-executor.js';
+import type { Database } from './database.js';
+
+/** The same for all the statements of one transaction, and for no others. */
+export const BEGAN = `extract(epoch FROM now())::text`;
+
+// Needs no table and no privilege, so it cannot abort the caller's transaction.
+const IDENTITY = `SELECT current_database() || ' ' || extract(epoch FROM pg_postmaster_start_time()) AS database,
+  ${BEGAN} AS began`;
+
+interface Identity {
+  readonly database: string;
+  readonly began: string;
+}
+
+export interface CallerConnection {
+  readonly executor: SqlExecutor;
+  /** If given, a write must check it against `BEGAN`: the handle may be a pool, whose writes commit at once. */
+  readonly began: string | undefined;
+}
+
+/** Finds the way to write inside a caller's transaction, with at most one statement. */
+export class TransactionConnector {
+  private readonly connections = new WeakMap<Transaction, Promise<CallerConnection | undefined>>();
+  /** A pg client keeps to one database, and tells by itself whether it is in a transaction. */
+  private readonly clientsOnStore = new WeakSet<object>();
+  private identity: string | undefined;
+
+  constructor(
+    private readonly database: Database,
+    private readonly adapt: DurableEventsModuleOptions['adaptTransaction'],
+  ) {}
+
+  /** Nothing if the transaction is in another database. Rejects if its handle cannot be written through. */
+  async connect(handle: unknown, followed: Transaction | undefined): Promise<CallerConnection | undefined> {
+    if (!followed) {
+      // An entity subscriber's manager may rightly be in no transaction, and the event then commits as the row did.
+      const connection = await this.identify(handle);
+      return connection && { executor: connection.executor, began: undefined };
+    }
+    return entryOf(this.connections, followed, () => this.identify(handle));
+  }
+
+  private async identify(handle: unknown): Promise<CallerConnection | undefined> {
+    const executor = this.adapt?.(handle) ?? recogniseHandle(handle);
+    if (executor === 'other-database') return undefined;
+    if (typeof executor?.executeSql !== 'function') {
+      throw new TypeError(
+        `Cannot store a durable event in this transaction, because its handle (${classNameOf(handle)}) is of no ` +
+          'library that is known. Pass the handle to the work, or set adaptTransaction on DurableEventsModule.',
+      );
+    }
+    const client = Object(handle) as { getTransactionStatus?: () => unknown };
+    const isOpenClient = client.getTransactionStatus?.() === 'T';
+    if (isOpenClient && this.clientsOnStore.has(client)) return { executor, began: undefined };
+
+    const { database, began } = (await executor.executeSql(IDENTITY, [])).rows[0] as Identity;
+    // Asked again on a mismatch, since the server may have restarted.
+    if (database !== this.identity)
+      this.identity = (await this.database.query<Identity>(IDENTITY))[0]?.database;
+    if (database !== this.identity) return undefined;
+    if (isOpenClient) this.clientsOnStore.add(client);
+    return { executor, began };
+  }
+}

@@ -1,0 +1,78 @@
+import { clearTimeout, setTimeout } from 'node:timers';
+import { setImmediate } from 'node:timers/promises';
+import { DatabaseTimeoutError, sqlStateOf } from './connection/database.js';
+
+const MOST_WRITES = 1000;
+const MOST_CHARACTERS = 4_000_000;
+/** Bad data, a broken constraint, a limit of the server, or a trigger that objects. */
+const CAUSED_BY_DATA = /^(22|23|54|P0)/;
+
+interface Write {
+  readonly text: string;
+  readonly resolve: () => void;
+  readonly reject: (error: unknown) => void;
+}
+
+interface Batch {
+  readonly writes: Write[];
+  characters: number;
+  /** Counts from the batch's first write, so that waiting behind other batches is limited too. */
+  readonly timer: NodeJS.Timeout;
+}
+
+/** Lets concurrent writes share a commit. One batch is under way at a time, so writes keep their order. */
+export class WriteBatcher {
+  private readonly batches: Batch[] = [];
+  private isFlushing = false;
+
+  constructor(
+    private readonly store: (texts: string[]) => Promise<void>,
+    private readonly timeoutMs: number,
+  ) {}
+
+  write(text: string): Promise<void> {
+    const batch = this.openBatch();
+    batch.characters += text.length;
+    if (!this.isFlushing) void this.flush();
+    return new Promise((resolve, reject) => batch.writes.push({ text, resolve, reject }));
+  }
+
+  private openBatch(): Batch {
+    const last = this.batches.at(-1);
+    if (last?.writes.length && last.writes.length < MOST_WRITES && last.characters < MOST_CHARACTERS)
+      return last;
+    const writes: Write[] = [];
+    const giveUp = (): void => rejectAll(writes.splice(0), new DatabaseTimeoutError(this.timeoutMs));
+    const batch = { writes, characters: 0, timer: setTimeout(giveUp, this.timeoutMs) };
+    this.batches.push(batch);
+    return batch;
+  }
+
+  private async flush(): Promise<void> {
+    this.isFlushing = true;
+    while (this.batches.length > 0) {
+      // Lets the publishers of this turn join, those that the last commit has set free included.
+      await setImmediate();
+      const { writes, timer } = this.batches.shift()!;
+      if (writes.length > 0) await this.storeAll([...writes]);
+      clearTimeout(timer);
+    }
+    this.isFlushing = false;
+  }
+
+  private async storeAll(writes: Write[]): Promise<void> {
+    try {
+      await this.store(writes.map(({ text }) => text));
+      for (const { resolve } of writes) resolve();
+    } catch (error) {
+      if (writes.length === 1 || !CAUSED_BY_DATA.test(sqlStateOf(error))) return rejectAll(writes, error);
+      const half = Math.ceil(writes.length / 2);
+      await this.storeAll(writes.slice(0, half));
+      await this.storeAll(writes.slice(half));
+    }
+  }
+}
+
+function rejectAll(writes: readonly Write[], error: unknown): void {
+  for (const { reject } of writes) reject(error);
+}

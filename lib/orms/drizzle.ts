@@ -1,0 +1,46 @@
+import { chainOf } from '../support/reflection.js';
+import { recognisePg } from './pg.js';
+import { recognisePostgresJs } from './postgres-js.js';
+import type { Recognition, RunSql } from './recogniser.js';
+
+const ENTITY_KIND = Symbol.for('drizzle:entityKind');
+
+interface DrizzleHandle {
+  readonly session?: { readonly client?: unknown };
+  execute(query: { getSQL(): object }): PromiseLike<unknown[] | { rows: unknown[] }>;
+}
+
+export function recogniseDrizzle(handle: unknown): Recognition {
+  const kinds = kindsOf(handle);
+  if (kinds.length === 0) return undefined;
+  if (!kinds.some((kind) => kind.startsWith('Pg'))) return 'other-database';
+  const database = handle as DrizzleHandle;
+  return throughDriver(database) ?? throughExecute(database);
+}
+
+function kindsOf(value: unknown): string[] {
+  const classes = chainOf((Object(value) as object).constructor);
+  return classes.flatMap((type) => (Reflect.get(type, ENTITY_KIND) as string | undefined) ?? []);
+}
+
+// Drizzle's own `execute` hands the parameters to its logger.
+function throughDriver({ session }: DrizzleHandle): Recognition {
+  const kinds = kindsOf(session);
+  if (kinds.includes('NodePgSession')) return recognisePg(session?.client);
+  if (kinds.includes('PostgresJsSession')) return recognisePostgresJs(session?.client);
+  return undefined;
+}
+
+function throughExecute(database: DrizzleHandle): RunSql {
+  return async (sql, params) => {
+    // All that Drizzle asks of its `sql` template, which cannot be imported here.
+    const statement = { toQuery: () => ({ sql, params }) };
+    try {
+      const result = await database.execute({ getSQL: () => statement });
+      return Array.isArray(result) ? result : result.rows;
+    } catch (error) {
+      // Drizzle's wrapper quotes the parameters and has no code.
+      throw (error as Error).cause ?? error;
+    }
+  };
+}
