@@ -7,7 +7,7 @@ const shared = {
   moduleNameMapper: {
     ...(process.env.CLS === '7' && { '^nestjs-cls$': 'nestjs-cls-7' }),
     '^nestjs-context-events$': '<rootDir>/lib/index.ts',
-    '^nestjs-context-events/(\\w+)$': '<rootDir>/lib/$1/index.ts',
+    '^nestjs-context-events/([\\w-]+)$': '<rootDir>/lib/$1/index.ts',
     '^(\\.{1,2}/.*)\\.js$': ['$1.js', '$1.ts'],
   },
 };
