@@ -1,15 +1,9 @@
-import { randomUUID } from 'node:crypto';
 import type { PgBoss } from 'pg-boss' with { 'resolution-mode': 'import' };
 import { checkStoreChoice, type DurableEventsModuleOptions } from '../../durable-module-options.js';
 import { type EventStore, StoreOpener } from '../event-store.js';
 import { TroubleLog } from '../../trouble-log.js';
-import type { Database } from './connection/database.js';
 import { EMBEDDED_PEERS, openEmbeddedDatabase } from './connection/embedded-database.js';
-import { createBoss, loadPgBoss, type PgBossLibrary } from './pg-boss-library.js';
-import { PostgresCluster } from './postgres-cluster.js';
-import { PostgresJobAdmin } from './postgres-job-admin.js';
-import { PostgresJobQueue } from './postgres-job-queue.js';
-import { PostgresOutbox } from './postgres-outbox.js';
+import { createBoss, loadPgBoss } from './pg-boss-library.js';
 import {
   checkMigrated,
   checkRights,
@@ -20,16 +14,7 @@ import {
 } from './schema/schema-installer.js';
 import { SERVER_PEERS, ServerDatabase } from './connection/server-database.js';
 import { explainStartUpError } from './connection/start-up-error.js';
-import { StoreUpkeep } from './store-upkeep.js';
-import { TransactionConnector } from './connection/transaction-connector.js';
-import { WakeChannel } from './connection/wake-channel.js';
-
-interface Connected {
-  readonly library: PgBossLibrary;
-  readonly database: Database;
-  readonly schema: string;
-  readonly timeoutMs: number;
-}
+import { assemble, type Connected } from './postgres-store.js';
 
 /** Opens the store on pg-boss: on a PostgreSQL server, or on the embedded database. */
 export class PostgresStoreOpener extends StoreOpener {
@@ -103,32 +88,4 @@ async function startBoss(
     await boss.stop({ graceful: false }).catch(() => {});
     throw error;
   }
-}
-
-async function assemble(
-  { database, schema, timeoutMs }: Connected,
-  boss: PgBoss,
-  { notify = true, migrate = true, adaptTransaction }: DurableEventsModuleOptions,
-): Promise<EventStore> {
-  const server = database instanceof ServerDatabase ? database : undefined;
-  const instanceId = randomUUID();
-  const upkeep = new StoreUpkeep(database, schema, boss, { isEmbedded: !server, mayChangeSchema: migrate });
-  if (!server) await upkeep.buryPredecessors();
-  const channel = server && notify ? new WakeChannel(server, schema, timeoutMs) : undefined;
-  const cluster = new PostgresCluster(database, schema, instanceId, upkeep, channel);
-  const connector = server && new TransactionConnector(server, adaptTransaction);
-  const whenRegistered = (): Promise<void> => cluster.whenRegistered;
-  return {
-    cluster,
-    outbox: new PostgresOutbox({ database, schema, timeoutMs, connector, whenRegistered }),
-    jobs: new PostgresJobQueue(database, schema, boss, instanceId),
-    admin: new PostgresJobAdmin(database, schema, boss),
-    async close() {
-      cluster.close();
-      // pg-boss waits for its statements, which a frozen server would never answer, so it is not waited for.
-      boss.removeAllListeners('error').on('error', () => {});
-      boss.stop({ graceful: false }).catch(() => {});
-      await database.close();
-    },
-  };
 }

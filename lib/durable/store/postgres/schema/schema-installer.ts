@@ -1,13 +1,8 @@
 import { type Database, DDL_TIMEOUT_MS } from '../connection/database.js';
-import { exchangeSql } from './exchange-sql.js';
-import { keySql } from './key-sql.js';
 import type { PgBossLibrary } from '../pg-boss-library.js';
-import { relaySql } from './relay-sql.js';
-import { TABLES, tableSql } from './table-sql.js';
-import { upkeepSql } from './upkeep-sql.js';
+import { STEPS, TABLES } from './steps.js';
 
-/** The stored format that the tables and functions make. Raise it with any change to them. */
-const VERSION = 2;
+const VERSION = STEPS.at(-1)!.version;
 
 /** What a database has of the store. A version is 0 if that part is missing. */
 export interface SchemaState {
@@ -91,7 +86,7 @@ export async function checkRights(database: Database, schema: string): Promise<v
 // Instances that start together take turns. The later ones find the tables there, but would wait for the first one's
 // work in order to look for the indexes, so the script is skipped as a whole.
 function ownSql(schema: string): string {
-  const script = [tableSql, relaySql, keySql, exchangeSql, upkeepSql].map((part) => part(schema)).join('\n');
+  const script = STEPS.map((step) => step.sql(schema)).join('\n');
   return `
 BEGIN ISOLATION LEVEL READ COMMITTED;
 SET LOCAL lock_timeout = '30s';
