@@ -1,4 +1,5 @@
 import type { Delivery } from '../listeners/durable-options.js';
+import type { ErrorGroup, EventDetails, EventFilter, EventQuery, EventSummary } from './stored-events.js';
 
 /** How many stored events are not yet delivered. */
 export interface Counts {
@@ -10,6 +11,13 @@ export interface Counts {
   readonly failed: number;
   /** The lag: how long the oldest pending event has waited, since its publish or the end of its delay. 0 for none. */
   readonly oldestPendingSeconds: number;
+  // Always given. They are optional so that a stand-in need not have them.
+  /** The part of `pending` that has failed, and will be tried again. */
+  readonly retrying?: number;
+  /** The part of `pending` whose time has not come: delayed, debounced or postponed. */
+  readonly delayed?: number;
+  /** The part of `pending` that waits behind another event of its key. */
+  readonly blocked?: number;
 }
 
 /** The counts of the whole store, and of each listener. */
@@ -18,6 +26,7 @@ export interface PublicationCounts extends Counts {
     readonly listenerId: string;
     /** False if this instance has no listener with the id. */
     readonly registered: boolean;
+    readonly paused?: boolean;
   })[];
 }
 
@@ -87,8 +96,47 @@ export abstract class EventPublications {
    * if (!(await publications.markHandled(delivery))) return;
    * ```
    */
-  // Not abstract, so that a stand-in which extends this class need not have it.
   markHandled(_delivery: Delivery): Promise<boolean> {
-    return Promise.reject(new Error(`${this.constructor.name} has no markHandled(). Add that method.`));
+    return missing(this, 'markHandled');
   }
+
+  /** A page of stored events, oldest first and with no payloads. */
+  list(_query?: EventQuery): Promise<EventSummary[]> {
+    return missing(this, 'list');
+  }
+
+  /** One stored event with its errors. Nothing if it has been delivered or cancelled. */
+  get(_id: string): Promise<EventDetails | undefined> {
+    return missing(this, 'get');
+  }
+
+  /** Retrying and failed events by their latest error, largest group first. */
+  errorGroups(_filter?: EventFilter): Promise<ErrorGroup[]> {
+    return missing(this, 'errorGroups');
+  }
+
+  /** Makes delayed and retrying events due at once, and gives failed ones another attempt. Resolves with the count. */
+  runNow(_selection: string | readonly string[] | EventFilter): Promise<number> {
+    return missing(this, 'runNow');
+  }
+
+  /** Deletes events that are not active, which frees their keys. Resolves with the count. An empty filter is refused. */
+  cancel(_selection: string | readonly string[] | EventFilter): Promise<number> {
+    return missing(this, 'cancel');
+  }
+
+  /** Stops a listener on all instances and across restarts. Attempts in hand finish, and events are still stored. */
+  pause(_listenerId: string): Promise<void> {
+    return missing(this, 'pause');
+  }
+
+  /** Lets a paused listener go on. */
+  resume(_listenerId: string): Promise<void> {
+    return missing(this, 'resume');
+  }
+}
+
+// These methods are not abstract, so that a stand-in which extends the class need not have them.
+function missing(standIn: EventPublications, method: string): Promise<never> {
+  return Promise.reject(new Error(`${standIn.constructor.name} has no ${method}(). Add that method.`));
 }

@@ -13,3 +13,12 @@ export {
   type Selection,
 } from './event-publications.js';
 export type { SqlExecutor } from '../orms/sql-executor.js';
+export { RetryLater } from './retry-later.js';
+export type {
+  ErrorGroup,
+  EventDetails,
+  EventFilter,
+  EventQuery,
+  EventState,
+  EventSummary,
+} from './stored-events.js';

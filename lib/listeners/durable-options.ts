@@ -1,4 +1,4 @@
-import { aBoolean, aFunction, aWholeNumber, type Rules } from '../support/check-options.js';
+import { aBoolean, aFunction, anObject, aWholeNumber, type Rules } from '../support/check-options.js';
 
 /** The long form of a listener's `durable` option. */
 export interface DurableOptions<E = unknown> {
@@ -18,6 +18,19 @@ export interface DurableOptions<E = unknown> {
   readonly delaySeconds?: number | ((event: E) => number);
   /** Each running instance that has the listener gets the event, where otherwise one does. For caches and sockets. */
   readonly everyInstance?: boolean;
+  /** The most events in hand on all instances together. */
+  readonly globalConcurrency?: number;
+  /** The most attempts that begin in any such period, on all instances together. Events wait, and use no attempt. */
+  readonly rateLimit?: { readonly limit: number; readonly perSeconds: number };
+  /**
+   * Of the events with one key, only the last is delivered: `seconds` after it, or `maxSeconds` after the first. It
+   * goes with neither `key` nor `delaySeconds`.
+   */
+  readonly debounce?: {
+    readonly key: (event: E) => string;
+    readonly seconds: number;
+    readonly maxSeconds?: number;
+  };
 }
 
 /** The second argument of a durable listener. */
@@ -46,4 +59,7 @@ export const durableRules: Rules<DurableOptions> = {
       aFunction.test(value) || (typeof value === 'number' && value >= 0 && value <= LONGEST_DELAY_SECONDS),
   },
   everyInstance: aBoolean,
+  globalConcurrency: aWholeNumber(1, 1_000_000),
+  rateLimit: anObject,
+  debounce: anObject,
 };

@@ -1,7 +1,8 @@
+import type { DurableOptions } from '../../listeners/durable-options.js';
 import type { StoredEvent } from '../../serialization/event-serializer.js';
 import type { Transaction } from '../../transactions/transaction.js';
 import type { DurableEventsModuleOptions } from '../durable-module-options.js';
-import type { Counts, FailedPublication, FailedQuery } from '../event-publications.js';
+import type { JobAdmin } from './job-admin.js';
 
 /** What is stored of one publish. docs/stored-format.md describes it, and a released version must stay readable. */
 export interface JobData extends StoredEvent {
@@ -23,11 +24,21 @@ export interface RetrySettings {
   readonly timeoutSeconds: number;
 }
 
-/** Where an event stands among its listener's others. Only an instance that has the listener can tell. */
-export interface Placement {
+/** When an event runs among its listener's others. Only an instance that has the listener can tell. */
+export interface Schedule {
   readonly key?: string;
   readonly delaySeconds?: number;
+  /** The event replaces the debounced ones of its key that are not active, and is due after `seconds`. */
+  readonly debounce?: { readonly seconds: number; readonly maxSeconds?: number };
+  /**
+   * For an event whose publisher lacked the listener. One that is `refused` by the filters is dropped. One that is
+   * `undecided` becomes a job, and does not use up its idempotency key.
+   */
+  readonly verdict?: 'refused' | 'undecided';
 }
+
+/** What a listener may do on all instances together. */
+export type Limits = Pick<DurableOptions, 'globalConcurrency' | 'rateLimit'>;
 
 /** One event for one listener, on its way to becoming a job. */
 export interface OutboxRow {
@@ -35,7 +46,7 @@ export interface OutboxRow {
   readonly id: string;
   readonly data: JobData;
   /** Missing if the publisher does not have the listener. */
-  readonly plan?: RetrySettings & Placement;
+  readonly plan?: RetrySettings & Schedule;
   readonly idempotencyHash?: string;
 }
 
@@ -61,7 +72,7 @@ export interface Job {
   readonly attempt: number;
   readonly isLastAttempt: boolean;
   /** Its last attempt ended with its process, which it may have killed. */
-  readonly isSuspect: boolean;
+  readonly wasInHandAtCrash: boolean;
 }
 
 export type Outcome =
@@ -72,7 +83,7 @@ export type Outcome =
       readonly error: { readonly message: string; readonly stack?: string };
       readonly mayRetry: boolean;
     }
-  /** Goes back as it was, at no cost in attempts. */
+  /** Goes back at no cost in attempts, and keeps its place in its key. */
   | { readonly job: Job; readonly result: 'returned'; readonly delaySeconds: number };
 
 /** Asks the store to turn a listener's outbox rows into jobs, and to hand out some. */
@@ -80,33 +91,43 @@ export interface JobRequest {
   readonly listenerId: string;
   readonly everyInstance: boolean;
   readonly freeSlots: number;
+  readonly limits: Limits;
   /** For the rows that have no plan. Without it, no row is moved. */
   readonly settings: RetrySettings | undefined;
-  /** By id, for the same rows. If this is given, a row with no entry holds back those behind it. */
-  readonly placements?: Readonly<Record<string, Placement>>;
+  /** Which of those rows need an entry in `schedules`. One that lacks it holds back the rows behind it. */
+  readonly needsSchedule: 'all' | 'idempotent' | 'none';
+  /** By id. */
+  readonly schedules: Readonly<Record<string, Schedule>>;
   readonly skippedIds: readonly string[];
 }
 
 export interface ExchangeResult {
   readonly jobs: Job[];
-  /** The rows that need a placement, in order. */
-  readonly unplaced: Pick<Job, 'listenerId' | 'id' | 'data'>[];
+  /** The rows that need a schedule, in order. */
+  readonly unscheduled: Pick<Job, 'listenerId' | 'id' | 'data'>[];
   /** The listeners for which another exchange would get further. */
   readonly unfinished: string[];
+  /** The listeners that are paused or at a limit: for that many seconds or, with none, until `due` names them. */
+  readonly resting: { readonly listenerId: string; readonly seconds?: number }[];
+  /** The outcomes that could not be recorded just now, as when a row is locked. */
+  readonly unrecorded: Outcome[];
+  /** The listeners whose part of the exchange failed. The others went on. */
+  readonly troubles: { readonly listenerId: string; readonly error: Error }[];
 }
 
 export interface JobQueue {
-  /** Records outcomes and fills slots, with one suspect at the most. After a rejection the outcomes may be given again. */
+  /** Records outcomes and fills slots. After a rejection the outcomes may be given again. */
   exchange(
     outcomes: readonly Outcome[],
     requests: readonly JobRequest[],
-    takesSuspect: boolean,
+    /** Whether one job that `wasInHandAtCrash` may be handed out. More never are. */
+    takesCrashed: boolean,
   ): Promise<ExchangeResult>;
-  /** Keeps the jobs in hand, and resolves with those that are no longer this instance's. */
-  keep(jobs: readonly Job[]): Promise<Job[]>;
+  /** The heartbeat of the jobs in hand. `lost` are no longer this instance's. A locked job is in neither list. */
+  keep(jobs: readonly Job[]): Promise<{ kept: Job[]; lost: Job[] }>;
   /** The listeners for which an exchange has something to do. */
   due(
-    listeners: readonly Pick<JobRequest, 'listenerId' | 'everyInstance' | 'freeSlots'>[],
+    listeners: readonly Pick<JobRequest, 'listenerId' | 'everyInstance' | 'freeSlots' | 'limits'>[],
   ): Promise<string[]>;
 }
 
@@ -122,12 +143,16 @@ export interface Subscription {
   readonly hasFilters: boolean;
   readonly hasKey: boolean;
   readonly everyInstance: boolean;
+  /** The names and patterns of the named events that it hears. Missing if there are none. */
+  readonly patterns?: readonly string[];
 }
 
 export interface Presence {
   readonly subscriptions: readonly Subscription[];
   /** The ids of the `everyInstance` listeners that this instance runs. */
   readonly broadcasts: readonly string[];
+  /** The listeners that this instance runs, which the option `workers` decides. */
+  readonly worked: readonly { readonly listenerId: string; readonly limits: Limits }[];
   readonly classes: readonly { readonly name: string; readonly version: number }[];
 }
 
@@ -152,19 +177,6 @@ export interface Cluster {
   supervise(): Promise<void>;
   /** Deletes what is no longer needed. */
   sweep(): Promise<void>;
-}
-
-export type JobFilter =
-  { readonly ids: readonly string[] } | { readonly listenerId: string; readonly pending: boolean };
-
-export type FailedJob = Omit<FailedPublication, 'event'> & { readonly data: unknown };
-
-export interface JobAdmin {
-  /** For each listener that has a subscription or a stored event. */
-  counts(): Promise<(Counts & { readonly listenerId: string; readonly instances: number })[]>;
-  failed(query: FailedQuery & { readonly limit: number }): Promise<FailedJob[]>;
-  resubmit(filter: JobFilter): Promise<number>;
-  discard(filter: JobFilter): Promise<number>;
 }
 
 export interface EventStore {

@@ -1,0 +1,66 @@
+/** Where a stored event stands. One that is `blocked` waits behind another of its key. */
+export type EventState = 'waiting' | 'delayed' | 'blocked' | 'active' | 'retrying' | 'failed';
+
+/** Chooses the stored events of which all the given parts are true. */
+export interface EventFilter {
+  readonly listenerId?: string;
+  /** The name given to `@DurableEvent`, or that of a named event. */
+  readonly eventName?: string;
+  readonly state?: EventState;
+  /** The `fingerprint` of an error group. */
+  readonly error?: string;
+  /** Published at least this long ago. */
+  readonly olderThanSeconds?: number;
+}
+
+/** Which page of events to list. */
+export interface EventQuery extends EventFilter {
+  /** The default is 100. */
+  readonly limit?: number;
+  /** The `id` of the last item of the page before. */
+  readonly after?: string;
+}
+
+/** One event that is stored for one listener. */
+export interface EventSummary {
+  /** The `id` of the listener's `Delivery`. */
+  readonly id: string;
+  readonly listenerId: string;
+  readonly eventName: string;
+  readonly state: EventState;
+  /** How many have begun. */
+  readonly attempts: number;
+  readonly publishedAt: Date;
+  /** The time of the next attempt, if it is delayed or retrying. */
+  readonly dueAt?: Date;
+  /** The message of the latest error. */
+  readonly error?: string;
+  /** The id of the event that holds its key, if it is blocked. */
+  readonly blockedBy?: string;
+}
+
+/** A stored event with its content and its errors. */
+export interface EventDetails extends EventSummary {
+  /** Missing if this instance cannot read it. */
+  readonly event?: unknown;
+  /** The first error and the latest nine, oldest first. Long texts are cut. */
+  readonly errors: readonly {
+    readonly attempt: number;
+    readonly at: Date;
+    readonly message: string;
+    readonly stack?: string;
+  }[];
+}
+
+/** The retrying and failed events of one listener whose latest errors differ only in numbers or ids. */
+export interface ErrorGroup {
+  /** Give it to a filter as `error`. */
+  readonly fingerprint: string;
+  readonly listenerId: string;
+  /** That of one of its events. */
+  readonly message: string;
+  readonly count: number;
+  /** When one of these events first failed in this way. */
+  readonly firstAt: Date;
+  readonly lastAt: Date;
+}
