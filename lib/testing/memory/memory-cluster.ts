@@ -11,10 +11,11 @@ export class MemoryCluster implements Cluster {
 
   readonly wakeItself = (): void => this.onWake?.(undefined);
 
-  register({ subscriptions, broadcasts }: Presence): Promise<boolean> {
+  register({ subscriptions, broadcasts, worked }: Presence): Promise<boolean> {
     for (const subscription of subscriptions)
       this.state.subscriptions.set(subscription.listenerId, subscription);
     this.state.present = new Set(subscriptions.map(({ listenerId }) => listenerId));
+    this.state.worked = new Map(worked.map(({ listenerId, limits }) => [listenerId, limits]));
     this.state.broadcasts = new Set(broadcasts);
     return Promise.resolve(true);
   }

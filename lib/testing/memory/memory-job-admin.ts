@@ -1,88 +1,170 @@
 import type { FailedQuery } from '../../durable/event-publications.js';
-import type { FailedJob, JobAdmin, JobFilter } from '../../durable/store/event-store.js';
-import type { MemoryJob, MemoryState } from './memory-state.js';
+import type {
+  FailedJob,
+  JobAdmin,
+  JobDetails,
+  JobFilter,
+  ListenerStatus,
+} from '../../durable/store/job-admin.js';
+import type { ErrorGroup, EventState, EventSummary } from '../../durable/stored-events.js';
+import { groupBy } from '../../support/group-by.js';
+import { DONE } from '../../support/promises.js';
+import { fingerprintOf } from './error-history.js';
+import type { MemoryState } from './memory-state.js';
+import { type SeenJob, selectJobs, summaryOf } from './memory-view.js';
 
-/** What `EventPublications` asks of the in-memory store. */
+const MOST_GROUPS = 1000;
+
+/** What an operator reads and does in the in-memory store. */
 export class MemoryJobAdmin implements JobAdmin {
   constructor(
     private readonly state: MemoryState,
     private readonly wake: () => void,
   ) {}
 
-  counts(): ReturnType<JobAdmin['counts']> {
-    const { outbox, jobs, subscriptions, present } = this.state;
-    const all = [...outbox.map((row) => ({ ...row, state: 'pending' })), ...jobs.values()];
-    const ids = [...new Set([...subscriptions.keys(), ...all.map(({ listenerId }) => listenerId)])].sort();
-    const counts = ids.map((listenerId) => {
-      const inState = (state: MemoryJob['state']): typeof all =>
-        all.filter((job) => job.listenerId === listenerId && job.state === state);
-      const pending = inState('pending');
-      const now = Date.now();
-      const oldest = pending.reduce((time, { publishedAt }) => Math.min(time, publishedAt.getTime()), now);
-      return {
-        listenerId,
-        pending: pending.length,
-        active: inState('active').length,
-        failed: inState('failed').length,
-        oldestPendingSeconds: (now - oldest) / 1000,
-        instances: Number(present.has(listenerId)),
-      };
+  counts(): Promise<ListenerStatus[]> {
+    const byListener = groupBy(selectJobs(this.state, {}), ({ listenerId }) => listenerId);
+    return Promise.resolve(this.listenerIds().map((id) => this.statusOf(id, byListener.get(id) ?? [])));
+  }
+
+  listeners(): ReturnType<JobAdmin['listeners']> {
+    const listeners = this.listenerIds().map((listenerId) => {
+      const { names = [], baseClasses = [], patterns = [] } = this.state.subscriptions.get(listenerId) ?? {};
+      return { listenerId, hears: [...names, ...baseClasses, ...patterns] };
     });
-    return Promise.resolve(counts);
+    return Promise.resolve(listeners);
   }
 
-  failed({ listenerId, limit, after = '' }: FailedQuery & { limit: number }): Promise<FailedJob[]> {
-    const page = [...this.state.jobs.values()]
-      .filter((job) => job.state === 'failed' && job.id > after.toLowerCase())
-      .filter((job) => listenerId === undefined || job.listenerId === listenerId)
-      .sort((a, b) => (a.id < b.id ? -1 : 1))
-      .slice(0, limit);
-    return Promise.resolve(page.map(describeFailure));
+  count(filter: JobFilter): Promise<number> {
+    return Promise.resolve(selectJobs(this.state, filter).length);
   }
 
-  resubmit(filter: JobFilter): Promise<number> {
-    const jobs = this.select(filter, 'failed');
-    for (const job of jobs) {
-      job.state = 'pending';
+  list(filter: JobFilter, page: { limit: number; after?: string }): Promise<EventSummary[]> {
+    return Promise.resolve(this.page(filter, page).map(summaryOf));
+  }
+
+  get(id: string): Promise<JobDetails | undefined> {
+    const [seen] = selectJobs(this.state, { ids: [id] });
+    return Promise.resolve(seen && { ...summaryOf(seen), errors: seen.job.errors, data: seen.job.data });
+  }
+
+  failed({ listenerId, ...page }: FailedQuery & { limit: number }): Promise<FailedJob[]> {
+    return Promise.resolve(this.page({ listenerId, states: ['failed'] }, page).map(describeFailure));
+  }
+
+  errorGroups(filter: JobFilter): Promise<ErrorGroup[]> {
+    const failing = selectJobs(this.state, filter).filter(({ fingerprint }) => fingerprint !== undefined);
+    const groups = [...groupBy(failing, ({ fingerprint }) => fingerprint!)].map(describeGroup);
+    return Promise.resolve(groups.sort((a, b) => b.count - a.count).slice(0, MOST_GROUPS));
+  }
+
+  runNow(filter: JobFilter): Promise<number> {
+    const chosen = selectJobs(this.state, filter).filter(isIn('delayed', 'retrying', 'failed'));
+    for (const { job } of chosen) {
+      job.dueAt = Math.min(job.dueAt, Date.now());
+      if (job.phase !== 'failed') continue;
+      job.phase = 'retrying';
       job.allowedAttempts++;
     }
     this.wake();
-    return Promise.resolve(jobs.length);
+    return Promise.resolve(chosen.length);
   }
 
-  discard(filter: JobFilter): Promise<number> {
+  hurry(listenerIds: readonly string[]): Promise<void> {
     const { state } = this;
-    const before = state.outbox.length + state.jobs.size;
-    if ('pending' in filter && filter.pending) {
-      if (!state.present.has(filter.listenerId)) state.subscriptions.delete(filter.listenerId);
-      state.outbox = state.outbox.filter(({ listenerId }) => listenerId !== filter.listenerId);
-      for (const { id } of this.select(filter, 'pending')) state.jobs.delete(id);
+    for (const listenerId of listenerIds) {
+      state.starts.delete(listenerId);
+      // A row in the outbox may be about to replace a debounced job.
+      if (state.outbox.some((row) => row.listenerId === listenerId)) continue;
+      for (const job of state.jobsOf(listenerId)) job.dueAt = Math.min(job.dueAt, Date.now());
     }
-    for (const { id } of this.select(filter, 'failed')) state.jobs.delete(id);
     this.wake();
-    return Promise.resolve(before - state.outbox.length - state.jobs.size);
+    return DONE;
   }
 
-  private select(filter: JobFilter, state: MemoryJob['state']): MemoryJob[] {
-    const isSelected = ({ id, listenerId }: MemoryJob): boolean =>
-      'ids' in filter
-        ? filter.ids.some((each) => each.toLowerCase() === id)
-        : listenerId === filter.listenerId;
-    return [...this.state.jobs.values()].filter((job) => job.state === state && isSelected(job));
+  cancel(filter: JobFilter): Promise<number> {
+    const { state } = this;
+    const chosen = selectJobs(state, filter).filter((seen) => seen.state !== 'active');
+    const ids = new Set(chosen.map(({ id }) => id));
+    for (const id of ids) state.jobs.delete(id);
+    state.outbox = state.outbox.filter(({ id }) => !ids.has(id));
+    this.wake();
+    return Promise.resolve(ids.size);
+  }
+
+  setPaused(listenerId: string, paused: boolean): Promise<void> {
+    if (paused) this.state.paused.add(listenerId);
+    else this.state.paused.delete(listenerId);
+    this.wake();
+    return DONE;
+  }
+
+  unsubscribe(listenerId: string): Promise<void> {
+    if (this.state.present.has(listenerId)) return DONE;
+    this.state.subscriptions.delete(listenerId);
+    return this.setPaused(listenerId, false);
+  }
+
+  empty(): Promise<void> {
+    this.state.empty();
+    return DONE;
+  }
+
+  private listenerIds(): string[] {
+    const { outbox, jobs, subscriptions, paused } = this.state;
+    const withEvents = [...outbox, ...jobs.values()].map(({ listenerId }) => listenerId);
+    return [...new Set([...subscriptions.keys(), ...paused, ...withEvents])].sort();
+  }
+
+  private page(filter: JobFilter, { limit, after = '' }: { limit: number; after?: string }): SeenJob[] {
+    return selectJobs(this.state, filter)
+      .filter(({ id }) => id > after)
+      .slice(0, limit);
+  }
+
+  private statusOf(listenerId: string, events: readonly SeenJob[]): ListenerStatus {
+    const { paused, present, worked } = this.state;
+    const countOf = (state: EventState): number => events.filter(isIn(state)).length;
+    const pending = events.filter(isIn('waiting', 'delayed', 'blocked', 'retrying'));
+    const now = Date.now();
+    const oldest = pending.reduce((time, seen) => Math.min(time, waitsSince(seen)), now);
+    return {
+      listenerId,
+      pending: pending.length,
+      active: countOf('active'),
+      failed: countOf('failed'),
+      oldestPendingSeconds: (now - oldest) / 1000,
+      retrying: countOf('retrying'),
+      delayed: countOf('delayed'),
+      blocked: countOf('blocked'),
+      paused: paused.has(listenerId),
+      instances: Number(present.has(listenerId)),
+      workers: Number(worked.has(listenerId)),
+      ...worked.get(listenerId),
+    };
   }
 }
 
-function describeFailure({ id, listenerId, data, attempts, publishedAt, failure }: MemoryJob): FailedJob {
-  const { message, stack, at } = failure!;
-  return {
-    id,
-    listenerId,
-    data,
-    eventName: data.event,
-    error: message,
-    stack,
-    attempts,
-    publishedAt,
-    failedAt: at,
-  };
+function isIn(...states: EventState[]): (seen: SeenJob) => boolean {
+  return ({ state }) => states.includes(state);
+}
+
+function waitsSince({ job }: SeenJob): number {
+  return job.phase === 'retrying' ? job.publishedAt.getTime() : job.dueAt;
+}
+
+function describeFailure({ id, listenerId, eventName, attempts, publishedAt, job }: SeenJob): FailedJob {
+  const { message: error, stack, at: failedAt } = job.errors.at(-1)!;
+  return { id, listenerId, data: job.data, eventName, error, stack, attempts, publishedAt, failedAt };
+}
+
+function describeGroup([fingerprint, events]: [string, SeenJob[]]): ErrorGroup {
+  const { listenerId, error } = events[0]!;
+  const times = events
+    .flatMap(({ job }) => job.errors)
+    .filter(({ message }) => fingerprintOf(listenerId, message) === fingerprint)
+    .map(({ at }) => at)
+    .sort((a, b) => a.getTime() - b.getTime());
+  const count = events.length;
+  return { fingerprint, listenerId, message: error!, count, firstAt: times[0]!, lastAt: times.at(-1)! };
 }

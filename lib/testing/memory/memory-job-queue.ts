@@ -1,98 +1,105 @@
 import type { ExchangeResult, Job, JobQueue, JobRequest, Outcome } from '../../durable/store/event-store.js';
-import type { MemoryJob, MemoryRow, MemoryState } from './memory-state.js';
+import { withError } from './error-history.js';
+import { relay } from './memory-relay.js';
+import type { MemoryJob, MemoryState } from './memory-state.js';
 
-const DAY_MS = 24 * 60 * 60 * 1000;
+type Demand = Pick<JobRequest, 'listenerId' | 'freeSlots' | 'limits'>;
 
-/** Hands out jobs by the rules of the real store, except that delays and retries are due at once. */
+/** Hands out jobs by the rules of the real store, except that `delaySeconds` and retries are due at once. */
 export class MemoryJobQueue implements JobQueue {
-  /** When each idempotency key was first used for a listener. */
-  private readonly firstUses = new Map<string, number>();
-
   constructor(private readonly state: MemoryState) {}
 
   exchange(outcomes: readonly Outcome[], requests: readonly JobRequest[]): Promise<ExchangeResult> {
-    for (const outcome of outcomes) this.settle(outcome);
-    const unplaced = requests.flatMap((request) => this.relay(request));
+    for (const outcome of outcomes) this.record(outcome);
+    const unscheduled = requests.flatMap((request) => relay(this.state, request));
     const jobs = requests.flatMap((request) => this.claim(request));
-    return Promise.resolve({ jobs, unplaced, unfinished: [] });
+    const resting = requests.flatMap((request) => this.restOf(request));
+    return Promise.resolve({ jobs, unscheduled, resting, unfinished: [], unrecorded: [], troubles: [] });
   }
 
-  keep(): Promise<Job[]> {
-    return Promise.resolve([]);
+  keep(jobs: readonly Job[]): ReturnType<JobQueue['keep']> {
+    const isStored = ({ id }: Job): boolean => this.state.jobs.has(id);
+    return Promise.resolve({ kept: jobs.filter(isStored), lost: jobs.filter((job) => !isStored(job)) });
   }
 
-  due(listeners: readonly Pick<JobRequest, 'listenerId'>[]): Promise<string[]> {
-    const waiting = [...this.state.outbox, ...this.state.jobs.values()];
-    const ids = new Set(waiting.map(({ listenerId }) => listenerId));
-    return Promise.resolve(listeners.map(({ listenerId }) => listenerId).filter((id) => ids.has(id)));
+  due(listeners: readonly Demand[]): Promise<string[]> {
+    const inOutbox = new Set(this.state.outbox.map(({ listenerId }) => listenerId));
+    const hasWork = (demand: Demand): boolean =>
+      inOutbox.has(demand.listenerId) || (this.allowance(demand) > 0 && this.ready(demand).length > 0);
+    return Promise.resolve(listeners.filter(hasWork).map(({ listenerId }) => listenerId));
   }
 
-  private settle(outcome: Outcome): void {
-    const job = this.state.jobs.get(outcome.job.id)!;
-    if (outcome.result === 'completed') {
-      this.state.jobs.delete(job.id);
-    } else if (outcome.result === 'returned') {
+  private record(outcome: Outcome): void {
+    const { jobs } = this.state;
+    const job = jobs.get(outcome.job.id);
+    if (!job) return;
+    if (outcome.result === 'returned') {
       job.attempts--;
-      job.state = 'pending';
+      job.phase = 'postponed';
+      job.dueAt = Date.now() + outcome.delaySeconds * 1000;
+    } else if (outcome.result === 'completed' || this.isSuperseded(job)) {
+      jobs.delete(job.id);
     } else {
       if (!outcome.mayRetry) job.allowedAttempts = job.attempts;
-      job.failure = { ...outcome.error, at: new Date() };
-      job.state = job.attempts < job.allowedAttempts ? 'pending' : 'failed';
+      job.errors = withError(job.errors, { ...outcome.error, attempt: job.attempts, at: new Date() });
+      job.phase = job.attempts < job.allowedAttempts ? 'retrying' : 'failed';
+      job.dueAt = Date.now();
     }
   }
 
-  /** Returns the rows that need a placement. */
-  private relay({ listenerId, settings, placements, everyInstance }: JobRequest): MemoryRow[] {
-    if (!settings) return [];
-    const rows = this.state.outbox.filter((row) => row.listenerId === listenerId);
-    const isUnplaced = (row: MemoryRow): boolean =>
-      !row.plan && placements !== undefined && !placements[row.id];
-    const moved = new Set<MemoryRow>();
-    for (const row of rows) {
-      if (isUnplaced(row)) break;
-      moved.add(row);
-      if (!this.isFirst(row) || (everyInstance && !this.state.broadcasts.has(listenerId))) continue;
-      const { key, retries } = row.plan ?? { ...settings, ...placements?.[row.id] };
-      const { id, data, publishedAt } = row;
-      const allowedAttempts = retries + 1;
-      this.state.jobs.set(id, {
-        listenerId,
-        id,
-        data,
-        key,
-        publishedAt,
-        state: 'pending',
-        attempts: 0,
-        allowedAttempts,
-      });
-    }
-    this.state.outbox = this.state.outbox.filter((row) => !moved.has(row));
-    return rows.filter(isUnplaced);
+  private isSuperseded(job: MemoryJob): boolean {
+    const isDebounced = ({ burstBeganAt }: MemoryJob): boolean => burstBeganAt !== undefined;
+    const isLater = (other: MemoryJob): boolean =>
+      other !== job && other.key === job.key && isDebounced(other);
+    return isDebounced(job) && this.state.jobsOf(job.listenerId).some(isLater);
   }
 
-  private isFirst({ listenerId, idempotencyHash, publishedAt }: MemoryRow): boolean {
-    if (!idempotencyHash) return true;
-    const key = `${idempotencyHash} ${listenerId}`;
-    if (publishedAt.getTime() - (this.firstUses.get(key) ?? -Infinity) < DAY_MS) return false;
-    this.firstUses.set(key, publishedAt.getTime());
-    return true;
+  private claim(request: JobRequest): Job[] {
+    const { listenerId, skippedIds, limits } = request;
+    const wanted = this.ready(request).filter(({ id }) => !skippedIds.includes(id));
+    const claimed = wanted.slice(0, this.allowance(request));
+    if (limits.rateLimit)
+      this.state.starts.set(listenerId, [...this.recentStarts(request), ...claimed.map(() => Date.now())]);
+    return claimed.map(activate);
   }
 
-  private claim({ listenerId, freeSlots, skippedIds }: JobRequest): Job[] {
-    const claimed: Job[] = [];
-    const takenKeys = new Set<string>();
-    for (const job of this.state.jobs.values()) {
-      if (claimed.length === freeSlots) break;
-      if (job.listenerId !== listenerId || (job.key !== undefined && takenKeys.has(job.key))) continue;
-      if (job.key !== undefined) takenKeys.add(job.key);
-      if (job.state === 'pending' && !skippedIds.includes(job.id)) claimed.push(activate(job));
-    }
-    return claimed;
+  private ready({ listenerId }: Demand): MemoryJob[] {
+    const blockers = this.state.blockers();
+    const now = Date.now();
+    return this.state
+      .jobsOf(listenerId)
+      .filter((job) => job.phase !== 'active' && job.phase !== 'failed')
+      .filter((job) => job.dueAt <= now && !blockers.has(job));
+  }
+
+  /** How many attempts may begin now. */
+  private allowance(demand: Demand): number {
+    const { listenerId, freeSlots, limits } = demand;
+    if (this.state.paused.has(listenerId)) return 0;
+    const inHand = this.state.jobsOf(listenerId).filter(({ phase }) => phase === 'active').length;
+    const byConcurrency = (limits.globalConcurrency ?? Infinity) - inHand;
+    const byRate = (limits.rateLimit?.limit ?? Infinity) - this.recentStarts(demand).length;
+    return Math.max(0, Math.min(freeSlots, byConcurrency, byRate));
+  }
+
+  private recentStarts({ listenerId, limits }: Demand): number[] {
+    const since = Date.now() - (limits.rateLimit?.perSeconds ?? 0) * 1000;
+    return (this.state.starts.get(listenerId) ?? []).filter((time) => time > since);
+  }
+
+  // `globalConcurrency` needs no rest: only this instance can free a place, and it then asks again.
+  private restOf(demand: Demand): ExchangeResult['resting'] {
+    const { listenerId } = demand;
+    const { rateLimit } = demand.limits;
+    if (this.state.paused.has(listenerId)) return [{ listenerId }];
+    const starts = this.recentStarts(demand);
+    if (!rateLimit || starts.length < rateLimit.limit) return [];
+    return [{ listenerId, seconds: rateLimit.perSeconds - (Date.now() - starts[0]!) / 1000 }];
   }
 }
 
 function activate(job: MemoryJob): Job {
-  job.state = 'active';
+  job.phase = 'active';
   job.attempts++;
   const { listenerId, id, data, attempts } = job;
   return {
@@ -101,6 +108,6 @@ function activate(job: MemoryJob): Job {
     data,
     attempt: attempts,
     isLastAttempt: attempts >= job.allowedAttempts,
-    isSuspect: false,
+    wasInHandAtCrash: false,
   };
 }

@@ -5,7 +5,6 @@ import type { MemoryState } from './memory-state.js';
 
 /** Takes part in any followed transaction, as if that were on the store's database. */
 export class MemoryOutbox implements Outbox {
-  private readonly handled = new Set<string>();
   /** The records of open transactions, by delivery id. */
   private readonly marking = new Map<string, { readonly by: Transaction; readonly ended: Promise<void> }>();
 
@@ -32,10 +31,10 @@ export class MemoryOutbox implements Outbox {
       if (other.by === transaction.root) return false;
       await other.ended;
     }
-    if (this.handled.has(id)) return false;
+    if (this.state.handled.has(id)) return false;
     const ended = new Promise<void>((resolve) => {
       void whenEnded(transaction, (committed) => {
-        if (committed) this.handled.add(id);
+        if (committed) this.state.handled.add(id);
         this.marking.delete(id);
         resolve();
         return DONE;

@@ -1,4 +1,5 @@
-import type { JobData, OutboxRow, Subscription } from '../../durable/store/event-store.js';
+import type { JobData, Limits, OutboxRow, Subscription } from '../../durable/store/event-store.js';
+import type { PastError } from './error-history.js';
 
 export interface MemoryRow extends OutboxRow {
   readonly publishedAt: Date;
@@ -8,12 +9,16 @@ export interface MemoryJob {
   readonly listenerId: string;
   readonly id: string;
   readonly data: JobData;
-  readonly key: string | undefined;
   readonly publishedAt: Date;
-  state: 'pending' | 'active' | 'failed';
+  readonly key?: string;
+  /** Only if it is debounced: the time from which `maxSeconds` counts. */
+  readonly burstBeganAt?: number;
+  /** `postponed` is put back by its listener, and `retrying` by a failure. */
+  phase: 'new' | 'postponed' | 'retrying' | 'active' | 'failed';
+  dueAt: number;
   attempts: number;
   allowedAttempts: number;
-  failure?: { readonly message: string; readonly stack?: string; readonly at: Date };
+  errors: readonly PastError[];
 }
 
 /** What PostgreSQL keeps in its tables. */
@@ -25,6 +30,66 @@ export class MemoryState {
   readonly subscriptions = new Map<string, Subscription>();
   /** The ids of the listeners that the app has now. */
   present = new Set<string>();
+  /** Those of them that run here. */
+  worked = new Map<string, Limits>();
   /** Those of them that are `everyInstance` and run here. */
   broadcasts = new Set<string>();
+  readonly paused = new Set<string>();
+  /** For each listener with a `rateLimit`, when its latest attempts began. Oldest first. */
+  readonly starts = new Map<string, number[]>();
+  /** When each idempotency key was first used for a listener. */
+  readonly firstUses = new Map<string, number>();
+  /** The ids of the deliveries that `markHandled` has recorded. */
+  readonly handled = new Set<string>();
+
+  jobsOf(listenerId: string): MemoryJob[] {
+    return [...this.jobs.values()].filter((job) => job.listenerId === listenerId);
+  }
+
+  /** For each job that waits behind another of its key, the one that holds the key. */
+  blockers(): Map<MemoryJob, MemoryJob> {
+    const holders = new Map<string, MemoryJob>();
+    const blockers = new Map<MemoryJob, MemoryJob>();
+    for (const job of this.jobs.values()) {
+      if (job.key === undefined) continue;
+      const key = `${job.key} ${job.listenerId}`;
+      const holder = holders.get(key);
+      if (holder) blockers.set(job, holder);
+      else holders.set(key, job);
+    }
+    return blockers;
+  }
+
+  empty(): void {
+    this.outbox = [];
+    const { jobs, subscriptions, present, worked, broadcasts, paused, starts, firstUses, handled } = this;
+    for (const table of [
+      jobs,
+      subscriptions,
+      present,
+      worked,
+      broadcasts,
+      paused,
+      starts,
+      firstUses,
+      handled,
+    ])
+      table.clear();
+  }
+}
+
+/** As a job that is due and has had no attempt. */
+export function newJob({ listenerId, id, data, publishedAt }: MemoryRow): MemoryJob {
+  const dueAt = publishedAt.getTime();
+  return {
+    listenerId,
+    id,
+    data,
+    publishedAt,
+    dueAt,
+    phase: 'new',
+    attempts: 0,
+    allowedAttempts: 1,
+    errors: [],
+  };
 }
