@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { checkDurableOptions, type DurableEventsModuleOptions } from '../durable/durable-module-options.js';
-import { anId } from '../durable/admin/stored-publications.js';
+import { anId } from '../durable/admin/admin-input.js';
 import { describeError } from '../support/log.js';
 
 export const HELP = `Looks at and mends the store of durable events. It needs no running app.

@@ -1,7 +1,7 @@
 import { createInterface } from 'node:readline';
-import type { JobAdmin, JobFilter } from '../durable/store/event-store.js';
+import { EventAdmin } from '../durable/admin/event-admin.js';
 import { PostgresStoreOpener } from '../durable/store/postgres/postgres-store-opener.js';
-import { addCounts, NO_COUNTS } from '../durable/admin/stored-publications.js';
+import { totalOf } from '../durable/admin/totals.js';
 import { toPlainData } from '../serialization/plain-data.js';
 import { type Invocation, UsageError } from './arguments.js';
 import { countOf, failureList, statusTable } from './reports.js';
@@ -14,12 +14,13 @@ export interface Answer {
   readonly hasFailed?: boolean;
 }
 
-type Command = (admin: JobAdmin, invocation: Invocation) => Promise<Answer>;
+type JobFilter = readonly string[] | { readonly listenerId: string; readonly pending?: boolean };
+type Command = (admin: EventAdmin, invocation: Invocation) => Promise<Answer>;
 
 const commands: Record<Invocation['command'], Command> = {
   async status(admin) {
-    const listeners = await admin.counts();
-    return { text: statusTable(listeners), json: { ...listeners.reduce(addCounts, NO_COUNTS), listeners } };
+    const listeners = await admin.status();
+    return { text: statusTable(listeners), json: { ...totalOf(listeners), listeners } };
   },
 
   async failed(admin, { flags }) {
@@ -55,22 +56,22 @@ export async function runCommand(invocation: Invocation): Promise<Answer> {
   }
   const store = await opener.open(invocation.store);
   try {
-    return await commands[invocation.command](store.admin, invocation);
+    return await commands[invocation.command](new EventAdmin(() => Promise.resolve(store.admin)), invocation);
   } finally {
     await store.close();
   }
 }
 
-async function filterOf(admin: JobAdmin, { ids, flags }: Invocation): Promise<JobFilter> {
-  const { listener: listenerId, pending = false } = flags;
-  if (listenerId === undefined) return { ids };
+async function filterOf(admin: EventAdmin, { ids, flags }: Invocation): Promise<JobFilter> {
+  const { listener: listenerId, pending } = flags;
+  if (listenerId === undefined) return ids;
   await checkKnown(admin, listenerId);
-  return { listenerId, pending };
+  return pending ? { listenerId, pending } : { listenerId };
 }
 
 /** A mistyped id must not look like a listener with nothing wrong. */
-async function checkKnown(admin: JobAdmin, listenerId: string): Promise<void> {
-  if ((await admin.counts()).some((each) => each.listenerId === listenerId)) return;
+async function checkKnown(admin: EventAdmin, listenerId: string): Promise<void> {
+  if ((await admin.status()).some((each) => each.listenerId === listenerId)) return;
   throw new Error(`The store knows no listener "${listenerId}". The command "status" lists them.`);
 }
 
@@ -84,9 +85,9 @@ function changed(verb: string, count: number, { ids }: Invocation): Answer {
   };
 }
 
-async function questionFor(admin: JobAdmin, filter: JobFilter): Promise<string> {
-  if ('ids' in filter) return `Delete ${countOf(filter.ids.length, 'failed event')} for good?`;
-  const counts = (await admin.counts()).find(({ listenerId }) => listenerId === filter.listenerId);
+async function questionFor(admin: EventAdmin, filter: JobFilter): Promise<string> {
+  if (!('listenerId' in filter)) return `Delete ${countOf(filter.length, 'failed event')} for good?`;
+  const counts = (await admin.status()).find(({ listenerId }) => listenerId === filter.listenerId);
   const { failed = 0, pending = 0, instances = 0 } = counts ?? {};
   if (!filter.pending) return `Delete ${countOf(failed, 'failed event')} of ${filter.listenerId} for good?`;
   const warning = instances > 0 ? `This listener is live on ${countOf(instances, 'instance')}. ` : '';

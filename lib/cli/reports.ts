@@ -1,5 +1,5 @@
 import type { Counts } from '../durable/event-publications.js';
-import type { FailedJob } from '../durable/store/event-store.js';
+import type { FailedJob } from '../durable/store/job-admin.js';
 import { safeLine } from './safe-text.js';
 
 export type ListenerStatus = Counts & { readonly listenerId: string; readonly instances: number };

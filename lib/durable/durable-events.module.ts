@@ -5,6 +5,7 @@ import { onBootstrapFailure } from '../nest/bootstrap-watcher.js';
 import { checkSingleRoot } from '../nest/nest-container.js';
 import { type AsyncOptions, asyncOptionsProviders } from '../support/async-options.js';
 import { TransactionPlugin } from '../transactions/transaction-plugin.js';
+import { EventAdmin } from './admin/event-admin.js';
 import { checkDurableOptions, type DurableEventsModuleOptions, PLACE } from './durable-module-options.js';
 import { DurablePlugin } from './durable-plugin.js';
 import { EventPublications } from './event-publications.js';
@@ -57,8 +58,14 @@ function define(optionsProviders: Provider[], imports: DynamicModule['imports'] 
     inject: [DurablePlugin],
     useFactory: (durable: DurablePlugin) => durable.publications,
   };
-  const providers = [...optionsProviders, opener, plugin, publications];
-  return { module: DurableEventsModule, global: true, imports, providers, exports: [plugin, publications] };
+  const admin: Provider = {
+    provide: EventAdmin,
+    inject: [DurablePlugin],
+    useFactory: (durable: DurablePlugin) => durable.publications.admin,
+  };
+  const exports = [plugin, publications, admin];
+  const providers = [...optionsProviders, opener, ...exports];
+  return { module: DurableEventsModule, global: true, imports, providers, exports };
 }
 
 function createPlugin(

@@ -1,75 +1,93 @@
 import type { Delivery } from '../../listeners/durable-options.js';
 import type { EventSerializer } from '../../serialization/event-serializer.js';
-import {
-  aBoolean,
-  aName,
-  aWholeNumber,
-  checkOptions,
-  checkValue,
-  type Rule,
-} from '../../support/check-options.js';
+import { aName } from '../../support/check-options.js';
 import type { TransactionPlugin } from '../../transactions/transaction-plugin.js';
-import { listenerIdOf } from '../worker/attempt.js';
 import type { DurableListener } from '../durable-listener.js';
 import {
-  type Counts,
   EventPublications,
   type FailedPublication,
   type FailedQuery,
   type PublicationCounts,
   type Selection,
 } from '../event-publications.js';
-import type { EventStore, JobFilter } from '../store/event-store.js';
+import type { EventStore } from '../store/event-store.js';
+import type { ErrorGroup, EventDetails, EventFilter, EventQuery, EventSummary } from '../stored-events.js';
+import { listenerIdOf } from '../worker/attempt.js';
+import type { EventSelection } from './admin-input.js';
+import { EventAdmin } from './event-admin.js';
+import { NO_COUNTS, totalOf } from './totals.js';
 
-export const anId: Rule = {
-  expected: 'the id of a failed event',
-  test: (value) => typeof value === 'string' && /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/i.test(value),
-};
-export const NO_COUNTS: Counts = { pending: 0, active: 0, failed: 0, oldestPendingSeconds: 0 };
-
-/** Checks what users ask of the store, and reads the events in its answers. */
+/** The face of `EventAdmin` that an app injects as `EventPublications`. */
 export class StoredPublications extends EventPublications {
+  readonly admin: EventAdmin;
+
   constructor(
     private readonly open: () => Promise<EventStore>,
     private readonly listeners: ReadonlyMap<string, DurableListener>,
-    private readonly serializer: EventSerializer,
+    serializer: EventSerializer,
     private readonly transactions: TransactionPlugin,
   ) {
     super();
+    this.admin = new EventAdmin(async () => (await open()).admin, {
+      has: (listenerId) => listeners.has(listenerId),
+      read(listenerId, data) {
+        const types = listeners.get(listenerId)?.listener.types;
+        return types && serializer.read(data, types);
+      },
+    });
   }
 
   async counts(): Promise<PublicationCounts> {
-    const rows = await (await this.open()).admin.counts();
+    const rows = await this.admin.status();
     const byId = new Map(rows.map((row) => [row.listenerId, row]));
     const listeners = [...new Set([...this.listeners.keys(), ...byId.keys()])].map((listenerId) => ({
       listenerId,
       registered: this.listeners.has(listenerId),
-      ...addCounts(NO_COUNTS, byId.get(listenerId) ?? NO_COUNTS),
+      paused: byId.get(listenerId)?.paused ?? false,
+      ...totalOf([byId.get(listenerId) ?? NO_COUNTS]),
     }));
-    return { ...rows.reduce(addCounts, NO_COUNTS), listeners };
+    return { ...totalOf(rows), listeners };
   }
 
-  async failed(query: FailedQuery = {}): Promise<FailedPublication[]> {
-    checkOptions('failed()', query, { listenerId: aName, limit: aWholeNumber(1, 10_000), after: anId });
-    const jobs = await (await this.open()).admin.failed({ ...query, limit: query.limit ?? 100 });
-    return jobs.map(({ data, ...failure }) => {
-      const types = this.listeners.get(failure.listenerId)?.listener.types;
-      try {
-        return { ...failure, event: types && this.serializer.read(data, types) };
-      } catch {
-        return failure; // Its `error` says why.
-      }
-    });
+  async failed(query?: FailedQuery): Promise<FailedPublication[]> {
+    return (await this.admin.failed(query)).map(withoutData);
   }
 
-  async resubmit(selection: Selection): Promise<number> {
-    const filter = filterFor('resubmit()', selection, {});
-    return (await this.open()).admin.resubmit(filter);
+  resubmit(selection: Selection): Promise<number> {
+    return this.admin.resubmit(selection);
   }
 
-  async discard(selection: Selection): Promise<number> {
-    const filter = filterFor('discard()', selection, { pending: aBoolean });
-    return (await this.open()).admin.discard(filter);
+  discard(selection: Selection): Promise<number> {
+    return this.admin.discard(selection);
+  }
+
+  override list(query?: EventQuery): Promise<EventSummary[]> {
+    return this.admin.list(query);
+  }
+
+  override async get(id: string): Promise<EventDetails | undefined> {
+    const details = await this.admin.get(id);
+    return details && withoutData(details);
+  }
+
+  override errorGroups(filter?: EventFilter): Promise<ErrorGroup[]> {
+    return this.admin.errorGroups(filter);
+  }
+
+  override runNow(selection: EventSelection): Promise<number> {
+    return this.admin.runNow(selection);
+  }
+
+  override cancel(selection: EventSelection): Promise<number> {
+    return this.admin.cancel(selection);
+  }
+
+  override pause(listenerId: string): Promise<void> {
+    return this.admin.pause(listenerId);
+  }
+
+  override resume(listenerId: string): Promise<void> {
+    return this.admin.resume(listenerId);
   }
 
   override async markHandled(delivery: Delivery): Promise<boolean> {
@@ -102,23 +120,6 @@ export class StoredPublications extends EventPublications {
   }
 }
 
-function filterFor(place: string, selection: Selection, moreRules: Record<string, Rule>): JobFilter {
-  if (typeof selection === 'string' || Array.isArray(selection)) {
-    const ids = [selection].flat() as string[];
-    for (const id of ids) checkValue(place, 'id', id, anId);
-    return { ids };
-  }
-  checkOptions(place, selection, { listenerId: aName, ...moreRules });
-  const { listenerId, pending = false } = selection as { listenerId: string; pending?: boolean };
-  checkValue(place, 'listenerId', listenerId, aName);
-  return { listenerId, pending };
-}
-
-export function addCounts(a: Counts, b: Counts): Counts {
-  return {
-    pending: a.pending + b.pending,
-    active: a.active + b.active,
-    failed: a.failed + b.failed,
-    oldestPendingSeconds: Math.max(a.oldestPendingSeconds, b.oldestPendingSeconds),
-  };
+function withoutData<T extends { data: unknown }>({ data: _data, ...rest }: T): Omit<T, 'data'> {
+  return rest;
 }

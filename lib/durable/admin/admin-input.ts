@@ -1,0 +1,136 @@
+import { LONGEST_DELAY_SECONDS } from '../../listeners/durable-options.js';
+import {
+  aName,
+  aWholeNumber,
+  checkOptions,
+  checkValue,
+  type Rule,
+  type Rules,
+  withoutUndefined,
+} from '../../support/check-options.js';
+import { describeError } from '../../support/log.js';
+import type { FailedQuery, Selection } from '../event-publications.js';
+import type { JobFilter } from '../store/job-admin.js';
+import type { EventFilter, EventQuery, EventState } from '../stored-events.js';
+import { AdminInputError } from './admin-errors.js';
+
+/** Events by id, or by a filter. */
+export type EventSelection = string | readonly string[] | EventFilter;
+export type Action = 'runNow' | 'cancel';
+
+export interface Page {
+  readonly limit: number;
+  readonly after?: string;
+}
+
+export const STATES: readonly EventState[] = [
+  'waiting',
+  'delayed',
+  'blocked',
+  'active',
+  'retrying',
+  'failed',
+];
+
+/** The states of the events that each action changes. */
+export const STATES_FOR: Readonly<Record<Action, readonly EventState[]>> = {
+  runNow: ['delayed', 'retrying', 'failed'],
+  cancel: STATES.filter((state) => state !== 'active'),
+};
+
+export const anId: Rule = {
+  expected: 'the id of a stored event',
+  test: (value) => typeof value === 'string' && /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/i.test(value),
+};
+const aFailedId: Rule = { ...anId, expected: 'the id of a failed event' };
+const aLimit = aWholeNumber(1, 10_000);
+const DEFAULT_LIMIT = 100;
+
+export const filterRules: Rules<EventFilter> = {
+  listenerId: aName,
+  eventName: aName,
+  state: aStateAmong(STATES),
+  error: {
+    expected: 'the fingerprint of an error group, which is 16 hex digits',
+    test: (value) => typeof value === 'string' && /^[0-9a-f]{16}$/.test(value),
+  },
+  olderThanSeconds: {
+    expected: `a number from 0 to ${LONGEST_DELAY_SECONDS}`,
+    test: (value) => typeof value === 'number' && value >= 0 && value <= LONGEST_DELAY_SECONDS,
+  },
+};
+
+export function readId(place: string, id: string, rule = anId): string {
+  asInput(() => checkValue(place, 'id', id, rule));
+  return id.toLowerCase();
+}
+
+export function readListenerId(place: string, listenerId: string): string {
+  asInput(() => checkValue(place, 'listenerId', listenerId, aName));
+  return listenerId;
+}
+
+export function readFilter(place: string, filter: EventFilter, allowed = STATES): JobFilter {
+  asInput(() => checkOptions(place, filter, { ...filterRules, state: aStateAmong(allowed) }));
+  const { listenerId, eventName, state, error, olderThanSeconds } = filter;
+  return withoutUndefined({ listenerId, eventName, states: state && [state], error, olderThanSeconds });
+}
+
+export function readQuery(place: string, query: EventQuery): { filter: JobFilter; page: Page } {
+  asInput(() => checkOptions(place, query, { ...filterRules, limit: aLimit, after: anId }));
+  const { limit, after, ...filter } = query;
+  return { filter: readFilter(place, filter), page: pageOf({ limit, after }) };
+}
+
+/** Narrowed to the states that the action changes. */
+export function readSelection(action: Action, selection: EventSelection): JobFilter {
+  const place = `${action}()`;
+  const states = STATES_FOR[action];
+  if (isIds(selection)) return { states, ids: readIds(place, selection, anId) };
+  const filter = readFilter(place, selection, states);
+  if (action === 'cancel' && Object.keys(filter).length === 0) {
+    throw new AdminInputError(
+      `${place}: an empty filter would delete every event. Give ids, or one of: ${Object.keys(filterRules).join(', ')}.`,
+    );
+  }
+  return { states, ...filter };
+}
+
+export function readFailedQuery(place: string, query: FailedQuery): FailedQuery & Page {
+  asInput(() => checkOptions(place, query, { listenerId: aName, limit: aLimit, after: aFailedId }));
+  return { listenerId: query.listenerId, ...pageOf(query) };
+}
+
+export function readFailedSelection(
+  place: string,
+  selection: Selection,
+  moreRules: Record<string, Rule> = {},
+): JobFilter {
+  if (isIds(selection)) return { states: ['failed'], ids: readIds(place, selection, aFailedId) };
+  asInput(() => checkOptions(place, selection, { listenerId: aName, ...moreRules }));
+  return { states: ['failed'], listenerId: readListenerId(place, selection.listenerId) };
+}
+
+function isIds(selection: unknown): selection is string | readonly string[] {
+  return typeof selection === 'string' || Array.isArray(selection);
+}
+
+function readIds(place: string, ids: string | readonly string[], rule: Rule): string[] {
+  return [...new Set([ids].flat().map((id) => readId(place, id, rule)))];
+}
+
+function pageOf({ limit = DEFAULT_LIMIT, after }: Partial<Page>): Page {
+  return { limit, after: after?.toLowerCase() };
+}
+
+function aStateAmong(states: readonly EventState[]): Rule {
+  return { expected: `one of ${states.join(', ')}`, test: (value) => states.includes(value as EventState) };
+}
+
+function asInput(check: () => void): void {
+  try {
+    check();
+  } catch (error) {
+    throw new AdminInputError(describeError(error).message);
+  }
+}
