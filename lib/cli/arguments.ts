@@ -1,109 +1,117 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
+import { anId, STATES, STATES_FOR } from '../durable/admin/admin-input.js';
 import { checkDurableOptions, type DurableEventsModuleOptions } from '../durable/durable-module-options.js';
-import { anId } from '../durable/admin/admin-input.js';
+import type { EventFilter, EventState } from '../durable/stored-events.js';
 import { describeError } from '../support/log.js';
+import { FILTER_FLAGS, filterOf } from './filter-flags.js';
+import { type Flags, OPTIONS, UsageError } from './flags.js';
 
-export const HELP = `Looks at and mends the store of durable events. It needs no running app.
+interface Syntax {
+  readonly flags: readonly (keyof Flags)[];
+  /** What follows the command. A filter may stand in place of ids. */
+  readonly takes?: 'one id' | 'one listener' | 'ids' | 'failed ids';
+  /** The values of --state, if not all. */
+  readonly states?: readonly EventState[];
+}
 
-Usage: npx nestjs-context-events <command> [options]
-
-Commands:
-  status                    Count the events of each listener
-  failed                    Show the events that are out of retries, oldest first
-      --listener <id>         Only those of one listener
-      --limit <n>             How many (20)
-      --after <id>            The next page
-  resubmit <id>...          Give failed events one more attempt
-      --listener <id>         All those of one listener, in place of ids
-  discard <id>...           Delete failed events, after asking
-      --listener <id>         All those of one listener, in place of ids
-      --pending               With --listener: its waiting events too, and end its
-                              subscription unless a running instance has it
-      --yes                   Do not ask
-  migrate                   Install or upgrade the schema
-      --print                 Only print the SQL; with no store, that of a new one
-
-Options:
-  --database-url <url>      The PostgreSQL database (DATABASE_URL)
-  --data-dir <folder>       The embedded store, such as .nestjs-events,
-                            while its app is stopped
-  --schema <name>           The schema (nestjs_events)
-  --json                    Print JSON
-  -h, --help                Show this
-
-Exit codes: 0 done, 1 failed or declined, 2 wrong usage.`;
-
-const OPTIONS = {
-  'database-url': { type: 'string' },
-  'data-dir': { type: 'string' },
-  schema: { type: 'string' },
-  json: { type: 'boolean' },
-  help: { type: 'boolean', short: 'h' },
-  listener: { type: 'string' },
-  limit: { type: 'string' },
-  after: { type: 'string' },
-  pending: { type: 'boolean' },
-  yes: { type: 'boolean' },
-  print: { type: 'boolean' },
-} as const;
-
-const SHARED = ['database-url', 'data-dir', 'schema', 'json'];
-const OWN_OPTIONS = {
-  status: [],
-  failed: ['listener', 'limit', 'after'],
-  resubmit: ['listener'],
-  discard: ['listener', 'pending', 'yes'],
-  migrate: ['print'],
-};
-
-export type Flags = ReturnType<typeof parseArgs<{ options: typeof OPTIONS }>>['values'];
+const SHARED_FLAGS = ['database-url', 'data-dir', 'schema', 'json'];
+const SYNTAX = {
+  status: { flags: [] },
+  errors: { flags: FILTER_FLAGS },
+  list: { flags: [...FILTER_FLAGS, 'limit', 'after'] },
+  show: { flags: [], takes: 'one id' },
+  failed: { flags: ['listener', 'limit', 'after'] },
+  'run-now': { flags: FILTER_FLAGS, takes: 'ids', states: STATES_FOR.runNow },
+  cancel: { flags: [...FILTER_FLAGS, 'yes'], takes: 'ids', states: STATES_FOR.cancel },
+  pause: { flags: ['listener'], takes: 'one listener' },
+  resume: { flags: ['listener'], takes: 'one listener' },
+  resubmit: { flags: ['listener'], takes: 'failed ids' },
+  discard: { flags: ['listener', 'pending', 'yes'], takes: 'failed ids' },
+  empty: { flags: ['yes'] },
+  migrate: { flags: ['print'] },
+} satisfies Record<string, Syntax>;
 
 export interface Invocation {
-  readonly command: keyof typeof OWN_OPTIONS;
+  readonly command: keyof typeof SYNTAX;
+  /** Each once. */
   readonly ids: readonly string[];
+  readonly filter: EventFilter;
   readonly flags: Flags;
   readonly store: DurableEventsModuleOptions;
 }
 
-export class UsageError extends Error {}
-
 /** Nothing if help was asked for. A word that is not understood is never repeated: it may hold a password. */
 export function parseInvocation(args: string[], environment: NodeJS.ProcessEnv): Invocation | undefined {
-  const { values: flags, positionals } = asUsage(() =>
-    parseArgs({ args, options: OPTIONS, allowPositionals: true }),
-  );
-  const [name = '', ...ids] = positionals;
+  const {
+    values: flags,
+    positionals,
+    tokens,
+  } = asUsage(() => parseArgs({ args, options: OPTIONS, allowPositionals: true, tokens: true }));
+  const [name = '', ...words] = positionals;
   if (flags.help || name === 'help') return undefined;
-  if (!Object.hasOwn(OWN_OPTIONS, name)) {
-    throw new UsageError(`Give one of these commands: ${Object.keys(OWN_OPTIONS).join(', ')}.`);
+  if (!Object.hasOwn(SYNTAX, name)) {
+    throw new UsageError(`Give one of these commands: ${Object.keys(SYNTAX).join(', ')}.`);
   }
   const command = name as Invocation['command'];
-  for (const [flag, value] of Object.entries(flags)) {
-    if (![...SHARED, ...OWN_OPTIONS[command]].includes(flag))
-      throw new UsageError(`${command} does not take --${flag}.`);
-    if (value === '') throw new UsageError(`--${flag} is empty, as from a variable that is not set.`);
-  }
-  checkSelection(command, ids, flags);
-  return { command, ids, flags, store: storeOf(command, flags, environment) };
+  const syntax: Syntax = SYNTAX[command];
+  checkFlags(command, syntax, flags);
+  if (syntax.flags.includes('state'))
+    checkNoRepeats(tokens.flatMap((token) => (token.kind === 'option' ? token.name : [])));
+  checkWords(command, syntax, words, flags);
+  const namesListener = syntax.takes === 'one listener';
+  const ids = namesListener ? [] : words;
+  checkIds(flags.after ? [...ids, flags.after] : ids);
+  if (namesListener) flags.listener ??= words[0];
+  return {
+    command,
+    ids: [...new Set(ids.map((id) => id.toLowerCase()))],
+    filter: filterOf(flags, syntax.states ?? STATES),
+    flags,
+    store: storeOf(command, flags, environment),
+  };
 }
 
-function checkSelection(command: Invocation['command'], ids: readonly string[], flags: Flags): void {
-  if (command !== 'resubmit' && command !== 'discard') {
-    if (ids.length > 0) throw new UsageError(`${command} takes options only.`);
-  } else if (ids.length > 0 === (flags.listener !== undefined)) {
-    throw new UsageError(`Give ${command} either the ids of failed events or --listener.`);
-  }
-  if (![...ids, ...(flags.after ? [flags.after] : [])].every(anId.test)) {
-    throw new UsageError(
-      'An id is the UUID that the command "failed" shows. For a listener, use --listener.',
-    );
+function checkFlags(command: string, syntax: Syntax, flags: Flags): void {
+  for (const [flag, value] of Object.entries(flags)) {
+    if (![...SHARED_FLAGS, ...syntax.flags].includes(flag))
+      throw new UsageError(`${command} does not take --${flag}.`);
+    if (value === '') throw new UsageError(`--${flag} is empty, as from a variable that is not set.`);
   }
   if (flags.pending && !flags.listener) throw new UsageError('--pending needs --listener.');
   if (flags.limit && !/^([1-9]\d{0,3}|10000)$/.test(flags.limit)) {
     throw new UsageError('--limit must be a whole number from 1 to 10000.');
   }
+}
+
+// The last would win, and the others would look as if they had been obeyed.
+function checkNoRepeats(given: readonly string[]): void {
+  const repeated = FILTER_FLAGS.find((flag) => given.indexOf(flag) !== given.lastIndexOf(flag));
+  if (repeated) throw new UsageError(`A filter takes --${repeated} once. Run the command for each value.`);
+}
+
+function checkWords(command: string, { takes }: Syntax, words: readonly string[], flags: Flags): void {
+  const hasWords = words.length > 0;
+  const hasFilter = FILTER_FLAGS.some((flag) => flags[flag] !== undefined);
+  if (!takes && hasWords) throw new UsageError(`${command} takes options only.`);
+  if (takes === 'one id' && words.length !== 1) throw new UsageError(`Give ${command} the id of one event.`);
+  if (takes === 'one listener' && (words.length + Number(hasFilter) !== 1 || words[0] === '')) {
+    throw new UsageError(`Give ${command} the id of one listener.`);
+  }
+  if (takes === 'ids' && hasWords === hasFilter) {
+    throw new UsageError(
+      `Give ${command} either the ids of events or a filter: --${FILTER_FLAGS.join(', --')}.`,
+    );
+  }
+  if (takes === 'failed ids' && hasWords === hasFilter) {
+    throw new UsageError(`Give ${command} either the ids of failed events or --listener.`);
+  }
+}
+
+function checkIds(ids: readonly string[]): void {
+  if (ids.every(anId.test)) return;
+  throw new UsageError('An id is the UUID that "list" and "failed" show. For a listener, use --listener.');
 }
 
 function storeOf(

@@ -1,8 +1,10 @@
 #!/usr/bin/env node
 import { Logger } from '@nestjs/common';
 import { describeError } from '../support/log.js';
-import { HELP, parseInvocation, UsageError } from './arguments.js';
-import { runCommand } from './commands.js';
+import { parseInvocation } from './arguments.js';
+import { UsageError } from './flags.js';
+import { HELP } from './help.js';
+import { runCommand } from './run-command.js';
 import { safeLine, safeLines } from './safe-text.js';
 
 function tell(message: unknown): void {

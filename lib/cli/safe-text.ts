@@ -2,6 +2,7 @@
 const ACTS_ON_TERMINAL = /[\p{Cc}\p{Cf}\p{Cs}\p{Zl}\p{Zp}]/gu;
 const PASSWORD_IN_URL = /(:\/\/[^\s:/@"]*:)[^\s"]*@/g;
 const PASSWORD_PARAMETER = /([?&]password=)[^\s&"\\]*/gi;
+const LONGEST_PASSWORD = 10_000;
 
 /** One line with no control character, and no password in a URL. The escapes are those of JSON, so JSON stays JSON. */
 export function safeLine(text: string): string {
@@ -12,6 +13,12 @@ export function safeLine(text: string): string {
 /** The same for text whose line breaks are ours. */
 export function safeLines(text: string): string {
   return text.split('\n').map(safeLine).join('\n');
+}
+
+/** A safe line of at most `width` characters. It is cut last, since half a URL would not be known for one. */
+export function fitted(text: string, width: number): string {
+  const characters = Array.from(safeLine(text.slice(0, width + LONGEST_PASSWORD)));
+  return characters.length > width ? `${characters.slice(0, width - 1).join('')}…` : characters.join('');
 }
 
 function escapeUnit(unit: string): string {

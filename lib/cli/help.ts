@@ -1,0 +1,49 @@
+export const HELP = `Looks at and mends the store of durable events. It needs no running app.
+
+Usage: npx nestjs-context-events <command> [options]
+
+Commands that read:
+  status                    Count the events of each listener
+  errors [filter]           Group the retrying and failed events by their error
+  list [filter]             List events, oldest first and with no payloads
+      --limit <n>             How many (20)
+      --after <id>            The next page
+  show <id>                 Show one event, with its payload and its errors
+  failed                    Show the events that are out of retries, oldest first
+      --listener <id>         Only those of one listener
+      --limit <n>, --after <id>
+
+Commands that change:
+  run-now <id>... | filter  Make delayed and retrying events due, and give
+                            failed ones another attempt
+  cancel <id>... | filter   Delete events that are not active, after asking
+  pause <listener>          Stop a listener on all instances
+  resume <listener>         Let it go on
+  resubmit <id>...          Give failed events one more attempt
+      --listener <id>         All those of one listener, in place of ids
+  discard <id>...           Delete failed events, after asking
+      --listener <id>         All those of one listener, in place of ids
+      --pending               With --listener: its waiting events too, and end its
+                              subscription unless a running instance has it
+  empty                     Delete all that the store holds, after asking.
+                            For a restored copy, before its first start
+  migrate                   Install or upgrade the schema
+      --print                 Only print the SQL; with no store, that of a new one
+
+A filter is any of:
+  --listener <id>
+  --event <name>            The stored name of the event
+  --state <state>           waiting, delayed, blocked, active, retrying or failed
+  --error <fingerprint>     A group that "errors" shows
+  --older-than <age>        Seconds since the publish, or as in 10m, 2h or 7d
+
+Options:
+  --database-url <url>      The PostgreSQL database (DATABASE_URL)
+  --data-dir <folder>       The embedded store, such as .nestjs-events,
+                            while its app is stopped
+  --schema <name>           The schema (nestjs_events)
+  --json                    Print JSON
+  --yes                     Do not ask before deleting
+  -h, --help                Show this
+
+Exit codes: 0 done, 1 failed or declined, 2 wrong usage.`;
