@@ -5,9 +5,9 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { expect, it, jest } from '@jest/globals';
-import { fail } from '../support/app.js';
+import { calls, fail, gate } from '../support/app.js';
 import { useServer } from '../support/durable-server.js';
-import { listener, Parcel, until } from '../support/durable.js';
+import { listener, Parcel, range, until } from '../support/durable.js';
 
 jest.setTimeout(120_000);
 const server = useServer();
@@ -48,10 +48,14 @@ it('shows the counts and the failed events, with no password and nothing that ac
     await cli(['failed', '--limit', '2']),
     await cli(['failed', '--json']),
   ];
+  const mail = 'mail\\u001b[2J\\u009b31m\\u202e\\u000d';
   expect(status.out.split('\n').map((line) => line.split(/ {2,}/))).toEqual([
-    ['LISTENER', 'PENDING', 'ACTIVE', 'FAILED', 'OLDEST', 'INSTANCES'],
-    ['billing', '0', '0', '3', '-', '0'],
-    ['mail\\u001b[2J\\u009b31m\\u202e\\u000d', '3', '0', '0', expect.stringMatching(/^\d+ s$/), '0'],
+    ['LISTENER', 'PENDING', 'ACTIVE', 'FAILED', 'OLDEST', 'INSTANCES', 'RETRYING', 'DELAYED', 'BLOCKED'],
+    ['billing', '0', '0', '3', '-', '0', '0', '0', '0'],
+    [mail, '3', '0', '0', expect.stringMatching(/^\d+ s$/), '0', '0', '0', '0'],
+    [''],
+    ['Nobody works billing: no running instance has it.'],
+    [`Nobody works ${mail}: no running instance has it.`],
     [''],
   ]);
   expect(failed.out).toMatch(/Error +No answer from postgres:\/\/app:\*\*\*@db\/x first\n +at /);
@@ -105,6 +109,144 @@ it('resubmits, and deletes only after a yes', async () => {
   });
 });
 
+const quiet = { options: { errorHandler: () => {} } };
+
+it('shows an outage as one group, and runs that group when the partner is back', async () => {
+  let isDown = true;
+  const handle = ({ content }, { attempt }) => {
+    if (!isDown) return calls.push(content);
+    fail(attempt === 1 ? `No answer for order ${content}` : 'Refused');
+  };
+  const { publish, publications, drained } = await server.start(
+    [listener('billing', { retryDelaySeconds: 3600 }, handle)],
+    {},
+    quiet,
+  );
+  for (const number of range(3)) await publish(new Parcel(number));
+  await until(async () => (await publications.counts()).retrying === 3);
+  const { out } = await cli(['errors']);
+  expect(out).toMatch(
+    /^\w{16}\n +Listener +billing\n +Events +3\n.*\n.*\n +Error +No answer for order \d\n$/,
+  );
+  const group = ['--error', out.slice(0, 16)];
+  const [{ id }] = await json('list', ...group, '--event', 'test.parcel', '--older-than', '0s');
+  expect(await json('run-now', id)).toEqual({ due: 1 });
+  await until(async () => (await publications.errorGroups()).length === 2);
+  expect((await cli(['show', id])).out).toMatch(
+    /State +retrying, 2 attempts\n[^]*Attempt 1, .*\n +No answer for order 0\n[^]*Attempt 2, .*\n +Refused\n[^]*"content": 0/,
+  );
+  isDown = false;
+  expect(await cli(['run-now', ...group])).toEqual({ out: 'Brought forward 2 events.\n', err: '', code: 0 });
+  await until(() => calls.length === 2);
+  expect(await publications.list({ state: 'retrying' })).toMatchObject([{ id }]);
+  await publications.runNow(id).then(drained);
+  expect(await cli(['show', id])).toMatchObject({ err: expect.stringContaining('has no event'), code: 1 });
+});
+
+it('names the event that holds a key, cuts long text, and says how many it would cancel', async () => {
+  const long = `<script>${HOSTILE}${'x'.repeat(500_000)}`;
+  const handle = ({ content }) => (content === long ? fail(long + long) : calls.push(content));
+  const { publish, publications, drained } = await server.start(
+    [listener('billing', { retries: 0, key: () => 'k' }, handle)],
+    {},
+    quiet,
+  );
+  for (const content of [long, 'second', 'third']) await publish(new Parcel(content));
+  await until(
+    async () => (await publications.counts().then(({ failed, blocked }) => failed + blocked!)) === 3,
+  );
+  const [{ id }] = await publications.failed();
+  const outputs = [await cli(['list']), await cli(['show', id]), await cli(['errors'])].map(({ out }) => out);
+  expect(outputs[0]).toMatch(
+    new RegExp(`${id} +billing +test.parcel +failed +1 .*\\n.* blocked .* behind ${id}\\n`),
+  );
+  for (const out of outputs) {
+    expect(out).toMatch(/<script>\\u001b.*x…\n/);
+    expect([/[^\n -~…]/.exec(out), out.length < 3000]).toEqual([null, true]);
+  }
+  expect(await cli(['cancel', '--listener', 'billing'], { answer: 'n\n' })).toEqual({
+    out: 'Nothing was deleted.\n',
+    err: 'Delete 3 events for good? [y/N] ',
+    code: 1,
+  });
+  expect(await cli(['cancel', id])).toMatchObject({
+    err: expect.stringMatching(/1 event.*Add --yes/),
+    code: 2,
+  });
+  expect(await cli(['cancel', id, '--json'], { answer: 'y\n' })).toMatchObject({
+    out: '{\n  "cancelled": 1\n}\n',
+    code: 0,
+  });
+  await drained();
+  expect(calls).toEqual(['second', 'third']);
+});
+
+it('pauses a listener across a restart, and says what holds each listener back', async () => {
+  const limits = { globalConcurrency: 2, rateLimit: { limit: 10, perSeconds: 1 } };
+  const start = () => server.start([listener('billing', limits), listener('mail')], { workers: ['billing'] });
+  const first = await start();
+  expect(await json('pause', 'billing')).toEqual({ listenerId: 'billing', paused: true });
+  await first.publish(new Parcel(1));
+  await first.app.close();
+  await start();
+  expect(await cli(['resume', 'biling'])).toMatchObject({
+    err: expect.stringContaining('knows no listener "biling"'),
+    code: 1,
+  });
+  expect((await cli(['status'])).out.split('\n').slice(4)).toEqual([
+    'billing is paused. The command "resume" lets it go on.',
+    'billing is limited to 2 at once.',
+    'billing is limited to 10 in 1 s.',
+    'Nobody works mail: each instance that has it leaves it out of "workers".',
+    '',
+  ]);
+  expect(calls).toEqual([]);
+  expect(await cli(['resume', 'billing'])).toEqual({ out: 'Resumed billing.\n', err: '', code: 0 });
+  await until(() => calls.length === 1);
+});
+
+it('empties a store whole, active events too, after a warning and a yes', async () => {
+  const finish = gate();
+  const providers = [listener('billing', true, () => finish.passed), listener('mail')];
+  const { app, publish, publications } = await server.start(providers, { workers: ['billing'] });
+  await publications.pause('mail');
+  await publish(new Parcel(1));
+  await until(async () => (await publications.counts()).active === 1);
+  expect(await cli(['empty'], { answer: 'n\n' })).toEqual({
+    out: 'Nothing was deleted.\n',
+    err: expect.stringMatching(
+      /^Warning: instances are running.*\nDelete all .* 2 events and 2 listeners, for good/,
+    ),
+    code: 1,
+  });
+  // A copy that was made at this moment: the attempt never ends in it.
+  await server.sql(
+    `CREATE TABLE active_then AS SELECT * FROM nestjs_events.job_common WHERE state = 'active'`,
+  );
+  finish.open();
+  await app.close();
+  await server.sql(`DELETE FROM nestjs_events.job_common WHERE id IN (SELECT id FROM active_then);
+    INSERT INTO nestjs_events.job_common SELECT * FROM active_then`);
+  expect(await json('empty', '--yes')).toEqual({ deleted: 2 });
+  expect([await server.stored(), await json('status')]).toMatchObject([[], { listeners: [] }]);
+  const staging = await server.start([listener('mail')]);
+  await staging.publish(new Parcel('on staging')).then(staging.drained);
+  expect(calls).toEqual(['on staging']);
+});
+
+it('lets a role that may only read run the commands that read', async () => {
+  await withFailures();
+  await server.sql(`CREATE ROLE reader LOGIN;
+    GRANT USAGE ON SCHEMA nestjs_events TO reader;
+    GRANT SELECT ON ALL TABLES IN SCHEMA nestjs_events TO reader`);
+  const url = server.url.replace('postgres@', 'reader@');
+  const [{ id }] = await json('failed');
+  for (const args of [['status'], ['errors'], ['list'], ['show', id], ['failed']])
+    expect(await cli(args, { url })).toEqual({ out: expect.stringContaining('billing'), err: '', code: 0 });
+  expect(await cli(['cancel', id, '--yes'], { url })).toMatchObject({ out: '', code: 1 });
+  expect(await json('status')).toMatchObject({ failed: 3 });
+});
+
 it('migrates, or prints SQL that does', async () => {
   expect(await cli(['status'])).toMatchObject({ err: expect.stringMatching(/is missing.*migrate/), code: 1 });
   await server.sql((await cli(['migrate', '--print'], { url: '' })).out);
@@ -148,6 +290,17 @@ it('has help, and tells wrong usage from failure without repeating a password', 
     [['status', '--database-url', 'host=db password=hunter2'], 2, 'must begin with postgres://'],
     [['discard', '--yes'], 2, 'either the ids of failed events or --listener'],
     [['resubmit', 'billing'], 2, 'For a listener, use --listener'],
+    [['cancel', '--yes'], 2, 'either the ids of events or a filter'],
+    [
+      ['cancel', '--state', 'active'],
+      2,
+      '--state must be one of waiting, delayed, blocked, retrying, failed',
+    ],
+    [['cancel', '--event', 'a', '--event', 'b'], 2, 'takes --event once'],
+    [['run-now', '--error', 'ECONNREFUSED'], 2, '--error must be a fingerprint'],
+    [['list', '--older-than', 'a week'], 2, '--older-than must be a number of seconds'],
+    [['show'], 2, 'the id of one event'],
+    [['pause', 'a', 'b'], 2, 'the id of one listener'],
     [['status', '--database-url', url], 1, 'refuses the login'],
   ] as const) {
     const result = await cli([...args]);

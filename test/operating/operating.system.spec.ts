@@ -1,0 +1,292 @@
+import { randomUUID } from 'node:crypto';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { afterAll, describe, expect, it, jest } from '@jest/globals';
+import { RetryLater } from 'nestjs-context-events/durable';
+import { recordEvents, withInMemoryStore } from 'nestjs-context-events/testing';
+import { calls, fail, gate } from '../support/app.js';
+import { useServer } from '../support/durable-server.js';
+import { bootDurable, listener, Parcel, range, until } from '../support/durable.js';
+
+jest.setTimeout(120_000);
+const server = useServer();
+const dataDir = mkdtempSync(join(tmpdir(), 'events-operating-'));
+afterAll(() => rmSync(dataDir, { recursive: true, force: true }));
+let schemas = 0;
+
+const HOUR = 3600;
+const byFirstLetter = ({ content }) => content[0];
+const failing = ({ content }) => fail(content);
+
+describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) => {
+  async function start(providers: any[], store: object = {}) {
+    const place =
+      kind === 'embedded' ? { dataDir, schema: `test${++schemas}` } : { connectionString: server.url };
+    const override = kind === 'in memory' ? withInMemoryStore : undefined;
+    const parts = await bootDurable(
+      { ...place, ...store },
+      { providers, override, options: { errorHandler: () => {} } },
+    );
+    const { settled } = recordEvents(parts.app);
+    return {
+      ...parts,
+      settled: (timeoutMs = 60_000) => settled({ timeoutMs }),
+      send: (...contents: unknown[]) => Promise.all(contents.map((each) => parts.publish(new Parcel(each)))),
+      counted: (expected: object) =>
+        until(async () => {
+          const counts = await parts.publications.counts();
+          return Object.entries(expected).every(([name, count]) => counts[name] === count);
+        }),
+    };
+  }
+
+  it('shows an outage as one error group at once, and runs that group when the partner is back', async () => {
+    const answer = gate();
+    let isDown = true;
+    const handle = async ({ content }) => {
+      await answer.passed;
+      if (isDown)
+        fail(content === 0 ? 'No such customer' : `503 for order ${content}, trace ${randomUUID()}`);
+      calls.push(content);
+    };
+    const { publications, send, counted } = await start([listener('a', { retryDelaySeconds: HOUR }, handle)]);
+    await send(...range(21));
+    await counted({ active: 21 });
+    // The in-memory store would retry at once.
+    await publications.pause('a');
+    answer.open();
+    await counted({ retrying: 21, pending: 21, failed: 0 });
+
+    const [outage, other, ...rest] = await publications.errorGroups();
+    expect([outage, other, rest]).toEqual([
+      {
+        fingerprint: expect.stringMatching(/^[0-9a-f]{16}$/),
+        listenerId: 'a',
+        message: expect.stringContaining('503 for order'),
+        count: 20,
+        firstAt: expect.any(Date),
+        lastAt: expect.any(Date),
+      },
+      expect.objectContaining({ message: 'No such customer', count: 1 }),
+      [],
+    ]);
+    expect(await publications.errorGroups({ state: 'failed' })).toEqual([]);
+    expect(await publications.list({ error: other.fingerprint })).toMatchObject([
+      { state: 'retrying', attempts: 1, error: 'No such customer', dueAt: expect.any(Date) },
+    ]);
+
+    isDown = false;
+    expect(await publications.cancel({ error: other.fingerprint })).toBe(1);
+    expect(await publications.runNow({ error: outage.fingerprint })).toBe(20);
+    await publications.resume('a');
+    await counted({ pending: 0, active: 0 });
+    expect(new Set(calls)).toEqual(new Set(range(21).slice(1)));
+  });
+
+  it('groups errors that differ only in numbers or ids, and each listener by itself', async () => {
+    const { publications, send, settled } = await start(
+      ['a', 'b'].map((id) => listener(id, { retries: 0 }, failing)),
+    );
+    const long = 'x '.repeat(250);
+    await send('No ord_1a in 3.5 s', 'No 77-b in 10.25 s', 'No deadbeefcafe in 1.0 s');
+    await send(`${long}this`, `${long}that`, 'No face in 1.0 s');
+    await settled();
+    const groups = await publications.errorGroups();
+    expect(groups.map(({ count }) => count)).toEqual([3, 3, 2, 2, 1, 1]);
+    expect(new Set(groups.map(({ fingerprint }) => fingerprint)).size).toBe(6);
+    expect(await publications.errorGroups({ listenerId: 'b' })).toHaveLength(3);
+  });
+
+  it('keeps the first error and the latest nine, also through runNow', async () => {
+    const handle = (_, { attempt }) => fail(attempt === 1 ? 'The cause' : `An effect, ${attempt}`);
+    const { publications, send, settled } = await start([
+      listener('a', { retries: 11, retryDelaySeconds: 0 }, handle),
+    ]);
+    await send('content').then(() => settled());
+    const [{ id }] = await publications.list();
+    expect(await publications.runNow(id.toUpperCase())).toBe(1);
+    await settled();
+    const { errors, event, ...summary } = (await publications.get(id))!;
+    expect(errors.map(({ attempt }) => attempt)).toEqual([1, 5, 6, 7, 8, 9, 10, 11, 12, 13]);
+    expect(errors[0]).toEqual({
+      attempt: 1,
+      at: expect.any(Date),
+      message: 'The cause',
+      stack: expect.stringContaining('operating.system.spec'),
+    });
+    expect([event instanceof Parcel, (event as Parcel).content]).toEqual([true, 'content']);
+    expect(await publications.list()).toEqual([summary]);
+    expect(summary).toEqual({
+      id,
+      listenerId: 'a',
+      eventName: 'test.parcel',
+      state: 'failed',
+      attempts: 13,
+      publishedAt: expect.any(Date),
+      error: 'An effect, 13',
+    });
+    expect(await publications.get(randomUUID())).toBeUndefined();
+  });
+
+  it('takes any text as a listener id, a filter or an error, and cuts a long error', async () => {
+    const odd = `<script>'"\\; --$1\u0000\u001b%`;
+    const { publications, send, settled } = await start([
+      listener(odd, { retries: 0 }, () => fail(odd + 'é'.repeat(1_000_000))),
+    ]);
+    await send(1).then(() => settled());
+    await publications.pause(odd);
+    const [group] = await publications.errorGroups({ listenerId: odd });
+    const [{ id }] = await publications.list({ listenerId: odd, error: group.fingerprint });
+    const details = await publications.get(id);
+    expect([group.listenerId, group.message.slice(0, 17)]).toEqual([odd, odd.slice(0, 17)]);
+    expect(JSON.stringify([details, group]).length).toBeLessThan(30_000);
+    expect((await publications.counts()).listeners).toMatchObject([{ listenerId: odd, paused: true }]);
+    expect(await publications.cancel({ eventName: odd })).toBe(0);
+    expect(await publications.cancel({ listenerId: odd })).toBe(1);
+  });
+
+  it('names the event that holds a key, and cancelling that one frees the key', async () => {
+    const handle = ({ content }) => (content === 'a1' ? fail('broken') : calls.push(content));
+    const { publications, send, counted, settled } = await start([
+      listener('a', { retries: 0, key: byFirstLetter }, handle),
+    ]);
+    await send('a1', 'a2', 'a3', 'b1');
+    await counted({ failed: 1, blocked: 2, pending: 2, active: 0 });
+    const [holder] = await publications.list({ state: 'failed' });
+    const blocked = await publications.list({ state: 'blocked' });
+    expect(blocked.map(({ blockedBy }) => blockedBy)).toEqual([holder.id, holder.id]);
+    expect(await publications.runNow(blocked[0].id)).toBe(0);
+    expect(await publications.cancel([holder.id, holder.id, blocked[0].id])).toBe(2);
+    await settled();
+    expect(calls).toEqual(['b1', 'a3']);
+  });
+
+  it('runs none of the events of a key while it cancels them all', async () => {
+    const handle = ({ content }) => (content === 'a0' ? fail('broken') : calls.push(content));
+    const { publications, send, counted, settled } = await start([
+      listener('a', { retries: 0, key: byFirstLetter }, handle),
+    ]);
+    await send(...range(1100).map((number) => `a${number}`));
+    await counted({ failed: 1, blocked: 1099 });
+    expect(await publications.cancel({ listenerId: 'a' })).toBe(1100);
+    await send('a later').then(() => settled());
+    expect(calls).toEqual(['a later']);
+  });
+
+  it('pauses one listener, lets its attempt finish, stores its events, and resumes it', async () => {
+    const finish = gate();
+    const { publications, send, counted, settled } = await start([
+      listener('a', true, ({ content }) => finish.passed.then(() => calls.push(`a${content}`))),
+      listener('b', true, () => {}),
+    ]);
+    await send(1);
+    await counted({ active: 1, pending: 0 });
+    await publications.pause('a');
+    await publications.pause('a');
+    await send(2);
+    finish.open();
+    await counted({ active: 0, pending: 1 });
+    await expect(settled(1200)).rejects.toThrow('a (1 pending, 0 active, paused');
+    expect([calls, (await publications.counts()).listeners]).toMatchObject([
+      ['a1'],
+      [{ paused: true }, { paused: false }],
+    ]);
+    await publications.resume('a');
+    await settled();
+    expect(calls).toEqual(['a1', 'a2']);
+  });
+
+  it('shows a postponed event as delayed and with no error, and cancels all but an active one', async () => {
+    const finish = gate();
+    const handle = ({ content }) => {
+      if (content === 'slow') return finish.passed;
+      if (calls.push(content) <= 2) throw new RetryLater(HOUR);
+    };
+    const { publications, send, counted } = await start([listener('a', true, handle)]);
+    await send('first', 'second', 'slow');
+    await counted({ delayed: 2, pending: 2, active: 1, retrying: 0, oldestPendingSeconds: 0 });
+    const [first, , slow] = await publications.list();
+    expect([first.state, first.attempts, first.error]).toEqual(['delayed', 0, undefined]);
+    expect(first.dueAt!.getTime()).toBeGreaterThan(Date.now() + 3_000_000);
+    expect([slow.state, slow.attempts, await publications.errorGroups()]).toEqual(['active', 1, []]);
+    expect(await publications.runNow([first.id, slow.id])).toBe(1);
+    await counted({ pending: 1, active: 1 });
+    expect(await publications.cancel({ olderThanSeconds: 0 })).toBe(1);
+    expect(await publications.list()).toEqual([slow]);
+    expect(calls).toEqual(['first', 'second', 'first']);
+    finish.open();
+  });
+
+  it('lists pages of the events that pass every part of a filter, also of a listener that is gone', async () => {
+    const { publications, multicaster, send } = await start([listener('a')], { workers: false });
+    const remove = multicaster.on(Parcel, () => {}, { id: 'gone', durable: true });
+    await send(0);
+    await until(async () => (await publications.list({ listenerId: 'gone' })).length === 1);
+    await send(1, 2);
+    remove();
+    const all = await publications.list();
+    const page = await publications.list({ limit: 4 });
+    expect([...page, ...(await publications.list({ after: page[3].id }))]).toEqual(all);
+    expect(all.map(({ state }) => state)).toEqual(Array(6).fill('waiting'));
+    const filter = {
+      listenerId: 'gone',
+      eventName: 'test.parcel',
+      state: 'waiting',
+      olderThanSeconds: 0,
+    } as const;
+    expect(await publications.list(filter)).toHaveLength(3);
+    for (const other of [{ eventName: 'test' }, { state: 'delayed' }, { olderThanSeconds: HOUR }] as const)
+      expect(await publications.list({ ...filter, ...other })).toEqual([]);
+    expect(await publications.get(all[0].id)).toMatchObject({ errors: [], attempts: 0 });
+    expect([await publications.runNow({}), await publications.cancel(filter)]).toEqual([0, 3]);
+    expect((await publications.counts()).pending).toBe(3);
+  });
+
+  it('refuses a wrong filter, state, id or listener id, and changes nothing', async () => {
+    const { publications, send, settled } = await start([listener('a', { retries: 0 }, failing)]);
+    await send('broken').then(() => settled());
+    const before = await publications.list();
+    const unknown = 'the store knows no listener "b"';
+    for (const [method, input, message] of [
+      ['cancel', {}, 'an empty filter would delete every event'],
+      ['cancel', { listenerId: undefined }, 'an empty filter would delete every event'],
+      ['cancel', undefined, 'the options must be an object'],
+      ['cancel', { listener: 'a' }, 'unknown option "listener"'],
+      ['cancel', { listenerId: 'a', limit: 1 }, 'unknown option "limit"'],
+      ['cancel', { listenerId: null }, '"listenerId" must be a string'],
+      ['cancel', { state: 'active' }, '"state" must be one of waiting, delayed, blocked, retrying, failed'],
+      ['cancel', { olderThanSeconds: NaN }, '"olderThanSeconds" must be a number'],
+      ['cancel', [before[0].id, 'a'], '"id" must be the id of a stored event'],
+      ['cancel', { listenerId: 'b' }, unknown],
+      ['runNow', { state: 'blocked' }, '"state" must be one of delayed, retrying, failed'],
+      ['runNow', { error: 'broken' }, '"error" must be the fingerprint of an error group'],
+      ['runNow', { listenerId: 'b' }, unknown],
+      ['list', { state: 'pending' }, '"state" must be one of waiting,'],
+      ['list', { limit: 0 }, '"limit" must be a whole number'],
+      ['list', { after: '1' }, '"after" must be the id of a stored event'],
+      ['list', { listenerId: 'b' }, unknown],
+      ['errorGroups', { listenerId: 'b' }, unknown],
+      ['get', "1' OR true", '"id" must be the id of a stored event'],
+      ['pause', undefined, '"listenerId" must be a string'],
+      ['pause', 'b', unknown],
+      ['resume', 'b', unknown],
+    ] as const) {
+      await expect(publications[method](input as never)).rejects.toThrow(`${method}(): ${message}`);
+    }
+    expect([await publications.cancel([]), await publications.runNow([])]).toEqual([0, 0]);
+    expect(await publications.list()).toEqual(before);
+    expect((await publications.counts()).listeners).toMatchObject([{ listenerId: 'a', paused: false }]);
+  });
+
+  it('has settled() run debounced and postponed events at once', async () => {
+    let postponements = 0;
+    const handle = ({ content }) => (postponements++ < 2 ? fail(new RetryLater(HOUR)) : calls.push(content));
+    const { send, settled } = await start([
+      listener('a', { debounce: { key: byFirstLetter, seconds: HOUR } }, handle),
+    ]);
+    await send(...range(200).map((number) => `a${number}`), 'b0');
+    await settled();
+    expect([...calls].sort()).toEqual(['a199', 'b0']);
+  });
+});
