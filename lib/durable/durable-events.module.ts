@@ -6,7 +6,11 @@ import { checkSingleRoot } from '../nest/nest-container.js';
 import { type AsyncOptions, asyncOptionsProviders } from '../support/async-options.js';
 import { TransactionPlugin } from '../transactions/transaction-plugin.js';
 import { EventAdmin } from './admin/event-admin.js';
-import { checkDurableOptions, type DurableEventsModuleOptions, PLACE } from './durable-module-options.js';
+import {
+  checkDurableOptions,
+  type DurableEventsModuleOptions,
+  ERROR_PREFIX,
+} from './durable-module-options.js';
 import { DurablePlugin } from './durable-plugin.js';
 import { EventPublications } from './event-publications.js';
 import { StoreOpener } from './store/event-store.js';
@@ -36,7 +40,7 @@ export class DurableEventsModule {
 
   /** With options that come from other providers. */
   static forRootAsync(options: AsyncOptions<DurableEventsModuleOptions>): DynamicModule {
-    return define(asyncOptionsProviders(`${PLACE}.forRootAsync()`, OPTIONS, options), options.imports);
+    return define(asyncOptionsProviders(`${ERROR_PREFIX}.forRootAsync()`, OPTIONS, options), options.imports);
   }
 }
 
@@ -76,7 +80,9 @@ function createPlugin(
   transactions: TransactionPlugin | undefined,
 ): DurablePlugin {
   if (!host || !transactions) {
-    throw new Error(`${PLACE} only stores what EventsModule publishes. Import EventsModule.forRoot().`);
+    throw new Error(
+      `${ERROR_PREFIX} only stores what EventsModule publishes. Import EventsModule.forRoot().`,
+    );
   }
   checkDurableOptions(options);
   const plugin = new DurablePlugin(options, host, transactions, opener);

@@ -6,9 +6,10 @@ import { type DurableOptions, LONGEST_DELAY_SECONDS } from '../listeners/durable
 import { filtered } from '../listeners/listener-filters.js';
 import type { Invoke, Listener } from '../listeners/listener.js';
 import type { EventSerializer } from '../serialization/event-serializer.js';
-import { isObject } from '../support/check-options.js';
+import { isObject, withoutUndefined } from '../support/check-options.js';
 import { classNameOf, describeError } from '../support/log.js';
-import type { Placement, RetrySettings, Subscription } from './store/event-store.js';
+import type { JobRequest, Limits, RetrySettings, Schedule, Subscription } from './store/event-store.js';
+import { checkFlowOptions, checkListenerId } from './listener-checks.js';
 
 /** A durable listener of this instance, with its options read and checked. */
 export class DurableListener {
@@ -16,8 +17,9 @@ export class DurableListener {
   readonly settings: RetrySettings;
   readonly concurrency: number;
   readonly everyInstance: boolean;
-  /** Whether the key or the delay of an event has to be asked for. */
-  readonly placesEvents: boolean;
+  readonly limits: Limits;
+  /** Which events of a publisher that lacks the listener have to be read before they become jobs. */
+  readonly needsSchedule: JobRequest['needsSchedule'];
   /** Applies the filters at a publish, and gives or resolves with `true` if they let the event through. */
   readonly wants: Invoke;
   private readonly options: DurableOptions;
@@ -28,24 +30,29 @@ export class DurableListener {
   ) {
     this.id = listener.id;
     this.options = isObject(listener.options.durable) ? listener.options.durable : {};
-    const { retries = 10, retryDelaySeconds = 1, timeoutSeconds = 300, key, delaySeconds } = this.options;
+    const { retries = 10, retryDelaySeconds = 1, timeoutSeconds = 300 } = this.options;
+    const { key, delaySeconds, debounce, globalConcurrency, rateLimit } = this.options;
     this.settings = { retries, retryDelaySeconds, timeoutSeconds };
     this.concurrency = this.options.concurrency ?? 32;
     this.everyInstance = this.options.everyInstance ?? false;
-    this.placesEvents = key !== undefined || delaySeconds !== undefined;
+    this.limits = withoutUndefined({ globalConcurrency, rateLimit });
+    const withoutSchedule = this.hasFilters ? 'idempotent' : 'none';
+    this.needsSchedule = (key ?? delaySeconds ?? debounce) === undefined ? withoutSchedule : 'all';
     this.wants = filtered({ ...listener, invoke: () => true }).invoke;
-    if (key !== undefined && delaySeconds !== undefined) {
-      throw new TypeError(
-        `${this.id}: a delayed event would hold up its key. Remove "key" or "delaySeconds".`,
-      );
-    }
+    checkListenerId(this.id);
+    checkFlowOptions(this.id, this.options);
     this.checkTypes();
+  }
+
+  get hasFilters(): boolean {
+    const { condition, source } = this.listener.options;
+    return Boolean(condition ?? source);
   }
 
   /** It changes when a class is loaded later. */
   subscription(): Subscription {
     const { serializer, listener } = this;
-    const { types, options, supportsEventType } = listener;
+    const { types, supportsEventType } = listener;
     const isSupported = (name: string): boolean =>
       serializer
         .prototypesNamed(name)
@@ -58,8 +65,8 @@ export class DurableListener {
       // JSON has no Infinity.
       order: Math.max(-Number.MAX_VALUE, Math.min(listener.order, Number.MAX_VALUE)),
       priority: listener.priority,
-      hasFilters: Boolean(options.condition ?? options.source),
-      hasKey: this.options.key !== undefined,
+      hasFilters: this.hasFilters,
+      hasKey: this.keyOption !== undefined,
       everyInstance: this.everyInstance,
     };
   }
@@ -71,17 +78,22 @@ export class DurableListener {
     return condition ? Boolean(await condition(event)) : true;
   }
 
-  planFor(event: object): RetrySettings & Placement {
-    return this.placesEvents ? { ...this.settings, ...this.place(event) } : this.settings;
+  planFor(event: object): RetrySettings & Schedule {
+    return this.needsSchedule === 'all' ? { ...this.settings, ...this.schedule(event) } : this.settings;
   }
 
-  place(event: object): Placement {
-    return { key: this.keyOf(event), delaySeconds: this.delayOf(event) };
+  schedule(event: object): Schedule {
+    const { debounce } = this.options;
+    return {
+      key: this.keyOf(event),
+      delaySeconds: this.delayOf(event),
+      debounce: debounce && { seconds: debounce.seconds, maxSeconds: debounce.maxSeconds },
+    };
   }
 
-  /** For an event that cannot be placed. It holds up no other, and its attempts fail with the reason. */
-  placeAlone(deliveryId: string): Placement {
-    return this.options.key ? { key: deliveryId } : {};
+  /** For an event that has no schedule. It neither holds up nor replaces another, and its attempts show the reason. */
+  scheduleAlone(deliveryId: string): Schedule {
+    return { key: this.keyOption && deliveryId, verdict: 'undecided' };
   }
 
   /** Throws an error that names `retryIf` if that throws. */
@@ -90,10 +102,15 @@ export class DurableListener {
     return this.ask('retryIf', () => retryIf?.(error)) !== false;
   }
 
+  private get keyOption(): DurableOptions['key'] {
+    return this.options.key ?? this.options.debounce?.key;
+  }
+
   // Hashed, so that any string of any length fits the index.
   private keyOf(event: object): string | undefined {
-    if (!this.options.key) return undefined;
-    const key: unknown = this.options.key(event);
+    const { keyOption } = this;
+    if (!keyOption) return undefined;
+    const key: unknown = keyOption(event);
     if (typeof key === 'string') return createHash('sha256').update(key, 'utf16le').digest('base64url');
     throw new TypeError(`${this.id}: "key" must return a string, but gave ${classNameOf(key)}.`);
   }

@@ -58,7 +58,7 @@ export interface DurableEventsModuleOptions {
   adaptTransaction?(this: void, handle: unknown): SqlExecutor | 'other-database' | undefined;
 }
 
-export const PLACE = 'DurableEventsModule';
+export const ERROR_PREFIX = 'DurableEventsModule';
 
 const rules: Rules<DurableEventsModuleOptions> = {
   connectionString: aName,
@@ -89,14 +89,17 @@ const rules: Rules<DurableEventsModuleOptions> = {
 export function checkDurableOptions(options: DurableEventsModuleOptions): void {
   // A string in these places is probably a connection string, which must not reach the log.
   if (typeof options === 'string' || typeof options?.connection === 'string') {
-    throw new TypeError(`${PLACE}: pass a URL as { connectionString }, and other settings as an object.`);
+    throw new TypeError(
+      `${ERROR_PREFIX}: pass a URL as { connectionString }, and other settings as an object.`,
+    );
   }
-  checkOptions(PLACE, options, rules);
-  checkCodecs(PLACE, options.codecs);
+  checkOptions(ERROR_PREFIX, options, rules);
+  checkCodecs(ERROR_PREFIX, options.codecs);
   const names = new Set<string>();
   for (const { name } of options.propagators ?? []) {
-    checkValue(`${PLACE}, "propagators"`, 'name', name, aName);
-    if (names.has(name)) throw new TypeError(`${PLACE}: two propagators are named "${name}". Rename one.`);
+    checkValue(`${ERROR_PREFIX}, "propagators"`, 'name', name, aName);
+    if (names.has(name))
+      throw new TypeError(`${ERROR_PREFIX}: two propagators are named "${name}". Rename one.`);
     names.add(name);
   }
 }
@@ -106,12 +109,12 @@ export function checkStoreChoice(options: DurableEventsModuleOptions): void {
   const { connectionString, connection, dataDir } = options;
   if ((connectionString || connection) && dataDir) {
     const server = connectionString ? 'connectionString' : 'connection';
-    throw new TypeError(`${PLACE}: "${server}" and "dataDir" name two stores. Keep one.`);
+    throw new TypeError(`${ERROR_PREFIX}: "${server}" and "dataDir" name two stores. Keep one.`);
   }
   const unset = ['connectionString', 'connection'].find((name) => name in options);
   if (unset && !connectionString && !connection && !dataDir) {
     throw new TypeError(
-      `${PLACE}: "${unset}" is undefined, as from a variable that is not set. ` +
+      `${ERROR_PREFIX}: "${unset}" is undefined, as from a variable that is not set. ` +
         'Set it, or leave the option out to use the embedded store.',
     );
   }

@@ -9,20 +9,19 @@ import type { TransactionPlugin } from '../transactions/transaction-plugin.js';
 import { type CapturedContext, ContextCarrier } from './propagation/context-carrier.js';
 import type { ContextPropagator } from './propagation/context-propagator.js';
 import { DurableListener } from './durable-listener.js';
-import { type DurableEventsModuleOptions, PLACE } from './durable-module-options.js';
+import { type DurableEventsModuleOptions, ERROR_PREFIX } from './durable-module-options.js';
 import type { EventStore, StoreOpener } from './store/event-store.js';
 import { EventWriter, type Recipient } from './publish/event-writer.js';
-import type { RunnerParts } from './worker/job-runner.js';
+import type { DurablePort, FailureObserver } from './durable-port.js';
 import { RemoteListeners } from './cluster/remote-listeners.js';
 import { StoreSession } from './store-session.js';
 import { StoredPublications } from './admin/stored-publications.js';
 import { unheardWarning } from './publish/unheard-warning.js';
 
 /** Takes over an app's durable listeners, and opens and closes the store along with the app. */
-export class DurablePlugin implements EventPlugin {
+export class DurablePlugin implements EventPlugin, DurablePort {
   readonly publications: StoredPublications;
-  /** For other features: told of each failed attempt, also of one that timed out or could not read its event. */
-  onFailure: RunnerParts['onFailure'] | undefined;
+  private readonly failureObservers: FailureObserver[] = [];
   private readonly serializer: EventSerializer;
   private readonly carrier: ContextCarrier;
   private readonly listeners = new Map<string, DurableListener>();
@@ -56,13 +55,15 @@ export class DurablePlugin implements EventPlugin {
     if (propagators.length > 0) this.startCapturing();
   }
 
-  /** For other features: carries context that a listener can do without, such as a trace. */
   addHint(propagator: ContextPropagator): void {
     this.carrier.addHint(propagator);
     this.startCapturing();
   }
 
-  /** Whether the option `workers` lets this instance run a listener with that id. */
+  onFailure(observer: FailureObserver): void {
+    this.failureObservers.push(observer);
+  }
+
   readonly isWorked = (listenerId: string): boolean => {
     const { workers = true } = this.options;
     return typeof workers === 'boolean' ? workers : workers.includes(listenerId);
@@ -122,7 +123,7 @@ export class DurablePlugin implements EventPlugin {
       remoteListeners,
       asyncContext,
       isWorked,
-      onFailure: (...failure) => this.onFailure?.(...failure),
+      onFailure: (...failure) => this.failureObservers.forEach((observer) => observer(...failure)),
     });
     this.session = session;
     await asyncContext.runInAsyncScope(() => session.join());
@@ -178,7 +179,7 @@ export class DurablePlugin implements EventPlugin {
   }
 
   private async open(): Promise<EventStore> {
-    if (this.isClosed) throw new Error(`${PLACE}: the app has closed, and its store with it.`);
+    if (this.isClosed) throw new Error(`${ERROR_PREFIX}: the app has closed, and its store with it.`);
     this.opening ??= this.asyncContext.runInAsyncScope(() => this.opener.open(this.options));
     return this.opening;
   }
@@ -189,7 +190,7 @@ export class DurablePlugin implements EventPlugin {
     const unknown = typeof workers === 'object' ? workers.filter((id) => !this.listeners.has(id)) : [];
     if (unknown.length === 0) return;
     logWarning(
-      `${PLACE}: "workers" names ${unknown.join(', ')}, but this app has no such durable listener. Check the ids.`,
+      `${ERROR_PREFIX}: "workers" names ${unknown.join(', ')}, but this app has no such durable listener. Check the ids.`,
     );
   }
 }

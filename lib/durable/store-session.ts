@@ -1,25 +1,27 @@
 import type { AsyncResource } from 'node:async_hooks';
 import { clearTimeout, setTimeout } from 'node:timers';
 import { logWarning, tally } from '../support/log.js';
-import { DONE } from '../support/promises.js';
+import { attempt, DONE } from '../support/promises.js';
 import { ClusterMember, type MemberParts } from './cluster/cluster-member.js';
 import type { DurableListener } from './durable-listener.js';
 import { DurableWorker } from './worker/durable-worker.js';
 import { JobRunner, type RunnerParts } from './worker/job-runner.js';
 import { Repeater } from '../support/repeater.js';
 import { withTimeLimit } from '../support/time-limit.js';
+import { OtherReaders } from './cluster/other-readers.js';
+import {
+  GRACE_AFTER_OUTAGE_SECONDS,
+  HEARTBEAT_SECONDS,
+  POLL_SECONDS,
+  SUPERVISION_SECONDS,
+  SWEEP_SECONDS,
+} from './timings.js';
 import { TroubleLog } from './trouble-log.js';
 
-const POLL_MS = 1000;
-const HEARTBEAT_MS = 4000;
-const SUPERVISION_MS = 5000;
-const SWEEP_MS = 60_000;
-/** After an outage, the other instances get time for a heartbeat before they are judged by their last. */
-const GRACE_AFTER_OUTAGE_MS = 2 * HEARTBEAT_MS;
 /** How long before the end of shutdown's time a listener is told to wind down, and how long past it we wait. */
 const MOMENT_MS = 1000;
 
-export interface SessionParts extends MemberParts, Omit<RunnerParts, 'cluster' | 'look'> {
+export interface SessionParts extends MemberParts, Omit<RunnerParts, 'otherReaders'> {
   readonly asyncContext: AsyncResource;
 }
 
@@ -35,8 +37,15 @@ export class StoreSession {
 
   constructor(private readonly parts: SessionParts) {
     this.member = new ClusterMember(parts);
-    const runner = new JobRunner({ ...parts, cluster: parts.store.cluster, look: () => this.member.look() });
-    this.worker = new DurableWorker({ ...parts, runner, onTrouble: this.trouble.report });
+    const { cluster, jobs } = parts.store;
+    const otherReaders = new OtherReaders({ ...parts, cluster, look: () => this.member.look() });
+    this.worker = new DurableWorker({
+      ...parts,
+      queue: jobs,
+      runner: new JobRunner({ ...parts, otherReaders }),
+      wakeOthers: (listenerIds) => cluster.wake(listenerIds),
+      onTrouble: this.trouble.report,
+    });
   }
 
   /** From now on, a publish reaches the listeners of all instances. */
@@ -44,8 +53,12 @@ export class StoreSession {
     const { member, worker } = this;
     for (const listener of this.parts.listeners.values()) worker.add(listener);
     await member.look();
-    this.repeat(POLL_MS, () => this.noticingOutage(member.look(), worker.poll())).runLater();
-    this.repeat(HEARTBEAT_MS, () => this.noticingOutage(member.stayAlive(), worker.keepJobs())).runLater();
+    // Each by itself, so that one which hangs delays no other.
+    this.repeat(POLL_SECONDS, () => this.noticingOutage(member.look())).runLater();
+    this.repeat(POLL_SECONDS, () => this.noticingOutage(worker.poll())).runLater();
+    this.repeat(POLL_SECONDS, () => attempt(() => worker.interruptUnkept())).runLater();
+    this.repeat(HEARTBEAT_SECONDS, () => this.noticingOutage(worker.sendHeartbeat())).runLater();
+    this.repeat(HEARTBEAT_SECONDS, () => member.stayAlive()).runLater();
   }
 
   async startWork(): Promise<void> {
@@ -55,8 +68,8 @@ export class StoreSession {
       this.worker.wake(listenerIds);
       if (!listenerIds) this.member.look().catch(() => {});
     });
-    void this.repeat(SUPERVISION_MS, () => this.supervise()).run();
-    await this.repeat(SWEEP_MS, () => cluster.sweep().then(() => this.member.warnOfOrphans())).run();
+    void this.repeat(SUPERVISION_SECONDS, () => this.supervise()).run();
+    await this.repeat(SWEEP_SECONDS, () => cluster.sweep().then(() => this.member.warnOfOrphans())).run();
   }
 
   added(listener: DurableListener): void {
@@ -86,7 +99,7 @@ export class StoreSession {
     // If this fails, the others give this instance up for dead within a minute.
     const leaving = this.worker.close().then(() => this.member.leave());
     await withTimeLimit(leaving, this.parts.host.shutdownTimeLeftMs + MOMENT_MS, () => {}).catch(() => {});
-    const unrecorded = this.worker.unrecorded.map(({ job }) => job.listenerId);
+    const unrecorded = this.worker.unrecorded.map(({ listenerId }) => listenerId);
     if (unrecorded.length === 0) return;
     logWarning(
       `The app closed before the store could be told of the last attempts of: ${tally(unrecorded)}. ` +
@@ -105,20 +118,20 @@ export class StoreSession {
     });
   }
 
-  private async noticingOutage(...steps: Promise<void>[]): Promise<void> {
-    const failure = (await Promise.allSettled(steps)).find((step) => step.status === 'rejected');
-    if (!failure) return;
-    this.lastOutage = performance.now();
-    throw failure.reason;
+  private noticingOutage(step: Promise<void>): Promise<void> {
+    return step.catch((error: unknown) => {
+      this.lastOutage = performance.now();
+      throw error;
+    });
   }
 
   private async supervise(): Promise<void> {
-    if (performance.now() - this.lastOutage > GRACE_AFTER_OUTAGE_MS)
+    if (performance.now() - this.lastOutage > GRACE_AFTER_OUTAGE_SECONDS * 1000)
       await this.parts.store.cluster.supervise();
   }
 
-  private repeat(pauseMs: number, task: () => Promise<void>): Repeater {
-    const repeater = new Repeater(pauseMs, task, this.trouble.report);
+  private repeat(seconds: number, task: () => Promise<void>): Repeater {
+    const repeater = new Repeater(seconds * 1000, task, this.trouble.report);
     this.repeaters.push(repeater);
     return repeater;
   }

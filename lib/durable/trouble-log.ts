@@ -6,14 +6,15 @@ const QUIET_MS = 60_000;
 export class TroubleLog {
   private readonly lastLogged = new Map<string, number>();
 
-  readonly report = (error: unknown): void => {
+  readonly report = (error: unknown, listenerId?: string): void => {
     const now = performance.now();
     for (const [other, time] of this.lastLogged) {
       if (now - time > QUIET_MS) this.lastLogged.delete(other);
     }
-    const { message } = describeError(error);
+    const message = `${listenerId} ${describeError(error).message}`;
     if (this.lastLogged.has(message)) return;
     this.lastLogged.set(message, now);
-    logError('The store of durable events had an error, and will try again', error);
+    const whose = listenerId === undefined ? '' : ` with the events of ${listenerId}`;
+    logError(`The store of durable events had an error${whose}, and will try again`, error);
   };
 }

@@ -28,8 +28,7 @@ export class MetricsPlugin implements EventPlugin {
     private readonly host: PluginHost,
     private readonly durable: DurablePlugin | undefined,
   ) {
-    if (durable)
-      durable.onFailure = (listenerId, event, error) => this.countFailure(listenerId, event, error);
+    durable?.onFailure((listenerId, event, error) => this.countFailure(listenerId, event, error));
   }
 
   aroundCall(

@@ -7,10 +7,10 @@ import type { DurableListener } from '../durable-listener.js';
 import type { Subscription } from '../store/event-store.js';
 import { groupBy } from '../../support/group-by.js';
 
-/** A durable listener as other instances have it. During a deploy they may have it in several forms. */
+/** A durable listener as other instances have it. During a deploy they may have it in several versions. */
 export interface RemoteListener {
   readonly id: string;
-  readonly forms: readonly Subscription[];
+  readonly listenerVersions: readonly Subscription[];
   /** The stored name or the base class by which it hears a class, if it does. */
   readonly heardAs: (type: EventType) => string | undefined;
 }
@@ -34,11 +34,11 @@ export class RemoteListeners {
     for (const remove of this.removers) remove();
     const foreign = subscriptions.filter((subscription) => !this.isLocal(subscription));
     const byId = groupBy(foreign, ({ listenerId }) => listenerId);
-    this.remotes = Array.from(byId, ([id, forms]) => this.remoteListener(id, forms));
+    this.remotes = Array.from(byId, ([id, listenerVersions]) => this.remoteListener(id, listenerVersions));
     this.removers = this.remotes.map((remote) => this.addStandIn(remote));
   }
 
-  /** Whether some form of the listener names this stored name or base class. */
+  /** Whether some version of the listener names this stored name or base class. */
   hears(listenerId: string, name: string): boolean {
     return this.subscriptions.some((each) => each.listenerId === listenerId && isNamedIn(each, name));
   }
@@ -47,13 +47,17 @@ export class RemoteListeners {
     return this.remotes.some(({ heardAs }) => heardAs(type) !== undefined);
   }
 
-  private remoteListener(id: string, forms: readonly Subscription[]): RemoteListener {
+  private remoteListener(id: string, listenerVersions: readonly Subscription[]): RemoteListener {
     const matches = new WeakMap<EventType, string | undefined>();
     const heardAs = (type: EventType): string | undefined => {
-      if (!matches.get(type)) matches.set(type, forms.flatMap((form) => this.match(form, type))[0]);
+      if (!matches.get(type))
+        matches.set(
+          type,
+          listenerVersions.flatMap((listenerVersion) => this.match(listenerVersion, type))[0],
+        );
       return matches.get(type);
     };
-    return { id, forms, heardAs };
+    return { id, listenerVersions, heardAs };
   }
 
   private isLocal(subscription: Subscription): boolean {
@@ -63,7 +67,7 @@ export class RemoteListeners {
   }
 
   private addStandIn(remote: RemoteListener): () => void {
-    const { order, priority } = remote.forms[0]!;
+    const { order, priority } = remote.listenerVersions[0]!;
     const isHeardHere = (type: EventType): boolean =>
       this.local.get(remote.id)?.listener.types.some((own) => inherits(type.prototype as object, own)) ??
       false;

@@ -149,7 +149,7 @@ function unfiltered(data: JobData, remote: RemoteListener, { bare, wrapped }: Pu
     chainOf(source).map((link) => forJsonb(String(classOf([link])?.name))),
   );
   const heardAs = forJsonb(remote.heardAs(prototypeOf(bare).constructor) ?? data.event);
-  const v = remote.forms.some(({ hasFilters }) => hasFilters) ? 2 : data.v;
+  const v = remote.listenerVersions.some(({ hasFilters }) => hasFilters) ? 2 : data.v;
   return { ...data, v, unfiltered: { sourceClasses: names, heardAs } };
 }
 

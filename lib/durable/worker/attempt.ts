@@ -13,13 +13,17 @@ export function listenerIdOf({ signal }: Delivery): string | undefined {
 /** Ends an attempt through no fault of its listener, so `retryIf` is not asked. */
 export class InterruptionError extends Error {}
 
+/** The attempt goes back at no cost. */
+export class ShutdownError extends InterruptionError {}
+
 /** One try at one job: its `Delivery`, its time limit, and the ways to end it early. */
 export class Attempt {
   readonly delivery: Delivery;
   /** Rejects when the attempt is aborted. */
   readonly aborted: Promise<never>;
-  /** The listener was told to wind down and may have, so its return does not show that it is done. */
-  mayHaveWoundDown = false;
+  /** When the last heartbeat that reached the store was sent. */
+  keptAt = performance.now();
+  private hasFailed = false;
   private reject!: (reason: Error) => void;
   private controller: AbortController | undefined;
   private reason: Error | undefined;
@@ -46,33 +50,34 @@ export class Attempt {
     this.timer = setTimeout(late, timeoutSeconds * 1000);
   }
 
+  /** Set if the listener has been told to stop and may have, so that its return does not show that it is done. */
+  get interruption(): Error | undefined {
+    return this.controller && !this.hasFailed ? this.reason : undefined;
+  }
+
   /** The attempt has failed, whatever the listener goes on to do. */
   abort(reason: Error): void {
-    this.mayHaveWoundDown = false;
+    this.hasFailed = true;
     this.reject(reason);
-    this.reason ??= reason;
-    this.controller?.abort(reason);
+    this.interrupt(reason);
   }
 
   /** Aborts the signal, and leaves the listener time to act on it. */
-  windDown(): void {
-    if (this.reason) return;
-    this.reason = new InterruptionError('The app is closing.');
-    this.mayHaveWoundDown = this.controller !== undefined;
-    this.controller?.abort(this.reason);
+  interrupt(reason: Error): void {
+    this.reason ??= reason;
+    this.controller?.abort(reason);
   }
 
   end(): void {
     clearTimeout(this.timer);
   }
 
-  // Made on demand: most listeners never look, and those cannot have wound down.
+  // Made on demand: most listeners never look, and those cannot have been interrupted.
   private signal(): AbortSignal {
     if (this.controller) return this.controller.signal;
     this.controller = new AbortController();
     listenerIds.set(this.controller.signal, this.job.listenerId);
     if (this.reason) this.controller.abort(this.reason);
-    this.mayHaveWoundDown = this.reason !== undefined;
     return this.controller.signal;
   }
 }

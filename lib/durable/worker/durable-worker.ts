@@ -1,50 +1,63 @@
+// The states of a stored event, for one listener:
+//
+//   publish ──▶ in the outbox ──relay──▶ delayed ──its time comes──▶ waiting ◀──the one before has gone── blocked
+//                                           ▲                        │     ▲
+//                                           │                  claim │     │ shutdown, or left to another instance
+//                                           │                        ▼     │
+//                                           └──────RetryLater─────── active ──the listener returns──▶ deleted
+//                                                                    │     ▲
+//                                           error, timeout, takeover │     │ claim, after the back-off
+//                                                                    ▼     │
+//                         failed ◀──no retry is left, or retryIf──── retrying ◀──runNow── failed
+//
+// The relay makes an event delayed, waiting or blocked. `cancel` deletes one in any state but active.
+
 import type { AsyncResource } from 'node:async_hooks';
+import { setTimeout } from 'node:timers';
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
-import { Attempt, InterruptionError } from './attempt.js';
-import type { DurableListener } from '../durable-listener.js';
-import type {
-  EventStore,
-  ExchangeResult,
-  Job,
-  JobRequest,
-  Outcome,
-  Placement,
-} from '../store/event-store.js';
 import { groupBy } from '../../support/group-by.js';
+import type { DurableListener } from '../durable-listener.js';
+import type { ExchangeResult, Job, JobQueue, JobRequest, Outcome, Schedule } from '../store/event-store.js';
+import { Attempt, InterruptionError, ShutdownError } from './attempt.js';
+import { interruptUnkept, sendHeartbeat } from './heartbeat.js';
 import type { JobRunner } from './job-runner.js';
 import { WorkerLane } from './worker-lane.js';
 
+/** Each is a subtransaction, and past 64 of those PostgreSQL slows every other session. */
 const LISTENERS_AT_ONCE = 50;
 const RETRY_MS = 500;
 
 export interface WorkerParts {
-  readonly store: EventStore;
+  readonly queue: JobQueue;
   readonly runner: JobRunner;
   /** That of start-up: the worker must not inherit the request or the transaction which happened to wake it. */
   readonly asyncContext: AsyncResource;
   readonly isWorked: (listenerId: string) => boolean;
-  readonly onTrouble: (error: unknown) => void;
+  readonly wakeOthers: (listenerIds: string[]) => void;
+  readonly onTrouble: (error: unknown, listenerId?: string) => void;
 }
 
 /**
- * Keeps the slots of all listeners full. It has one exchange with the store under way at a time, which records every
- * attempt that has ended and asks for as many jobs as there are free slots. So the load sets the size of a batch.
+ * Keeps the slots of all listeners full. It has one exchange with the store under way at a time, which records the
+ * attempts that have ended and asks for as many jobs as there are free slots. So the load sets the size of a batch.
  */
 export class DurableWorker {
   private state: 'waiting' | 'working' | 'stopping' | 'closing' = 'waiting';
   private readonly lanes = new Map<string, WorkerLane>();
-  /** In the order of their turns. */
-  private readonly woken = new Set<string>();
+  /** The listeners that have something to tell or to ask, in the order of their turns. */
+  private readonly turns = new Set<string>();
   private readonly attempts = new Map<Attempt, Promise<void>>();
-  private readonly outcomes: Outcome[] = [];
-  private hasSuspect = false;
+  /** The ends of attempts that the store has not recorded. */
+  private readonly outcomes = new Set<Outcome>();
+  /** Those of them that met a lock, and wait a moment. */
+  private readonly putOff = new Set<Outcome>();
+  private hasCrashedJob = false;
   private exchanging: Promise<void> | undefined;
 
   constructor(private readonly parts: WorkerParts) {}
 
-  /** The attempts whose end the store has not been told. */
-  get unrecorded(): readonly Outcome[] {
-    return this.outcomes;
+  get unrecorded(): Job[] {
+    return Array.from(this.outcomes, ({ job }) => job);
   }
 
   add(listener: DurableListener): void {
@@ -65,43 +78,48 @@ export class DurableWorker {
     this.wake();
   }
 
-  /** There may be new jobs. A listener with no free slot gets its turn when one is freed. */
-  wake(listenerIds: Iterable<string> = this.lanes.keys()): void {
-    this.giveTurns([...listenerIds].filter((id) => this.lanes.get(id)?.freeSlots));
+  /** There may be new jobs or, with no ids, any change. A listener with no free slot gets its turn when one is freed. */
+  wake(listenerIds?: readonly string[]): void {
+    const mayTakeJobs = (id: string): boolean => {
+      const lane = this.lanes.get(id);
+      return lane !== undefined && lane.freeSlots > 0 && !(listenerIds && lane.isResting);
+    };
+    this.giveTurns((listenerIds ?? [...this.lanes.keys()]).filter(mayTakeJobs));
   }
 
   /** Asks the store, for what nobody announced: retries and delays that have come due, and lost wake-ups. */
   async poll(): Promise<void> {
     const listeners = [...this.lanes.values()].flatMap(({ listener, freeSlots }) =>
-      listener ? { listenerId: listener.id, everyInstance: listener.everyInstance, freeSlots } : [],
+      listener
+        ? {
+            listenerId: listener.id,
+            everyInstance: listener.everyInstance,
+            limits: listener.limits,
+            freeSlots,
+          }
+        : [],
     );
     if (this.state === 'working' && listeners.length > 0)
-      this.giveTurns(await this.parts.store.jobs.due(listeners));
+      this.giveTurns(await this.parts.queue.due(listeners));
   }
 
-  /** Sends the heartbeat of the jobs in hand, and aborts the attempts that were taken over. */
-  async keepJobs(): Promise<void> {
-    const attempts = [...this.attempts.keys()];
-    const jobs = [...attempts, ...this.outcomes].map(({ job }) => job);
-    if (jobs.length === 0) return;
-    const lost = new Set(await this.parts.store.jobs.keep(jobs));
-    for (const attempt of attempts.filter((each) => lost.has(each.job) && this.attempts.has(each))) {
-      attempt.abort(
-        new InterruptionError('The job was taken over, because its heartbeat did not reach the store.'),
-      );
-    }
+  sendHeartbeat(): Promise<void> {
+    return sendHeartbeat(this.parts.queue, this.attempts, this.unrecorded);
+  }
+
+  interruptUnkept(): void {
+    interruptUnkept(this.attempts.keys());
   }
 
   /** Takes no more jobs, and resolves when those in hand are settled. */
   async stop(): Promise<void> {
     this.state = 'stopping';
-    this.woken.clear();
     await Promise.all(this.attempts.values());
     await this.exchanging;
   }
 
   windDown(): void {
-    for (const attempt of this.attempts.keys()) attempt.windDown();
+    for (const attempt of this.attempts.keys()) attempt.interrupt(new ShutdownError('The app is closing.'));
   }
 
   /** Gives up on the attempts that still run, and moves what was last published to where any worker finds it. */
@@ -110,14 +128,23 @@ export class DurableWorker {
     for (const attempt of this.attempts.keys())
       attempt.abort(new InterruptionError('The app closed during this attempt.'));
     await Promise.all(this.attempts.values());
-    for (const id of this.lanes.keys()) this.woken.add(id);
-    this.startExchanging();
+    for (const id of this.lanes.keys()) this.turns.add(id);
+    this.record([...this.putOff]);
     await this.exchanging;
   }
 
   private giveTurns(listenerIds: readonly string[]): void {
     if (this.state !== 'working' || listenerIds.length === 0) return;
-    for (const id of listenerIds) this.woken.add(id);
+    for (const id of listenerIds) this.turns.add(id);
+    this.startExchanging();
+  }
+
+  private record(outcomes: readonly Outcome[]): void {
+    for (const outcome of outcomes) {
+      this.outcomes.add(outcome);
+      this.putOff.delete(outcome);
+      this.turns.add(outcome.job.listenerId);
+    }
     this.startExchanging();
   }
 
@@ -135,67 +162,89 @@ export class DurableWorker {
         if (this.state === 'closing') break;
         this.parts.onTrouble(error);
         await sleep(RETRY_MS);
+        // The poll finds the other listeners again.
+        this.record([...this.outcomes]);
       }
-    } while (this.outcomes.length > 0 || this.woken.size > 0);
+    } while (this.turns.size > 0);
     this.exchanging = undefined;
   }
 
-  // If it fails, the outcomes stay for the next try, and the poll finds the listeners again.
   private async exchange(): Promise<void> {
-    const { store } = this.parts;
-    const outcomes = [...this.outcomes];
-    const requests = this.takeTurns();
-    if (outcomes.length === 0 && requests.length === 0) return;
-    const { jobs, unplaced, unfinished } = await store.jobs.exchange(outcomes, requests, !this.hasSuspect);
-    this.outcomes.splice(0, outcomes.length);
-    const returned = outcomes.filter(({ result }) => result === 'returned');
-    if (returned.length > 0) store.cluster.wake(returned.map(({ job }) => job.listenerId));
-    for (const job of jobs) this.begin(job);
-    this.giveTurns(unfinished);
-    for (const [listenerId, rows] of groupBy(unplaced, (row) => row.listenerId))
-      void this.place(listenerId, rows);
-  }
-
-  private takeTurns(): JobRequest[] {
+    const listenerIds = new Set([...this.turns].slice(0, LISTENERS_AT_ONCE));
     const requests: JobRequest[] = [];
-    for (const id of this.woken) {
-      if (requests.length === LISTENERS_AT_ONCE) break;
-      this.woken.delete(id);
+    for (const id of listenerIds) {
+      this.turns.delete(id);
       const request = this.lanes.get(id)?.takeRequest(this.state === 'working');
       if (request) requests.push(request);
     }
-    return requests;
+    const outcomes = [...this.outcomes].filter(
+      (each) => listenerIds.has(each.job.listenerId) && !this.putOff.has(each),
+    );
+    if (outcomes.length === 0 && requests.length === 0) return;
+
+    const result = await this.parts.queue.exchange(outcomes, requests, !this.hasCrashedJob);
+    for (const outcome of outcomes) this.outcomes.delete(outcome);
+    this.recordLater(result.unrecorded);
+    const returned = outcomes.filter(
+      (outcome) => outcome.result === 'returned' && outcome.delaySeconds === 0,
+    );
+    if (returned.length > 0) this.parts.wakeOthers(returned.map(({ job }) => job.listenerId));
+    this.actOn(result);
+  }
+
+  private recordLater(outcomes: readonly Outcome[]): void {
+    if (outcomes.length === 0) return;
+    for (const outcome of outcomes) {
+      this.outcomes.add(outcome);
+      this.putOff.add(outcome);
+    }
+    const retry = (): void => {
+      if (this.state !== 'closing') this.record(outcomes.filter((outcome) => this.putOff.has(outcome)));
+    };
+    setTimeout(retry, RETRY_MS).unref();
+  }
+
+  private actOn({ jobs, unscheduled, unfinished, resting, troubles }: ExchangeResult): void {
+    for (const { listenerId, seconds } of resting)
+      this.lanes.get(listenerId)?.rest(seconds, () => this.giveTurns([listenerId]));
+    for (const { listenerId, error } of troubles) this.parts.onTrouble(error, listenerId);
+    for (const job of jobs) this.begin(job);
+    this.giveTurns(unfinished);
+    for (const [listenerId, rows] of groupBy(unscheduled, (row) => row.listenerId))
+      void this.schedule(listenerId, rows);
   }
 
   // Beside the exchanges, since a propagator may take its time.
-  private async place(listenerId: string, rows: ExchangeResult['unplaced']): Promise<void> {
+  private async schedule(listenerId: string, rows: ExchangeResult['unscheduled']): Promise<void> {
     const lane = this.lanes.get(listenerId);
     const listener = lane?.listener;
     if (!listener || this.state !== 'working') return;
-    lane.placements = undefined;
-    const placements: Record<string, Placement> = {};
-    for (const row of rows) {
-      const placement = await this.parts.runner.place(listener, row);
-      if (!placement) break;
-      placements[row.id] = placement;
+    lane.schedules = undefined;
+    const schedules: Record<string, Schedule> = {};
+    for (let start = 0; start < rows.length; start += listener.concurrency) {
+      const some = rows.slice(start, start + listener.concurrency);
+      const found = await Promise.all(some.map((row) => this.parts.runner.schedule(listener, row)));
+      found.forEach((schedule, index) => {
+        if (schedule) schedules[some[index]!.id] = schedule;
+      });
+      if (found.includes(undefined)) break;
     }
-    lane.placements = placements;
-    if (Object.keys(placements).length > 0) this.giveTurns([listenerId]);
+    lane.schedules = schedules;
+    // Otherwise the first row is left to another instance, and holds back the rest.
+    if (schedules[rows[0]!.id]) this.giveTurns([listenerId]);
   }
 
   private begin(job: Job): void {
     const lane = this.lanes.get(job.listenerId);
-    if (!lane?.listener || this.state !== 'working') {
-      this.outcomes.push({ job, result: 'returned', delaySeconds: 0 });
-      return;
-    }
+    if (!lane?.listener || this.state !== 'working')
+      return this.record([{ job, result: 'returned', delaySeconds: 0 }]);
     const attempt = new Attempt(job, lane.listener.settings.timeoutSeconds);
     lane.running++;
-    this.hasSuspect ||= job.isSuspect;
+    this.hasCrashedJob ||= job.wasInHandAtCrash;
     const running = this.parts.runner.run(lane.listener, attempt);
     this.attempts.set(
       attempt,
-      running.then((outcome) => this.end(lane, attempt, outcome)),
+      running.then((outcome) => this.end(lane, attempt, outcome ?? lane.skip(job))),
     );
   }
 
@@ -203,14 +252,12 @@ export class DurableWorker {
     attempt.end();
     this.attempts.delete(attempt);
     lane.running--;
-    this.outcomes.push(outcome.result === 'returned' ? lane.skip(outcome) : outcome);
     if (!lane.listener) this.remove(attempt.job.listenerId);
-    this.giveTurns([attempt.job.listenerId]);
-    // Suspects run one at a time, so the next may be any listener's.
-    if (attempt.job.isSuspect) {
-      this.hasSuspect = false;
+    this.record([outcome]);
+    // Such jobs run one at a time, so the next may be any listener's.
+    if (attempt.job.wasInHandAtCrash) {
+      this.hasCrashedJob = false;
       this.wake();
     }
-    this.startExchanging();
   }
 }

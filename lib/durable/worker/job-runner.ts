@@ -1,26 +1,25 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { PluginHost } from '../../context/plugin-host.js';
 import type { EventSerializer } from '../../serialization/event-serializer.js';
-import { UnknownClassError } from '../../serialization/unknown-class-error.js';
-import { classNameOf, describeError, logWarning } from '../../support/log.js';
-import { DONE } from '../../support/promises.js';
-import { type Attempt, InterruptionError } from './attempt.js';
-import type { CapturedContext, ContextCarrier } from '../propagation/context-carrier.js';
+import { classNameOf, describeError } from '../../support/log.js';
+import { withTimeLimit } from '../../support/time-limit.js';
+import type { OtherReaders } from '../cluster/other-readers.js';
 import type { DurableListener } from '../durable-listener.js';
-import type { Cluster, Job, JobData, Outcome, Placement } from '../store/event-store.js';
-import { isNamedIn, type RemoteListeners } from '../cluster/remote-listeners.js';
+import type { FailureObserver } from '../durable-port.js';
+import type { CapturedContext, ContextCarrier } from '../propagation/context-carrier.js';
+import { RetryLater } from '../retry-later.js';
+import type { Job, JobData, Outcome, Schedule } from '../store/event-store.js';
+import { type Attempt, InterruptionError, ShutdownError } from './attempt.js';
 
-const ANSWER_LIFE_MS = 1000;
+/** All the listener's later events wait for a schedule, so it gets less time than an attempt. */
+const LONGEST_SCHEDULING_SECONDS = 10;
 
 export interface RunnerParts {
   readonly host: PluginHost;
   readonly serializer: EventSerializer;
   readonly carrier: ContextCarrier;
-  readonly cluster: Cluster;
-  readonly remoteListeners: RemoteListeners;
-  /** Brings `remoteListeners` up to date. */
-  readonly look: () => Promise<void>;
-  readonly onFailure: (listenerId: string, event: object, error: unknown) => void;
+  readonly otherReaders: OtherReaders;
+  readonly onFailure: FailureObserver;
 }
 
 interface ReadJob {
@@ -35,53 +34,77 @@ class UnreadableEvent {
 
 /** Reads stored events, and runs the user's code on each in that event's own context. */
 export class JobRunner {
-  private readonly answers = new Map<string, { readonly isRead: Promise<boolean>; readonly time: number }>();
-  private readonly warned = new Set<string>();
-
   constructor(private readonly parts: RunnerParts) {}
 
-  /** Never rejects. */
-  async run(listener: DurableListener, attempt: Attempt): Promise<Outcome> {
+  /** Never rejects. Resolves with nothing if the event has to be left to another instance. */
+  async run(listener: DurableListener, attempt: Attempt): Promise<Outcome | undefined> {
     const { job } = attempt;
-    const returned: Outcome = { job, result: 'returned', delaySeconds: 0 };
     let read: ReadJob;
     try {
       read = this.read(listener, job.data);
     } catch (error) {
-      if (await this.isForAnotherInstance(listener, job.data, error)) return returned;
+      if (await this.parts.otherReaders.isForAnotherInstance(listener, job.data, error)) return undefined;
       return this.fail(attempt, new UnreadableEvent(job.id), error, true);
     }
-    const { event } = read;
+    const { event, context } = read;
+    // The propagators must see the listener's error, so it is reported afterwards, back in what they had restored.
+    let restored: AsyncResource | undefined;
+    const call = (): Promise<void> => {
+      if (context.length > 0) restored = new AsyncResource('DurableFailure');
+      return this.call(listener, event, attempt);
+    };
     const endWork = this.parts.host.beginWork(() => `${listener.id} on ${classNameOf(event)}`, true);
     try {
-      await Promise.race([this.inContext(read, () => this.call(listener, event, attempt)), attempt.aborted]);
-      return attempt.mayHaveWoundDown ? returned : { job, result: 'completed' };
-    } catch (error) {
-      if (attempt.mayHaveWoundDown) return returned;
-      return await this.fail(attempt, event, error, this.mayRetry(listener, event, error));
+      await Promise.race([this.inContext(read, call), attempt.aborted]);
+      if (attempt.interruption) throw attempt.interruption;
+      return { job, result: 'completed' };
+    } catch (thrown) {
+      if (thrown instanceof RetryLater) return { job, result: 'returned', delaySeconds: thrown.seconds };
+      const error = attempt.interruption ?? thrown;
+      if (error instanceof ShutdownError) return { job, result: 'returned', delaySeconds: 0 };
+      const fail = (): Promise<Outcome> =>
+        this.fail(attempt, event, error, this.mayRetry(listener, event, error));
+      return await (restored ? restored.runInAsyncScope(fail) : fail());
     } finally {
       endWork();
     }
   }
 
   /** For an event from an instance that lacks the listener. Nothing if it has to be left to another instance. */
-  async place(
+  async schedule(
     listener: DurableListener,
     { id, data }: Pick<Job, 'id' | 'data'>,
-  ): Promise<Placement | undefined> {
+  ): Promise<Schedule | undefined> {
     try {
       const read = this.read(listener, data);
-      let placement: Placement | undefined;
-      const place = (): Promise<void> => {
-        placement = listener.place(read.event);
-        return DONE;
-      };
-      // A propagator that fails just now must not cost the event its place in the order.
-      await this.inContext(read, place).catch(place);
-      return placement;
+      return await this.scheduleInContext(listener, read, data).catch((): Schedule => {
+        // A propagator that fails just now must not cost the event its place in the order. But unless its filters have
+        // let it through, it must not stand for another event.
+        const schedule = listener.schedule(read.event);
+        if (!listener.hasFilters) return schedule;
+        return schedule.debounce ? listener.scheduleAlone(id) : { ...schedule, verdict: 'undecided' };
+      });
     } catch (error) {
-      return (await this.isForAnotherInstance(listener, data, error)) ? undefined : listener.placeAlone(id);
+      const isForAnother = await this.parts.otherReaders.isForAnotherInstance(listener, data, error);
+      return isForAnother ? undefined : listener.scheduleAlone(id);
     }
+  }
+
+  private async scheduleInContext(
+    listener: DurableListener,
+    read: ReadJob,
+    { unfiltered }: JobData,
+  ): Promise<Schedule> {
+    let schedule: Schedule = { verdict: 'refused' };
+    const scheduling = this.inContext(read, async () => {
+      if (unfiltered && !(await listener.wantsRemote(read.event, unfiltered.sourceClasses))) return;
+      schedule = listener.schedule(read.event);
+    });
+    const seconds = Math.min(listener.settings.timeoutSeconds, LONGEST_SCHEDULING_SECONDS);
+    await withTimeLimit(scheduling, seconds * 1000, () => {
+      throw new Error('A propagator or a condition has not answered.');
+    });
+    return schedule;
   }
 
   private read({ listener }: DurableListener, data: JobData): ReadJob {
@@ -103,7 +126,7 @@ export class JobRunner {
     if (unfiltered) {
       if (!(await listener.wantsRemote(event, unfiltered.sourceClasses))) return;
       // Throws what would have rejected the publish, had the publisher had the listener.
-      listener.place(event);
+      listener.schedule(event);
     }
     await this.parts.host.deliver(listener.listener, event, delivery);
   }
@@ -118,58 +141,16 @@ export class JobRunner {
   }
 
   private async fail(
-    { job, aborted }: Attempt,
+    { job, delivery, aborted }: Attempt,
     event: object,
     error: unknown,
     mayRetry: boolean,
   ): Promise<Outcome> {
-    const delivery = { id: job.id, attempt: job.attempt, final: job.isLastAttempt || !mayRetry };
-    this.parts.onFailure(job.listenerId, event, error);
+    const { host, onFailure } = this.parts;
+    onFailure(job.listenerId, event, error, delivery);
+    const failed = { id: job.id, attempt: job.attempt, final: job.isLastAttempt || !mayRetry };
     // An error handler that hangs must not keep the slot.
-    await Promise.race([this.parts.host.reportError(error, event, job.listenerId, delivery), aborted]).catch(
-      () => {},
-    );
+    await Promise.race([host.reportError(error, event, job.listenerId, failed), aborted]).catch(() => {});
     return { job, result: 'failed', error: describeError(error), mayRetry };
-  }
-
-  /** During a deploy, other instances may have a class, a version or a form of the listener that this one lacks. */
-  private async isForAnotherInstance(
-    listener: DurableListener,
-    data: JobData,
-    error: unknown,
-  ): Promise<boolean> {
-    const name = error instanceof UnknownClassError ? error.storedName : String(data?.event);
-    // With no answer from the store, no attempt is spent.
-    const isForAnother = await this.canAnotherRead(listener, data, error).catch(() => true);
-    const message =
-      `${listener.id} leaves stored events with "${name}" to other instances, because this one lacks that class, ` +
-      'that version of it, or the listener for it. They wait until an instance that can read them runs the listener.';
-    if (isForAnother && !this.warned.has(message)) {
-      this.warned.add(message);
-      logWarning(message);
-    }
-    return isForAnother;
-  }
-
-  private async canAnotherRead(listener: DurableListener, data: JobData, error: unknown): Promise<boolean> {
-    const { remoteListeners, look } = this.parts;
-    const heardAs = data?.unfiltered?.heardAs ?? String(data?.event);
-    if (!isNamedIn(listener.subscription(), heardAs)) {
-      // The publisher may have learnt of a new form before this instance has.
-      if (!remoteListeners.hears(listener.id, heardAs)) await look();
-      return remoteListeners.hears(listener.id, heardAs);
-    }
-    return error instanceof UnknownClassError && this.isReadElsewhere(error.storedName, error.version);
-  }
-
-  private isReadElsewhere(name: string, version: number): Promise<boolean> {
-    const now = performance.now();
-    for (const [question, { time }] of this.answers) {
-      if (now - time > ANSWER_LIFE_MS) this.answers.delete(question);
-    }
-    const question = `${version} ${name}`;
-    const isRead = this.answers.get(question)?.isRead ?? this.parts.cluster.isReadElsewhere(name, version);
-    if (!this.answers.has(question)) this.answers.set(question, { isRead, time: now });
-    return isRead;
   }
 }

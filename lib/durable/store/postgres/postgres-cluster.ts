@@ -1,9 +1,10 @@
 import { createHash } from 'node:crypto';
 import { clearInterval, setInterval } from 'node:timers';
 import type { Cluster, Presence, Subscription } from '../event-store.js';
-import type { Database } from './connection/database.js';
+import { INSTANCE_LEASE_SECONDS } from '../../timings.js';
+import { secondsAgo, type StoreSql } from './store-sql.js';
 import { escapeListenerId, ourQueues, unescapeListenerId } from './queue-name.js';
-import { LEASE, type StoreUpkeep } from './store-upkeep.js';
+import type { StoreUpkeep } from './store-upkeep.js';
 import type { WakeChannel } from './connection/wake-channel.js';
 
 /** This instance's row in the table of instances, and the subscriptions of all. */
@@ -12,11 +13,11 @@ export class PostgresCluster implements Cluster {
   whenRegistered: Promise<void> = Promise.resolve();
   private hasRegistered = false;
   private revision: string | undefined;
+  private onWake: ((listenerIds: undefined) => void) | undefined;
   private keepAlive: NodeJS.Timeout | undefined;
 
   constructor(
-    private readonly database: Database,
-    private readonly schema: string,
+    private readonly sql: StoreSql,
     private readonly instanceId: string,
     private readonly upkeep: StoreUpkeep,
     private readonly channel: WakeChannel | undefined,
@@ -30,26 +31,19 @@ export class PostgresCluster implements Cluster {
   }
 
   async stayAlive(): Promise<boolean> {
-    const rows = await this.database.query(
-      `UPDATE ${this.schema}.durable_instance SET seen_at = now() WHERE id = $1::uuid AND NOT gone RETURNING 1`,
-      [this.instanceId],
-    );
-    return rows.length > 0;
+    return (await this.changeOwnRow('seen_at = now()')) > 0;
   }
 
   async leave(): Promise<void> {
     await this.whenRegistered;
     if (!this.hasRegistered) return;
-    await this.database.query(
-      `UPDATE ${this.schema}.durable_instance SET gone = true, seen_at = now() WHERE id = $1::uuid`,
-      [this.instanceId],
-    );
+    await this.changeOwnRow('gone = true, seen_at = now()');
     await this.upkeep.dropBroadcasts();
   }
 
   async changedSubscriptions(): Promise<Subscription[] | undefined> {
-    const table = `${this.schema}.durable_subscription`;
-    const [row] = await this.database.query<{ revision: string; definitions: string[] }>(
+    const table = `${this.sql.schema}.durable_subscription`;
+    const [row] = await this.sql.read<{ revision: string; definitions: string[] }>(
       `SELECT revision, ARRAY(SELECT definition FROM ${table} ORDER BY listener, fingerprint) AS definitions FROM (
          SELECT encode(sha256(convert_to(coalesce(string_agg(fingerprint, '' ORDER BY fingerprint), ''), 'UTF8')), 'hex')
          FROM ${table}
@@ -62,8 +56,8 @@ export class PostgresCluster implements Cluster {
   }
 
   async isReadElsewhere(storedName: string, version: number): Promise<boolean> {
-    const rows = await this.database.query(
-      `SELECT 1 FROM ${this.schema}.durable_instance
+    const rows = await this.sql.read(
+      `SELECT 1 FROM ${this.sql.schema}.durable_instance
        WHERE id <> $1::uuid AND (classes->>$2::text)::float8 >= $3::float8 LIMIT 1`,
       [this.instanceId, escapeListenerId(storedName), version],
     );
@@ -71,13 +65,13 @@ export class PostgresCluster implements Cluster {
   }
 
   async orphans(): Promise<string[]> {
-    const { schema } = this;
-    const rows = await this.database.query<{ listener: string }>(
+    const { schema } = this.sql;
+    const rows = await this.sql.read<{ listener: string }>(
       `SELECT listener FROM (
          SELECT listener FROM ${ourQueues(schema)} q UNION SELECT listener FROM ${schema}.durable_subscription
        ) known
        WHERE listener NOT IN (
-         SELECT unnest(listeners) FROM ${schema}.durable_instance WHERE NOT gone AND seen_at > now() - ${LEASE})
+         SELECT unnest(listeners) FROM ${schema}.durable_instance WHERE NOT gone AND seen_at > ${secondsAgo(INSTANCE_LEASE_SECONDS)})
        AND listener NOT IN (SELECT listener FROM ${schema}.durable_subscription WHERE every_instance)`,
     );
     return rows.map(({ listener }) => unescapeListenerId(listener));
@@ -87,9 +81,16 @@ export class PostgresCluster implements Cluster {
     this.channel?.send(listenerIds);
   }
 
+  /** This instance too. */
+  readonly wakeAll = (): void => {
+    this.onWake?.(undefined);
+    this.channel?.send(undefined);
+  };
+
   listen(onWake: (listenerIds: readonly string[] | undefined) => void): void {
     // A process with nothing but durable listeners is a worker, and has to stay up.
     this.keepAlive = setInterval(() => {}, 2 ** 30);
+    this.onWake = onWake;
     void this.channel?.listen(onWake);
   }
 
@@ -106,40 +107,58 @@ export class PostgresCluster implements Cluster {
     return this.upkeep.sweep();
   }
 
-  // A listener has a row for each form in which some instance has it, so a deploy takes nothing from the old ones.
-  private async write({ subscriptions, broadcasts, classes }: Presence): Promise<boolean> {
-    const { schema } = this;
+  private changeOwnRow(assignments: string): Promise<number> {
+    const table = `${this.sql.schema}.durable_instance`;
+    return this.sql.change(`UPDATE ${table} SET ${assignments} WHERE id = ($1->>0)::uuid AND NOT gone`, [
+      this.instanceId,
+    ]);
+  }
+
+  // A listener has a row for each version that some instance has, so a deploy takes nothing from the old ones.
+  private async write({ subscriptions, broadcasts, worked, classes }: Presence): Promise<boolean> {
+    const { schema } = this.sql;
     const rows = subscriptions.map((subscription) => {
       const definition = JSON.stringify(subscription);
       const fingerprint = createHash('sha256').update(definition).digest('base64url');
       const listener = escapeListenerId(subscription.listenerId);
       return { fingerprint, listener, every_instance: subscription.everyInstance, definition };
     });
-    const versions = Object.fromEntries(
-      classes.map(({ name, version }) => [escapeListenerId(name), version]),
-    );
     const queues = subscriptions
       .filter(({ everyInstance }) => !everyInstance)
       .map(({ listenerId, hasKey }) => `${hasKey ? 'keyed' : 'plain'}/${escapeListenerId(listenerId)}`);
-    await this.database.query(`SELECT ${schema}.durable_create_queues($1::text[])`, [queues.sort()]);
-    const [result] = await this.database.query<{ present: boolean; added: boolean }>(
-      `WITH given AS (
-         SELECT * FROM jsonb_populate_recordset(NULL::${schema}.durable_subscription, $2::text::jsonb)
-       ), added AS (
-         INSERT INTO ${schema}.durable_subscription SELECT * FROM given ORDER BY fingerprint
+    await this.sql.run(
+      `SELECT ${schema}.durable_create_queues(ARRAY(SELECT jsonb_array_elements_text($1)))`,
+      queues.sort(),
+    );
+    const instance = {
+      id: this.instanceId,
+      fingerprints: rows.map(({ fingerprint }) => fingerprint),
+      listeners: rows.map(({ listener }) => listener),
+      broadcasts: broadcasts.map(escapeListenerId),
+      worked: Object.fromEntries(
+        worked.map(({ listenerId, limits }) => [escapeListenerId(listenerId), limits]),
+      ),
+      classes: Object.fromEntries(classes.map(({ name, version }) => [escapeListenerId(name), version])),
+    };
+    const { present, added } = await this.sql.run<{ present: boolean; added: boolean }>(
+      `WITH added AS (
+         INSERT INTO ${schema}.durable_subscription SELECT fingerprint, listener, every_instance, definition, now()
+         FROM jsonb_populate_recordset(NULL::${schema}.durable_subscription, $1->'rows') ORDER BY fingerprint
          ON CONFLICT DO NOTHING RETURNING 1
        ), registered AS (
-         INSERT INTO ${schema}.durable_instance (id, fingerprints, listeners, broadcasts, classes)
-         VALUES ($1::uuid, ARRAY(SELECT fingerprint FROM given), ARRAY(SELECT listener FROM given), $3::text[], $4::text::jsonb)
+         INSERT INTO ${schema}.durable_instance (id, fingerprints, listeners, broadcasts, worked, classes)
+         SELECT id, fingerprints, listeners, broadcasts, worked, classes
+         FROM jsonb_populate_record(NULL::${schema}.durable_instance, $1->'instance')
          ON CONFLICT (id) DO UPDATE SET seen_at = now(), gone = false, fingerprints = excluded.fingerprints,
-           listeners = excluded.listeners, broadcasts = excluded.broadcasts, classes = excluded.classes
+           listeners = excluded.listeners, broadcasts = excluded.broadcasts, worked = excluded.worked,
+           classes = excluded.classes
        )
-       SELECT EXISTS (SELECT FROM ${schema}.durable_instance WHERE id = $1::uuid AND NOT gone) AS present,
-         EXISTS (SELECT FROM added) AS added`,
-      [this.instanceId, JSON.stringify(rows), broadcasts.map(escapeListenerId), JSON.stringify(versions)],
+       SELECT json_build_object('added', EXISTS (SELECT FROM added), 'present', EXISTS (
+         SELECT FROM ${schema}.durable_instance WHERE id = ($1->'instance'->>'id')::uuid AND NOT gone))`,
+      { rows, instance },
     );
-    if (result!.added) this.channel?.send(undefined);
-    const wasPresent = result!.present || !this.hasRegistered;
+    if (added) this.channel?.send(undefined);
+    const wasPresent = present || !this.hasRegistered;
     this.hasRegistered = true;
     return wasPresent;
   }

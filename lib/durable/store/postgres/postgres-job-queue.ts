@@ -1,222 +1,156 @@
-import type { PgBoss } from 'pg-boss' with { 'resolution-mode': 'import' };
-import type { ExchangeResult, Job, JobData, JobQueue, JobRequest, Outcome } from '../event-store.js';
 import { groupBy } from '../../../support/group-by.js';
-import { forJsonb } from '../jsonb-text.js';
-import { type Database, sqlStateOf } from './connection/database.js';
-import { escapeListenerId, INSTANCE_MARK, OUR_JOB, unescapeListenerId } from './queue-name.js';
-import { HEARTBEAT_SECONDS } from './schema/relay-sql.js';
+import { entryOf } from '../../../support/maps.js';
+import { JOB_LEASE_SECONDS } from '../../timings.js';
+import type { ExchangeResult, Job, JobQueue, JobRequest, Outcome } from '../event-store.js';
+import { sqlStateOf } from './connection/database.js';
+import { type Answer, type ClaimedJob, readJobs, type Request, writeOutcomes } from './exchange-messages.js';
+import { undoClaim } from './job-sql.js';
+import { OUR_JOB } from './queue-name.js';
+import { QueueReader } from './queue-reader.js';
+import { type StoreSql, unlockedRows } from './store-sql.js';
 
 const RELAYED_AT_ONCE = 1000;
-const LONGEST_TEXT = 8000;
 const NOT_IN_ENCODING = '22P05';
 
-interface ClaimedJob extends Job {
-  readonly queue: string;
-  readonly retryCount: number;
-  readonly receipt: string;
+/** One listener's part of an exchange. */
+interface Part {
+  readonly listenerId: string;
+  readonly reader: QueueReader;
+  readonly request: JobRequest | undefined;
+  readonly outcomes: readonly Outcome[];
+  readonly sent: Request;
 }
 
-type ResultRow = { readonly listener: string } & (
-  | { readonly kind: 'unfinished' }
-  | { readonly kind: 'unplaced'; readonly id: string; readonly data: JobData }
-  | (Omit<ClaimedJob, 'receipt'> & { readonly kind: 'job'; readonly retryLimit: number })
-);
-
-type Mailbox = Pick<JobRequest, 'listenerId' | 'everyInstance'>;
-
-/** Takes and completes jobs with our own function. Failures, back-off and heartbeats go through pg-boss. */
+/** Takes jobs and records their outcomes through the functions of schema/functions/exchange.ts. */
 export class PostgresJobQueue implements JobQueue {
   private exchanges = 0;
+  private readonly readers = new Map<string, QueueReader>();
   /** The exchanges that ended in an error, and when. Each may still have claimed jobs, which nobody then has. */
   private readonly lostReceipts = new Map<string, number>();
 
   constructor(
-    private readonly database: Database,
-    private readonly schema: string,
-    private readonly boss: PgBoss,
+    private readonly sql: StoreSql,
     private readonly instanceId: string,
   ) {}
 
   async exchange(
     outcomes: readonly Outcome[],
     requests: readonly JobRequest[],
-    takesSuspect: boolean,
+    takesCrashed: boolean,
   ): Promise<ExchangeResult> {
-    await this.fail(outcomes.filter((outcome) => outcome.result === 'failed'));
-    await this.putBack(outcomes.filter((outcome) => outcome.result === 'returned'));
-    const completed = outcomes
-      .filter(({ result }) => result === 'completed')
-      .map(({ job }) => job as ClaimedJob);
-    const entries = this.entriesFor(completed, requests);
+    const parts = this.partsOf(outcomes, requests);
     this.exchanges++;
     const receipt = `${this.instanceId} ${this.exchanges}`;
     const relayLimit = Math.ceil(RELAYED_AT_ONCE / Math.sqrt(Math.max(1, requests.length)));
+    const send = (inAscii: boolean): Promise<Answer[]> =>
+      this.sql.call('durable_exchange', {
+        format: 3,
+        instance: this.instanceId,
+        receipt,
+        takesCrashed,
+        relayLimit,
+        requests: parts.map((part) => ({ ...part.sent, ...writeOutcomes(part.outcomes, inAscii) })),
+      });
+    let answers: Answer[];
     try {
-      const rows = await this.database.query<{ result: ResultRow }>(
-        `SELECT ${this.schema}.durable_exchange($1::text::jsonb, $2::text, $3::boolean, $4::int) AS result`,
-        [JSON.stringify(entries), receipt, takesSuspect, relayLimit],
-      );
-      return toResult(rows, receipt);
+      answers = await send(false).catch((error: unknown) => {
+        if (sqlStateOf(error) !== NOT_IN_ENCODING) throw error;
+        return send(true);
+      });
     } catch (error) {
       this.lostReceipts.set(receipt, performance.now());
       throw error;
     }
+    const result: ExchangeResult = {
+      jobs: [],
+      unscheduled: [],
+      unfinished: [],
+      resting: [],
+      unrecorded: [],
+      troubles: [],
+    };
+    parts.forEach((part, index) => readAnswer(part, answers[index]!, receipt, result));
+    return result;
   }
 
-  async keep(jobs: readonly Job[]): Promise<Job[]> {
-    const lost: Job[] = [];
-    for (const [queue, inQueue] of groupBy(jobs as ClaimedJob[], (job) => job.queue)) {
-      const response = await this.boss.touch(queue, inQueue.map(toAttempt)).catch(unlessQueueIsGone);
-      const kept = new Set((response as { settled?: string[] | null } | undefined)?.settled);
-      lost.push(...inQueue.filter(({ id }) => !kept.has(id)));
-    }
-    return lost;
+  async keep(jobs: readonly Job[]): Promise<{ kept: Job[]; lost: Job[] }> {
+    const given = (jobs as ClaimedJob[]).map(({ queue, id, receipt }) => ({ queue, id, receipt }));
+    const answers = await this.sql.call<string[]>('durable_keep', given);
+    return {
+      kept: jobs.filter((_, index) => answers[index] === 'kept'),
+      lost: jobs.filter((_, index) => answers[index] === 'lost'),
+    };
   }
 
-  async due(listeners: readonly (Mailbox & Pick<JobRequest, 'freeSlots'>)[]): Promise<string[]> {
+  async due(listeners: Parameters<JobQueue['due']>[0]): Promise<string[]> {
     await this.putBackLostClaims();
+    const { schema } = this.sql;
     const byName = new Map<string, string>();
-    const escaped: string[] = [];
-    const queues: string[] = [];
-    for (const listener of listeners) {
-      const ownQueues = listener.freeSlots > 0 ? this.queuesOf(listener) : [];
-      const name = escapeListenerId(listener.listenerId);
-      escaped.push(name);
-      queues.push(...ownQueues);
-      for (const each of [name, ...ownQueues]) byName.set(each, listener.listenerId);
-    }
-    const rows = await this.database.query<{ name: string }>(
-      `SELECT ${this.schema}.durable_due($1::text[], $2::text[]) AS name`,
-      [escaped, queues],
+    const asked = listeners.map((listener) => {
+      const reader = this.readerOf(listener.listenerId);
+      const queues = listener.freeSlots > 0 ? reader.queuesOf(listener) : [];
+      for (const name of [reader.listener, ...queues]) byName.set(name, listener.listenerId);
+      return { listener: reader.listener, queues, most: listener.limits.globalConcurrency };
+    });
+    const names = await this.sql.run<string[]>(
+      `WITH asked AS (SELECT * FROM jsonb_to_recordset($1) AS asked(listener text, queues text[], most int))
+       SELECT to_json(ARRAY(SELECT ${schema}.durable_due(ARRAY(SELECT listener FROM asked), ARRAY(
+         SELECT unnest(queues) FROM asked WHERE most IS NULL OR ${schema}.durable_count_in_hand(listener) < most))))`,
+      asked,
     );
-    return rows.map(({ name }) => byName.get(name)!);
+    return names.map((name) => byName.get(name)!);
   }
 
-  /** The keyed one first. */
-  private queuesOf({ listenerId, everyInstance }: Mailbox): string[] {
-    const name = escapeListenerId(listenerId) + (everyInstance ? INSTANCE_MARK + this.instanceId : '');
-    return [`keyed/${name}`, `plain/${name}`];
+  private readerOf(listenerId: string): QueueReader {
+    return entryOf(this.readers, listenerId, () => new QueueReader(listenerId, this.instanceId));
   }
 
-  private entriesFor(completed: readonly ClaimedJob[], requests: readonly JobRequest[]): object[] {
-    const completedByListener = groupBy(completed, (job) => job.listenerId);
-    const requestByListener = new Map(requests.map((request) => [request.listenerId, request]));
-    const entries = [...new Set([...completedByListener.keys(), ...requestByListener.keys()])].map((id) => {
-      const request = requestByListener.get(id) ?? { listenerId: id, everyInstance: false, freeSlots: 0 };
-      const byQueue = [...groupBy(completedByListener.get(id) ?? [], (job) => job.queue)];
+  private partsOf(outcomes: readonly Outcome[], requests: readonly JobRequest[]): Part[] {
+    const outcomesById = groupBy(outcomes, ({ job }) => job.listenerId);
+    const requestsById = new Map(requests.map((request) => [request.listenerId, request]));
+    const parts = Array.from(new Set([...outcomesById.keys(), ...requestsById.keys()]), (listenerId) => {
+      const reader = this.readerOf(listenerId);
+      const request = requestsById.get(listenerId);
       return {
-        ...request,
-        // An id may hold characters that jsonb refuses.
-        listenerId: undefined,
-        listener: escapeListenerId(id),
-        queues: this.queuesOf(request),
-        completed: Object.fromEntries(byQueue.map(([queue, jobs]) => [queue, jobs.map(toAttempt)])),
+        listenerId,
+        reader,
+        request,
+        outcomes: outcomesById.get(listenerId) ?? [],
+        sent: reader.write(request),
       };
     });
     // Every instance takes the listeners' locks in this order.
-    return entries.sort((a, b) => (a.listener < b.listener ? -1 : 1));
-  }
-
-  private async fail(outcomes: readonly Extract<Outcome, { result: 'failed' }>[]): Promise<void> {
-    const hopeless = outcomes.filter(({ mayRetry }) => !mayRetry);
-    await this.updateInHand('retry_limit = retry_count', hopeless);
-    // In an outage many fail alike, and share a statement.
-    const groups = groupBy(outcomes, ({ job, error }) => JSON.stringify([(job as ClaimedJob).queue, error]));
-    for (const group of groups.values()) {
-      const jobs = group.map(({ job }) => job as ClaimedJob);
-      const { message, stack } = group[0]!.error;
-      const failAs = (clean: (text: string) => string): Promise<unknown> => {
-        const output = {
-          message: clean(message.slice(0, LONGEST_TEXT)),
-          stack: stack && clean(stack.slice(0, LONGEST_TEXT)),
-        };
-        return this.boss.fail(jobs[0]!.queue, jobs.map(toAttempt), output).catch(unlessQueueIsGone);
-      };
-      // An outcome that can never be recorded would hold up all the others.
-      await failAs(forJsonb).catch((error: unknown) => {
-        if (sqlStateOf(error) !== NOT_IN_ENCODING) throw error;
-        return failAs((text) => text.replace(/[^\n -~]/g, '?'));
-      });
-    }
-  }
-
-  private putBack(outcomes: readonly Extract<Outcome, { result: 'returned' }>[]): Promise<void> {
-    const later = `start_after = CASE WHEN given.delay > 0 THEN now() + make_interval(secs => given.delay) ELSE start_after END`;
-    return this.updateInHand(`${this.undoClaim()}, ${later}`, outcomes);
+    return parts.sort((a, b) => (a.sent.listener < b.sent.listener ? -1 : 1));
   }
 
   private async putBackLostClaims(): Promise<void> {
     if (this.lostReceipts.size === 0) return;
-    await this.database.query(
-      `UPDATE ${this.schema}.job_common SET ${this.undoClaim()}
-       WHERE state = 'active' AND ${OUR_JOB} AND group_tier = ANY($1::text[])
-         AND name = ANY(ARRAY(SELECT name FROM ${this.schema}.queue))`,
-      [[...this.lostReceipts.keys()]],
-    );
+    const { schema } = this.sql;
+    const jobs = `${schema}.job_common`;
+    const isLost = `state = 'active' AND ${OUR_JOB} AND $1 ? group_tier AND name = ANY(ARRAY(SELECT name FROM ${schema}.queue))`;
+    await this.sql.change(`UPDATE ${jobs} SET ${undoClaim(schema)} WHERE ${unlockedRows(jobs, isLost)}`, [
+      ...this.lostReceipts.keys(),
+    ]);
     // Until then, an exchange that we gave up on may still be running. After it, supervision takes over.
     for (const [receipt, time] of this.lostReceipts) {
-      if (performance.now() - time > HEARTBEAT_SECONDS * 1000) this.lostReceipts.delete(receipt);
+      if (performance.now() - time > JOB_LEASE_SECONDS * 1000) this.lostReceipts.delete(receipt);
     }
   }
-
-  private undoClaim(): string {
-    return `state = (CASE retry_count WHEN 0 THEN 'created' ELSE 'retry' END)::${this.schema}.job_state,
-      started_on = CASE WHEN retry_count > 0 THEN started_on END, retry_count = greatest(retry_count - 1, 0),
-      heartbeat_on = NULL`;
-  }
-
-  private async updateInHand(
-    assignments: string,
-    outcomes: readonly { readonly job: Job; readonly delaySeconds?: number }[],
-  ): Promise<void> {
-    if (outcomes.length === 0) return;
-    const given = outcomes.map(({ job, delaySeconds }) => {
-      const { queue, id, receipt } = job as ClaimedJob;
-      return { queue, id, receipt, delay: delaySeconds };
-    });
-    await this.database.query(
-      `UPDATE ${this.schema}.job_common j SET ${assignments}
-       FROM jsonb_to_recordset($1::text::jsonb) AS given(queue text, id uuid, receipt text, delay float8)
-       WHERE j.name = given.queue AND j.id = given.id AND j.state = 'active' AND j.group_tier = given.receipt`,
-      [JSON.stringify(given)],
-    );
-  }
 }
 
-function toResult(rows: readonly { result: ResultRow }[], receipt: string): ExchangeResult {
-  const result: ExchangeResult = { jobs: [], unplaced: [], unfinished: [] };
-  for (const { result: row } of rows) {
-    const listenerId = unescapeListenerId(row.listener);
-    if (row.kind === 'unfinished') {
-      result.unfinished.push(listenerId);
-    } else if (row.kind === 'unplaced') {
-      result.unplaced.push({ listenerId, id: row.id, data: row.data });
-    } else {
-      const { id, data, queue, retryCount, retryLimit, isSuspect } = row;
-      const attempt = retryCount + 1;
-      const isLastAttempt = retryCount >= retryLimit;
-      const job: ClaimedJob = {
-        listenerId,
-        id,
-        data,
-        attempt,
-        isLastAttempt,
-        isSuspect,
-        queue,
-        retryCount,
-        receipt,
-      };
-      result.jobs.push(job);
-    }
+function readAnswer(part: Part, answer: Answer, receipt: string, result: ExchangeResult): void {
+  const { listenerId, reader, request, outcomes, sent } = part;
+  if ('error' in answer) {
+    for (const outcome of outcomes) result.unrecorded.push(outcome);
+    reader.failed(answer.error, result);
+    return;
   }
-  return result;
-}
-
-function toAttempt({ id, retryCount }: ClaimedJob): { id: string; retryCount: number } {
-  return { id, retryCount };
-}
-
-// The queue of an instance that was given up for dead is dropped, with its jobs.
-function unlessQueueIsGone(error: unknown): void {
-  if (!/^Queue .* does not exist$/.test((error as Error).message)) throw error;
+  if (answer.locked.length > 0)
+    result.unrecorded.push(...outcomes.filter(({ job }) => answer.locked.includes(job.id)));
+  if (!request) return;
+  const jobs = readJobs(answer, listenerId, receipt);
+  result.jobs.push(...jobs);
+  for (const row of answer.unscheduled) result.unscheduled.push({ listenerId, ...row });
+  if (reader.served(request, sent, answer, jobs.length)) result.unfinished.push(listenerId);
+  if (answer.isResting) result.resting.push({ listenerId, seconds: answer.restSeconds ?? undefined });
 }

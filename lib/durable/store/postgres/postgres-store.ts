@@ -1,8 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import { PostgresCluster } from './postgres-cluster.js';
-import { PostgresJobAdmin } from './postgres-job-admin.js';
+import { PostgresJobAdmin } from './admin/postgres-job-admin.js';
 import { PostgresJobQueue } from './postgres-job-queue.js';
 import { PostgresOutbox } from './postgres-outbox.js';
+import { ourQueues } from './queue-name.js';
+import { StoreSql } from './store-sql.js';
 import { StoreUpkeep } from './store-upkeep.js';
 import { TransactionConnector } from './connection/transaction-connector.js';
 import { WakeChannel } from './connection/wake-channel.js';
@@ -28,17 +30,24 @@ export async function assemble(
 ): Promise<EventStore> {
   const server = database instanceof ServerDatabase ? database : undefined;
   const instanceId = randomUUID();
-  const upkeep = new StoreUpkeep(database, schema, boss, { isEmbedded: !server, mayChangeSchema: migrate });
-  if (!server) await upkeep.buryPredecessors();
+  const sql = new StoreSql(database, schema);
+  const inspect = async (): Promise<void> => {
+    const [row] = await sql.read<{ name: string | null; alone: boolean }>(
+      `SELECT min(name) AS name, count(*) = (SELECT count(*) FROM ${schema}.queue) AS alone FROM ${ourQueues(schema)} q`,
+    );
+    if (row?.name) await boss.supervise(row.name, { reindex: row.alone && migrate });
+  };
+  const upkeep = new StoreUpkeep(sql, { isEmbedded: !server, inspect });
+  if (!server) await upkeep.failJobsOfLastRun();
   const channel = server && notify ? new WakeChannel(server, schema, timeoutMs) : undefined;
-  const cluster = new PostgresCluster(database, schema, instanceId, upkeep, channel);
+  const cluster = new PostgresCluster(sql, instanceId, upkeep, channel);
   const connector = server && new TransactionConnector(server, adaptTransaction);
   const whenRegistered = (): Promise<void> => cluster.whenRegistered;
   return {
     cluster,
     outbox: new PostgresOutbox({ database, schema, timeoutMs, connector, whenRegistered }),
-    jobs: new PostgresJobQueue(database, schema, boss, instanceId),
-    admin: new PostgresJobAdmin(database, schema, boss),
+    jobs: new PostgresJobQueue(sql, instanceId),
+    admin: new PostgresJobAdmin(sql, cluster.wakeAll),
     async close() {
       cluster.close();
       // pg-boss waits for its statements, which a frozen server would never answer, so it is not waited for.

@@ -1,17 +1,10 @@
+export { escapeListenerId, unescapeListenerId } from '../listener-id.js';
+
 // Each listener has a queue. pg-boss fixes a queue's policy for good, so events with keys have one of their own.
 // An `everyInstance` listener has such a pair on each instance.
 
 /** No escaped id holds this, because there a `/` comes only before hex digits. */
 export const INSTANCE_MARK = '/instance-';
-
-/** pg-boss puts a name into SQL and allows few characters, so any other becomes `/` and four hex digits. */
-export function escapeListenerId(listenerId: string): string {
-  return listenerId.replace(/[^\w.-]/g, (c) => `/${c.charCodeAt(0).toString(16).padStart(4, '0')}`);
-}
-
-export function unescapeListenerId(escaped: string): string {
-  return escaped.replace(/\/([0-9a-f]{4})/g, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)));
-}
 
 /** SQL for the escaped listener id in a queue's name. */
 export function listenerOfQueue(name: string): string {
@@ -28,4 +21,12 @@ export const OUR_JOB = `left(name, 6) IN ('plain/', 'keyed/')`;
 export function ourQueues(schema: string): string {
   return `(SELECT name, ${listenerOfQueue('name')} AS listener FROM ${schema}.queue
     WHERE ${OUR_JOB} AND retention_seconds = ${RETENTION_SECONDS})`;
+}
+
+/** SQL for the names of one listener's queues, found through the primary key. */
+export function queuesOfListener(schema: string, listener: string): string {
+  const broadcasts = (kind: string): string =>
+    `SELECT '${kind}/' || ${listener} || '${INSTANCE_MARK}' || id FROM ${schema}.durable_instance`;
+  return `ARRAY(SELECT name FROM ${schema}.queue WHERE name = ANY(
+    ARRAY['plain/' || ${listener}, 'keyed/' || ${listener}] || ARRAY(${broadcasts('plain')} UNION ALL ${broadcasts('keyed')})))`;
 }

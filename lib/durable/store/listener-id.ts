@@ -1,0 +1,8 @@
+/** pg-boss puts a name into SQL and allows few characters, so any other becomes `/` and four hex digits. */
+export function escapeListenerId(listenerId: string): string {
+  return listenerId.replace(/[^\w.-]/g, (c) => `/${c.charCodeAt(0).toString(16).padStart(4, '0')}`);
+}
+
+export function unescapeListenerId(escaped: string): string {
+  return escaped.replace(/\/([0-9a-f]{4})/g, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)));
+}

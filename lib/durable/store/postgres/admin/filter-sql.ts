@@ -1,0 +1,68 @@
+import type { EventState } from '../../../stored-events.js';
+import type { JobFilter } from '../../job-admin.js';
+import { forJsonb } from '../../jsonb-text.js';
+import { ERRED, FAILED, LATEST_ERROR, PARKED, PUBLISHED_AT } from '../job-sql.js';
+import { escapeListenerId, OUR_JOB, ourQueues } from '../queue-name.js';
+
+/** Each is written so that an index can serve it. */
+export const JOB_STATES: Readonly<Record<EventState, string>> = {
+  blocked: `${PARKED} AND state = 'created'`,
+  waiting: `state = 'created' AND priority = 0 AND start_after <= now()`,
+  delayed: `state = 'created' AND priority = 0 AND start_after > now()`,
+  active: `state = 'active'`,
+  retrying: `state = 'retry' AND ${OUR_JOB}`,
+  failed: FAILED,
+};
+
+/** When an outbox row is due, as far as its publisher could tell. */
+export const ROW_DUE_AT = `published_at + make_interval(secs => coalesce(
+  plan->>'delaySeconds', plan->'debounce'->>'seconds', '0')::float8)`;
+
+/** SQL for the fingerprint of the job `j`. One that an earlier format has failed gets it in the next sweep. */
+export function fingerprintOf(schema: string): string {
+  return `coalesce(j.group_id, (SELECT ${schema}.durable_fingerprint(name, ${LATEST_ERROR})
+    FROM ${schema}.job_common WHERE name = j.name AND id = j.id))`;
+}
+
+/** A filter as conditions. The user's values are only ever parameters. */
+export class FilterSql {
+  readonly values: unknown[] = [];
+  /** A table `q` of the queues to look in, with their `name` and `listener`. */
+  readonly queues: string;
+  /** On the job `j`. */
+  readonly jobs: string;
+  /** On an outbox row. */
+  readonly outbox: string;
+
+  constructor(schema: string, { ids, listenerId, eventName, states, error, olderThanSeconds }: JobFilter) {
+    const both = ['true'];
+    if (ids) both.push(`id = ANY(${this.add(ids)}::uuid[])`);
+    if (eventName !== undefined) both.push(`data->>'event' = ${this.add(forJsonb(eventName))}::text`);
+    const anyState = states?.map((state) => `(${JOB_STATES[state]})`).join(' OR ');
+    const jobs = [...both, states ? `(${anyState || 'false'})` : `state <> 'completed'`];
+    const outbox = [...both];
+    if (states && !states.includes('waiting'))
+      outbox.push(states.includes('delayed') ? `${ROW_DUE_AT} > now()` : 'false');
+    if (states && !states.includes('delayed')) outbox.push(`${ROW_DUE_AT} <= now()`);
+    if (error !== undefined) {
+      jobs.push(ERRED, `${fingerprintOf(schema)} = ${this.add(error)}::text`);
+      outbox.push('false');
+    }
+    if (olderThanSeconds !== undefined) {
+      const before = `now() - make_interval(secs => ${this.add(olderThanSeconds)}::float8)`;
+      jobs.push(`(created_on <= ${before} OR ${PUBLISHED_AT} <= ${before})`);
+      outbox.push(`published_at <= ${before}`);
+    }
+    const ofListener =
+      listenerId === undefined ? 'true' : `listener = ${this.add(escapeListenerId(listenerId))}::text`;
+    this.queues = `(SELECT * FROM ${ourQueues(schema)} ours WHERE ${ofListener}) q`;
+    this.jobs = jobs.join(' AND ');
+    this.outbox = [...outbox, ofListener].join(' AND ');
+  }
+
+  /** Returns its placeholder. */
+  add(value: unknown): string {
+    this.values.push(value);
+    return `$${this.values.length}`;
+  }
+}

@@ -1,0 +1,164 @@
+import { groupBy } from '../../../../support/group-by.js';
+import type { EventState } from '../../../stored-events.js';
+import { SEEN_JUST_NOW_SECONDS } from '../../../timings.js';
+import type { JobAdmin, JobFilter } from '../../job-admin.js';
+import { escapeListenerId, ourQueues } from '../queue-name.js';
+import { TABLES } from '../schema/steps.js';
+import { counting, secondsAgo, type StoreSql, unlockedRows } from '../store-sql.js';
+import { FilterSql, JOB_STATES } from './filter-sql.js';
+import { JobInspector } from './job-inspector.js';
+
+/** Small enough that the listener's workers hardly wait for a batch. */
+const BATCH = 1000;
+const HIGHEST_ID = 'ffffffff-ffff-ffff-ffff-ffffffffffff';
+const PLAN_WITHOUT_WAIT = `jsonb_set(plan - 'delaySeconds', '{debounce,seconds}', '0', false)`;
+const GIVEN_IDS = `ARRAY(SELECT jsonb_array_elements_text($1->'ids')::uuid)`;
+
+/** The changing half of `JobAdmin`. Rows that somebody has locked are left as they are, and not counted. */
+export class PostgresJobAdmin extends JobInspector implements JobAdmin {
+  constructor(
+    sql: StoreSql,
+    /** Tells the workers of all instances to look. */
+    private readonly wake: () => void,
+  ) {
+    super(sql);
+  }
+
+  async runNow(filter: JobFilter): Promise<number> {
+    const { schema } = this.sql;
+    const rows = await this.changeRows(
+      only(['delayed'], filter),
+      (chosen) => `UPDATE ${schema}.durable_outbox SET plan = ${PLAN_WITHOUT_WAIT} WHERE ${chosen}`,
+    );
+    const jobs = await this.changeJobs(only(['delayed', 'retrying', 'failed'], filter), (chosen) =>
+      counting(`UPDATE ${schema}.job_common SET start_after = clock_timestamp(),
+        state = CASE state WHEN 'failed' THEN 'retry' ELSE state END, retry_limit = retry_limit + (state = 'failed')::int,
+        created_on = CASE WHEN singleton_key IS NULL THEN least(created_on, now()) ELSE created_on END
+      WHERE ${chosen}`),
+    );
+    return rows + jobs;
+  }
+
+  // A job with `delaySeconds` is created when it is due, and a retry that is not postponed has a fingerprint.
+  async hurry(listenerIds: readonly string[]): Promise<void> {
+    const { schema } = this.sql;
+    const jobs = `${schema}.job_common`;
+    const isPutOff = `name = ANY(ARRAY(SELECT name FROM ${ourQueues(schema)} q WHERE $1 ? listener))
+      AND start_after > now() AND created_on <= now() AND state < 'active' AND group_id IS NULL`;
+    const count = await this.sql.change(
+      `UPDATE ${jobs} SET start_after = clock_timestamp() WHERE ${unlockedRows(jobs, isPutOff)}`,
+      listenerIds.map(escapeListenerId),
+    );
+    if (count > 0) this.wake();
+  }
+
+  async cancel(filter: JobFilter): Promise<number> {
+    const { schema } = this.sql;
+    const deleteJobs = (chosen: string): string => `SELECT ${schema}.durable_cancel($1->>'queue', ARRAY(
+      SELECT ctid FROM ${schema}.job_common WHERE ${chosen}))`;
+    let count = await this.changeRows(
+      filter,
+      (chosen) => `DELETE FROM ${schema}.durable_outbox WHERE ${chosen}`,
+    );
+    count += await this.changeJobs(only(['blocked'], filter), deleteJobs);
+    count += await this.changeJobs(
+      only(['blocked', 'waiting', 'delayed', 'retrying', 'failed'], filter),
+      deleteJobs,
+    );
+    return count;
+  }
+
+  async setPaused(listenerId: string, paused: boolean): Promise<void> {
+    const { schema } = this.sql;
+    const listener = [escapeListenerId(listenerId)];
+    if (paused)
+      await this.sql.run(`SELECT ${schema}.durable_create_queues(ARRAY['plain/' || ($1->>0)])`, listener);
+    await this.sql.change(
+      `UPDATE ${schema}.queue SET paused_on = ${paused ? 'coalesce(paused_on, now())' : 'NULL'}
+       WHERE name IN (SELECT name FROM ${ourQueues(schema)} q WHERE listener = $1->>0)`,
+      listener,
+    );
+    if (!paused) this.wake();
+  }
+
+  // A subscription that a running instance has stays, or other instances would drop that listener's next events.
+  async unsubscribe(listenerId: string): Promise<void> {
+    const { schema } = this.sql;
+    const running = `${schema}.durable_instance WHERE NOT gone AND seen_at > ${secondsAgo(SEEN_JUST_NOW_SECONDS)}`;
+    const isEnded = await this.sql.run<boolean>(
+      `WITH ended AS (
+         DELETE FROM ${schema}.durable_subscription
+         WHERE listener = $1->>0 AND fingerprint NOT IN (SELECT unnest(fingerprints) FROM ${running})
+       ) SELECT to_json(NOT EXISTS (SELECT FROM ${running} AND $1->>0 = ANY(listeners)))`,
+      [escapeListenerId(listenerId)],
+    );
+    if (isEnded) await this.setPaused(listenerId, false);
+  }
+
+  async empty(): Promise<void> {
+    const { schema } = this.sql;
+    const isOurs = `name = ANY(ARRAY(SELECT name FROM ${ourQueues(schema)} q))`;
+    const ownTables = TABLES.filter((name) => name !== 'durable_version').map((name) => [name, 'true']);
+    for (const [name, condition] of [...ownTables, ['job_common', isOurs], ['queue', isOurs]]) {
+      const table = `${schema}.${name}`;
+      const batch = `DELETE FROM ${table} WHERE ctid = ANY(ARRAY(SELECT ctid FROM ${table} WHERE ${condition} LIMIT ${10 * BATCH}))`;
+      let count = 1;
+      while (count > 0) count = await this.sql.change(batch);
+    }
+  }
+
+  /** Goes through the outbox once, in the order of its key. */
+  private async changeRows(filter: JobFilter, change: (chosen: string) => string): Promise<number> {
+    const outbox = `${this.sql.schema}.durable_outbox`;
+    const chosen = unlockedRows(
+      outbox,
+      `(listener, position) IN (SELECT listener, position FROM jsonb_to_recordset($1) AS given(listener text, position bigint))`,
+    );
+    let count = 0;
+    let last = { listener: '', position: '0' };
+    for (;;) {
+      const sql = new FilterSql(this.sql.schema, filter);
+      const rows = await this.sql.read<typeof last>(
+        `SELECT listener, position::text AS position FROM ${outbox} o
+         WHERE ${sql.outbox} AND (listener, position) > (${sql.add(last.listener)}::text, ${sql.add(last.position)}::bigint)
+         ORDER BY listener, o.position LIMIT ${BATCH}`,
+        sql.values,
+      );
+      if (rows.length > 0) count += await this.sql.change(change(chosen), rows);
+      if (rows.length < BATCH) return count;
+      last = rows.at(-1)!;
+    }
+  }
+
+  /** Goes through the jobs once, newest first, so that it does not meet those whose keys it has freed.
+   * `change` gives the number of its rows. */
+  private async changeJobs(filter: JobFilter, change: (chosen: string) => string): Promise<number> {
+    if (filter.states!.length === 0) return 0;
+    const jobs = `${this.sql.schema}.job_common`;
+    const isStillSo = filter.states!.map((state) => `(${JOB_STATES[state]})`).join(' OR ');
+    const chosen = unlockedRows(jobs, `name = $1->>'queue' AND id = ANY(${GIVEN_IDS}) AND (${isStillSo})`);
+    let count = 0;
+    let before = HIGHEST_ID;
+    for (;;) {
+      const sql = new FilterSql(this.sql.schema, filter);
+      const window = `id < ${sql.add(before)}::uuid ORDER BY id DESC`;
+      const rows = await this.sql.read<{ name: string; id: string }>(
+        `SELECT q.name, j.id FROM ${sql.queues}, LATERAL (
+           SELECT id FROM ${jobs} j WHERE name = q.name AND ${sql.jobs} AND ${window} LIMIT ${BATCH}) j
+         ORDER BY id DESC FETCH FIRST ${BATCH} ROWS WITH TIES`,
+        sql.values,
+      );
+      for (const [queue, inQueue] of groupBy(rows, ({ name }) => name)) {
+        count += await this.sql.run<number>(change(chosen), { queue, ids: inQueue.map(({ id }) => id) });
+        this.wake();
+      }
+      if (rows.length < BATCH) return count;
+      before = rows.at(-1)!.id;
+    }
+  }
+}
+
+/** The filter, narrowed to these states. */
+function only(states: readonly EventState[], filter: JobFilter): JobFilter {
+  return { ...filter, states: states.filter((state) => filter.states?.includes(state) ?? true) };
+}
