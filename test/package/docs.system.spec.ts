@@ -53,7 +53,7 @@ it('links only to pages and headings that exist', () => {
 it('shows the recipes that are tested', () => {
   const shown = ['docs/recipes.md', 'docs/brokers.md'].flatMap((page) => blocks(page, 'ts'));
   const recipes = readdirSync('test/recipes').filter((name) => !name.endsWith('.spec.ts'));
-  expect(recipes).toHaveLength(5);
+  expect(recipes).toHaveLength(10);
   for (const name of recipes) expect(shown).toContain(read(`test/recipes/${name}`));
 });
 

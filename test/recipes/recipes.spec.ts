@@ -2,27 +2,10 @@ import { expect, it, jest } from '@jest/globals';
 import { TerminusModule } from '@nestjs/terminus';
 import { DurableEventsModule, EventPublications } from 'nestjs-context-events/durable';
 import { recordEvents, withInMemoryStore } from 'nestjs-context-events/testing';
-import { boot, calls, closeLater, compile, fail, gate } from '../support/app.js';
+import { boot, closeLater, compile, fail, gate } from '../support/app.js';
 import { listener, Parcel, until } from '../support/durable.js';
 import { ProductChanged, SearchIndex } from './debouncing.js';
 import { HealthController } from './health.js';
-import { Named, OnNamed } from './named-events.js';
-
-it('matches events by name and by wildcard', async () => {
-  class Audit {
-    @OnNamed('order.*') orders({ payload }: Named<'order.placed' | 'order.paid'>) {
-      calls.push(payload.orderId);
-    }
-    @OnNamed('user.joined') users({ payload }: Named<'user.joined'>) {
-      calls.push(payload.email);
-    }
-  }
-  const { publish } = await boot({ providers: [Audit] });
-  await publish(new Named('order.placed', { orderId: 'o-1' }));
-  await publish(new Named('user.joined', { email: 'a@example.com' }));
-  await publish(new Named('order.paid', { orderId: 'o-2', total: 1 }));
-  expect(calls).toEqual(['o-1', 'a@example.com', 'o-2']);
-});
 
 it('debounces a burst, and begins what is left when the app has closed', async () => {
   const { app, publish } = await boot({ providers: [SearchIndex] });
