@@ -7,9 +7,10 @@ import { ContextStartedEvent, EventsModule, OnApplicationEvent } from 'nestjs-co
 import { DurableEventsModule } from 'nestjs-context-events/durable';
 import pg from 'pg';
 import { PgBoss } from 'pg-boss';
-import { calls, errors, fail, gate, logger, warnings } from '../support/app.js';
+import { fail, gate, logger, warnings } from '../support/app.js';
 import { useServer } from '../support/durable-server.js';
 import { listener, bootDurable, Parcel, until } from '../support/durable.js';
+import { exercise } from '../support/exercise.js';
 
 const server = useServer();
 const { start, sql, postgres } = server;
@@ -19,27 +20,6 @@ const connections = () =>
     `SELECT query FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'nestjs-context-events'`,
   );
 afterEach(() => void jest.restoreAllMocks());
-
-/** Through a retry, a key and the failed list, so that every kind of statement is run. */
-async function exercise(store: object) {
-  const handle = ({ content }) => (content === 'bad' ? fail('broken') : calls.push(content));
-  const providers = [
-    listener('a', { key: () => 'k', retries: 1, retryDelaySeconds: 0 }, handle),
-    listener('b', { everyInstance: true }, () => {}),
-  ];
-  const { app, publish, publications, drained } = await bootDurable(store, { providers });
-  for (const content of ['bad', 'good']) await publish(new Parcel(content));
-  await until(async () => (await publications.failed()).length === 1);
-  expect(await publications.resubmit({ listenerId: 'a' })).toBe(1);
-  await until(() => publications.discard({ listenerId: 'a' }));
-  await drained();
-  await app.close();
-  expect([calls.splice(0), errors.splice(0).filter((error) => !error.includes('broken')), warnings]).toEqual([
-    ['good'],
-    [],
-    [],
-  ]);
-}
 
 describe('connection', () => {
   it('stands alone or beside connectionString, with a password function', async () => {
@@ -166,9 +146,9 @@ describe('start-up', () => {
     await expect(start([], { connectionString: as('app'), migrate: false })).rejects.toThrow(
       /durable_outbox.*The role lacks a right/,
     );
-    await sql(/```sql\n(GRANT.*?)```/s.exec(readFileSync('docs/production.md', 'utf8'))![1]);
+    await sql(/```sql\n(GRANT.*?)```/s.exec(readFileSync('docs/postgresql.md', 'utf8'))![1]);
     await exercise({ connectionString: as('app'), migrate: false });
-    await sql('DELETE FROM nestjs_events.durable_version');
+    await sql('DROP TABLE nestjs_events.durable_outbox CASCADE');
     await expect(start([], { migrate: false })).rejects.toThrow(/is out of date/);
   });
 

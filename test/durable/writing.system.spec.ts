@@ -1,6 +1,6 @@
 import { afterEach, describe, expect, it, jest } from '@jest/globals';
 import pg from 'pg';
-import { calls, fail, Ping } from '../support/app.js';
+import { calls, errors, fail, Ping } from '../support/app.js';
 import { useServer } from '../support/durable-server.js';
 import { listener, range, Parcel, until } from '../support/durable.js';
 
@@ -101,6 +101,53 @@ describe('a publish in a transaction', () => {
     const before = await web.transactions.run(open, () => web.publish(new Parcel(1)).then(notifications));
     await until(() => calls.length === 2);
     expect(notifications()).toBeGreaterThan(before);
+  });
+});
+
+describe('a publish that waits behind a lock', () => {
+  const count = async (where: string) =>
+    (await sql(`SELECT FROM pg_stat_activity WHERE datname = current_database() AND ${where}`)).length;
+  const waiting = () => count(`wait_event_type = 'Lock' AND query LIKE '%INSERT INTO%durable_outbox%'`);
+
+  async function whileLocked(work: () => Promise<void>) {
+    const { open } = await connect();
+    await open((client) => client.query('LOCK nestjs_events.durable_outbox IN SHARE MODE').then(work));
+  }
+
+  it('is cancelled on the server when it times out, so its event never comes and connections stay within max', async () => {
+    const store = { queryTimeoutSeconds: 1, notify: false, connection: { max: 2 } };
+    const { publish, drained } = await start(undefined, store);
+    await whileLocked(async () => {
+      for (const number of range(3)) {
+        await expect(publish(new Parcel(number))).rejects.toThrow('did not answer within 1 s');
+        expect(await count(`application_name = 'nestjs-context-events'`)).toBeLessThanOrEqual(2);
+      }
+      await until(async () => (await waiting()) === 0);
+    });
+    await publish(new Parcel('next')).then(drained);
+    expect(calls).toEqual(['next']);
+    expect(errors.splice(0).filter((error) => !/did not answer|timeout/.test(error))).toEqual([]);
+  });
+
+  it('resolves if it commits as it is being cancelled', async () => {
+    const { publish } = await start(undefined, { queryTimeoutSeconds: 1, workers: false });
+    await sql(`CREATE FUNCTION linger() RETURNS trigger LANGUAGE plpgsql AS
+        $$ BEGIN PERFORM pg_sleep(60); EXCEPTION WHEN query_canceled THEN RETURN NEW; END $$;
+      CREATE TRIGGER linger BEFORE INSERT ON nestjs_events.durable_outbox FOR EACH ROW EXECUTE FUNCTION linger()`);
+    await publish(new Parcel(1));
+    expect(await server.stored()).toHaveLength(1);
+  });
+
+  it('is cancelled when the app closes', async () => {
+    const { app, publisher } = await start(undefined, { workers: false }, { options: { shutdownTimeoutMs: 100 } });
+    await whileLocked(async () => {
+      const rejected = expect(publisher.publishEvent(new Parcel(1))).rejects.toThrow();
+      await until(waiting);
+      await app.close();
+      await rejected;
+      await until(async () => (await waiting()) === 0);
+    });
+    expect(await server.stored()).toEqual([]);
   });
 });
 

@@ -2,7 +2,7 @@ import { classNameOf } from '../../../support/log.js';
 import type { Transaction } from '../../../transactions/transaction.js';
 import type { Outbox, OutboxRow, StoreTransaction } from '../event-store.js';
 import type { SqlExecutor } from '../../../orms/sql-executor.js';
-import type { Database } from './connection/database.js';
+import { type Database, withEncodingAdvice } from './connection/database.js';
 import { escapeListenerId } from './queue-name.js';
 import { BEGAN, type TransactionConnector } from './connection/transaction-connector.js';
 import { WriteBatcher } from './write-batcher.js';
@@ -26,11 +26,10 @@ export class PostgresOutbox implements Outbox {
     this.insert = `INSERT INTO ${parts.schema}.durable_outbox (listener, id, data, plan, idempotency_hash)`;
     const insertAll = `${this.insert} SELECT * FROM jsonb_to_recordset($1::text::jsonb)
       AS x(listener text, id uuid, data jsonb, plan jsonb, hash text)`;
-    const store = async (texts: string[]): Promise<void> => {
-      await parts.whenRegistered();
-      await parts.database.query(insertAll, [`[${texts.join()}]`]);
+    const store = async (texts: string[], timeLeftMs: number): Promise<void> => {
+      await parts.database.query(insertAll, [`[${texts.join()}]`], timeLeftMs);
     };
-    this.batcher = new WriteBatcher(store, parts.timeoutMs);
+    this.batcher = new WriteBatcher({ whenReady: parts.whenRegistered, store }, parts.timeoutMs);
   }
 
   append(rows: readonly OutboxRow[]): Promise<void> {
@@ -42,7 +41,9 @@ export class PostgresOutbox implements Outbox {
     if (!connection) return undefined;
     const { executor, began } = connection;
     return {
-      append: (rows) => this.appendThrough(executor, began, handle, rows),
+      append: (rows) => this.appendThrough(executor, began, handle, rows).catch((error: unknown) => {
+ throw withEncodingAdvice(error);
+}),
       markHandled: (deliveryId, listenerId) =>
         this.markHandled(executor, began, handle, deliveryId, listenerId),
     };
@@ -88,12 +89,12 @@ export class PostgresOutbox implements Outbox {
       `WITH guard AS (SELECT 1 WHERE coalesce(${BEGAN} = $1::text, true)), marked AS (
          INSERT INTO ${this.parts.schema}.durable_handled (id, listener) SELECT $2::text::uuid, $3::text FROM guard
          ON CONFLICT DO NOTHING RETURNING 1
-       ) SELECT (SELECT count(*) FROM marked)::text AS marked FROM guard`,
+       ) SELECT 'guard'::text AS part FROM guard UNION ALL SELECT 'marked' FROM marked`,
       [began ?? null, deliveryId, listenerId === undefined ? null : escapeListenerId(listenerId)],
     );
-    const [row] = rows as { marked: string }[];
-    if (!row) throw notInTransaction('mark a delivery as handled', handle);
-    return row.marked === '1';
+    // The rows are counted and not read, since the app's type parsers may have changed them.
+    if (rows.length === 0) throw notInTransaction('mark a delivery as handled', handle);
+    return rows.length === 2;
   }
 }
 

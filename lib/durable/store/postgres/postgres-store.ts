@@ -9,27 +9,22 @@ import { WakeChannel } from './connection/wake-channel.js';
 import type { PgBoss } from 'pg-boss' with { 'resolution-mode': 'import' };
 import type { DurableEventsModuleOptions } from '../../durable-module-options.js';
 import type { EventStore } from '../event-store.js';
-import type { Database } from './connection/database.js';
 import { ServerDatabase } from './connection/server-database.js';
-import type { PgBossLibrary } from './pg-boss-library.js';
-
-export interface Connected {
-  readonly library: PgBossLibrary;
-  readonly database: Database;
-  readonly schema: string;
-  readonly timeoutMs: number;
-}
+import { type Connected, createBoss, dismissBoss } from './pg-boss-library.js';
 
 /** Puts the store's parts together, on a database whose schema is up to date. */
 export async function assemble(
-  { database, schema, timeoutMs }: Connected,
-  boss: PgBoss,
+  connected: Connected,
   { notify = true, migrate = true, adaptTransaction }: DurableEventsModuleOptions,
+  { readOnly, builder }: { readOnly: boolean; builder: PgBoss | undefined },
 ): Promise<EventStore> {
+  const { database, schema, timeoutMs } = connected;
+  const boss = createBoss(connected, { migrate: false });
+  await boss.start().catch(() => {});
   const server = database instanceof ServerDatabase ? database : undefined;
   const instanceId = randomUUID();
   const upkeep = new StoreUpkeep(database, schema, boss, { isEmbedded: !server, mayChangeSchema: migrate });
-  if (!server) await upkeep.buryPredecessors();
+  if (!server && !readOnly) await upkeep.buryPredecessors();
   const channel = server && notify ? new WakeChannel(server, schema, timeoutMs) : undefined;
   const cluster = new PostgresCluster(database, schema, instanceId, upkeep, channel);
   const connector = server && new TransactionConnector(server, adaptTransaction);
@@ -41,9 +36,8 @@ export async function assemble(
     admin: new PostgresJobAdmin(database, schema, boss),
     async close() {
       cluster.close();
-      // pg-boss waits for its statements, which a frozen server would never answer, so it is not waited for.
-      boss.removeAllListeners('error').on('error', () => {});
-      boss.stop({ graceful: false }).catch(() => {});
+      dismissBoss(boss);
+      if (builder) dismissBoss(builder);
       await database.close();
     },
   };

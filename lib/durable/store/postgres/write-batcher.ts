@@ -17,7 +17,15 @@ interface Batch {
   readonly writes: Write[];
   characters: number;
   /** Counts from the batch's first write, so that waiting behind other batches is limited too. */
+  readonly deadline: number;
+  /** Gives up on a batch that still waits. One that is under way is left to the target, which can cancel it. */
   readonly timer: NodeJS.Timeout;
+}
+
+export interface BatchTarget {
+  /** Never rejects. */
+  whenReady(): Promise<void>;
+  store(texts: string[], timeLeftMs: number): Promise<void>;
 }
 
 /** Lets concurrent writes share a commit. One batch is under way at a time, so writes keep their order. */
@@ -26,7 +34,7 @@ export class WriteBatcher {
   private isFlushing = false;
 
   constructor(
-    private readonly store: (texts: string[]) => Promise<void>,
+    private readonly target: BatchTarget,
     private readonly timeoutMs: number,
   ) {}
 
@@ -43,7 +51,8 @@ export class WriteBatcher {
       return last;
     const writes: Write[] = [];
     const giveUp = (): void => rejectAll(writes.splice(0), new DatabaseTimeoutError(this.timeoutMs));
-    const batch = { writes, characters: 0, timer: setTimeout(giveUp, this.timeoutMs) };
+    const deadline = performance.now() + this.timeoutMs;
+    const batch = { writes, characters: 0, deadline, timer: setTimeout(giveUp, this.timeoutMs) };
     this.batches.push(batch);
     return batch;
   }
@@ -53,22 +62,28 @@ export class WriteBatcher {
     while (this.batches.length > 0) {
       // Lets the publishers of this turn join, those that the last commit has set free included.
       await setImmediate();
-      const { writes, timer } = this.batches.shift()!;
-      if (writes.length > 0) await this.storeAll([...writes]);
+      const { writes, deadline, timer } = this.batches.shift()!;
+      await this.target.whenReady();
       clearTimeout(timer);
+      if (writes.length > 0) await this.storeAll(writes, deadline);
     }
     this.isFlushing = false;
   }
 
-  private async storeAll(writes: Write[]): Promise<void> {
+  private async storeAll(writes: Write[], deadline: number): Promise<void> {
     try {
-      await this.store(writes.map(({ text }) => text));
+      const timeLeftMs = deadline - performance.now();
+      if (timeLeftMs <= 0) throw new DatabaseTimeoutError(this.timeoutMs);
+      const texts = writes.map(({ text }) => text);
+      await this.target.store(texts, timeLeftMs);
       for (const { resolve } of writes) resolve();
     } catch (error) {
+      // The target knows only what was left of the time.
+      if (error instanceof DatabaseTimeoutError) return rejectAll(writes, new DatabaseTimeoutError(this.timeoutMs));
       if (writes.length === 1 || !CAUSED_BY_DATA.test(sqlStateOf(error))) return rejectAll(writes, error);
       const half = Math.ceil(writes.length / 2);
-      await this.storeAll(writes.slice(0, half));
-      await this.storeAll(writes.slice(half));
+      await this.storeAll(writes.slice(0, half), deadline);
+      await this.storeAll(writes.slice(half), deadline);
     }
   }
 }

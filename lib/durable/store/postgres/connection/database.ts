@@ -21,3 +21,20 @@ export function sqlStateOf(error: unknown): string {
   const { code } = Object(error) as { code?: unknown };
   return typeof code === 'string' ? code : '';
 }
+
+/** Keeps Pgpool-II from sending a statement to a standby, which lags, and is not in the caller's transaction. */
+export function onPrimary(text: string): string {
+  return /^\s*(SELECT|WITH)\b/i.test(text) ? `/*NO LOAD BALANCE*/ ${text}` : text;
+}
+
+/** A database that is not in UTF8 works until it is given a character that its encoding lacks. */
+export function withEncodingAdvice(error: unknown): unknown {
+  if (sqlStateOf(error) !== '22P05') return error;
+  const message =
+    `The encoding of the database of durable events lacks a character: ${(error as Error).message}. ` +
+    "Keep the store in a database that was created with ENCODING 'UTF8'.";
+  return Object.assign(new Error(message), { code: '22P05' });
+}
+
+/** A start-up error whose message has its cure already. */
+export class StartUpError extends Error {}

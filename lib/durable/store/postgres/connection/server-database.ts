@@ -1,17 +1,25 @@
-import type { Client, ClientConfig, Pool, PoolClient, PoolConfig, QueryResult } from 'pg';
-import { withoutUndefined } from '../../../../support/check-options.js';
-import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
+import type { Client, ClientConfig, Pool, PoolClient, PoolConfig, QueryResult, types } from 'pg';
 import { withTimeLimit } from '../../../../support/time-limit.js';
-import { type Database, DatabaseTimeoutError } from './database.js';
+import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
+import { keepCancelling } from './cancel-statement.js';
+import { connectionSettings } from './connection-settings.js';
+import { type Database, DatabaseTimeoutError, onPrimary, withEncodingAdvice } from './database.js';
 import { loadPackage } from './load-package.js';
+import { ownTypeParsers } from './type-parsers.js';
 
 /** With the version, since on Node 20 npm would choose pg-boss 10 by its `engines`. */
 export const SERVER_PEERS = 'pg-boss@12 pg';
+
+/** After its timeout, a caller waits this long to hear whether the statement was cancelled or has just committed. */
+const VERDICT_MS = 1000;
+/** A connection keeps its place in the pool until the server has let go of it, or has been silent for this long. */
+const RETIREMENT_MS = 5000;
 const GOODBYE_MS = 250;
 
 interface Pg {
   readonly Client: typeof Client;
   readonly Pool: typeof Pool;
+  readonly types: typeof types;
 }
 
 /** A pool on which nothing waits without limit, not even for a server that is frozen. */
@@ -19,15 +27,18 @@ export class ServerDatabase implements Database {
   private readonly pool: Pool;
   private readonly TrackedClient: new (config?: ClientConfig) => Client;
   private readonly clients = new Set<Client>();
-  private needsReadCommitted = false;
+  private readonly statements = new Map<Client, Promise<unknown>>();
 
   private constructor(
-    pg: Pg,
+    private readonly pg: Pg,
     private readonly config: PoolConfig,
     private readonly timeoutMs: number,
   ) {
     const { clients } = this;
     this.TrackedClient = class extends pg.Client {
+      /** Whatever `pg.defaults` says, since our parsers read text. */
+      readonly binary = false;
+
       constructor(config?: ClientConfig) {
         super(config);
         clients.add(this);
@@ -47,17 +58,10 @@ export class ServerDatabase implements Database {
       keepAlive: true,
       connectionTimeoutMillis: timeoutMs,
       allowExitOnIdle: true,
-      ...connectionSettings(pg, options),
+      ...connectionSettings(pg.Client, options),
+      types: ownTypeParsers(pg.types),
     };
     return new ServerDatabase(pg, config, timeoutMs);
-  }
-
-  /** Our functions take a lock and then read, which a stricter default would answer from before the lock. */
-  async checkIsolation(): Promise<void> {
-    const [row] = await this.query<{ level: string }>(
-      `SELECT current_setting('transaction_isolation') AS level`,
-    );
-    this.needsReadCommitted = row?.level !== 'read committed';
   }
 
   async query<Row>(text: string, values?: readonly unknown[], timeoutMs = this.timeoutMs): Promise<Row[]> {
@@ -72,18 +76,24 @@ export class ServerDatabase implements Database {
       client = connected;
       return this.run(connected, text, values);
     };
+    const running = connectAndRun();
     try {
-      const rows = await withTimeLimit(connectAndRun(), timeoutMs, () => {
-        isLate = true;
-        throw new DatabaseTimeoutError(timeoutMs);
-      });
-      client?.release();
-      return rows;
+      const rows = await withTimeLimit(running, timeoutMs, () => undefined);
+      if (rows) {
+        client?.release();
+        return rows;
+      }
     } catch (error) {
-      // Its state is unknown: it may be busy, or in a transaction that has failed.
-      client?.release(true);
-      throw withoutQuotedData(error);
+      if (client) void this.retire(client);
+      throw withEncodingAdvice(withoutQuotedData(error));
     }
+    isLate = true;
+    if (client) {
+      void this.retire(client);
+      const rows = await withTimeLimit(running, VERDICT_MS, () => undefined).catch(() => undefined);
+      if (rows) return rows;
+    }
+    throw new DatabaseTimeoutError(timeoutMs);
   }
 
   /** A connection outside the pool, which is ended with it. */
@@ -93,32 +103,41 @@ export class ServerDatabase implements Database {
 
   async close(): Promise<void> {
     void this.pool.end();
-    const ended = Promise.all([...this.clients].map((client) => client.end()));
-    await withTimeLimit<unknown>(ended, GOODBYE_MS, () => undefined);
-    for (const client of this.clients) client.connection.stream.destroy();
+    await Promise.all([...this.clients].map((client) => this.end(client, GOODBYE_MS)));
   }
 
   private async run<Row>(client: PoolClient, text: string, values?: readonly unknown[]): Promise<Row[]> {
-    const wrapped = this.needsReadCommitted && values !== undefined;
-    if (wrapped) await client.query('BEGIN ISOLATION LEVEL READ COMMITTED');
-    const results = (await client.query(text, values as unknown[])) as QueryResult | QueryResult[];
-    if (wrapped) await client.query('COMMIT');
-    return [results].flat().flatMap(({ rows }) => rows as Row[]);
+    const statement = client.query(onPrimary(text), values as unknown[]);
+    this.statements.set(client, statement);
+    try {
+      const results = (await statement) as QueryResult | QueryResult[];
+      return [results].flat().flatMap(({ rows }) => rows as Row[]);
+    } finally {
+      this.statements.delete(client);
+    }
   }
-}
 
-// pg lets a connection string override all other settings, and even blanks a password that the string lacks.
-function connectionSettings(
-  pg: Pg,
-  { connection, connectionString }: DurableEventsModuleOptions,
-): PoolConfig {
-  if (!connection) return { connectionString };
-  const { connectionString: url = connectionString, ...settings } = withoutUndefined(
-    connection as PoolConfig,
-  );
-  if (!url) return settings;
-  const parsed = new pg.Client({ connectionString: url }) as Client & { connectionParameters: PoolConfig };
-  return { ...withoutUndefined(parsed.connectionParameters), password: parsed.password, ...settings };
+  // It is not used again: it may be in a transaction that has failed, or a request to cancel may be on its way.
+  private async retire(client: PoolClient): Promise<void> {
+    await this.end(client, RETIREMENT_MS);
+    client.release(true);
+  }
+
+  // Closing the socket is not enough. The server would go on with the statement, and commit it.
+  private async end(client: Client, limitMs: number): Promise<void> {
+    const cancelling = new AbortController();
+    const cancelAndEnd = async (): Promise<void> => {
+      const statement = this.statements.get(client);
+      if (statement) {
+        void keepCancelling(client, () => new this.pg.Client(this.config), cancelling.signal);
+        await statement.catch(() => {});
+      }
+      await client.end();
+    };
+    await withTimeLimit<void>(cancelAndEnd(), limitMs, () => {});
+    cancelling.abort();
+    client.connection.stream.destroy();
+  }
 }
 
 // These fields quote rows and parameters, which hold events.

@@ -1,31 +1,102 @@
 import { describeError } from '../../../../support/log.js';
-import { DatabaseTimeoutError, sqlStateOf } from './database.js';
-import { SchemaError } from '../schema/schema-installer.js';
+import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
+import { overridesRootCertificate } from './connection-settings.js';
+import { type Database, DatabaseTimeoutError, sqlStateOf, StartUpError } from './database.js';
 
+const OLDEST_POSTGRES = 13;
 const UNREACHABLE = /^(E[A-Z_]+|08...|57P0.)$/;
+const UNKNOWN_AUTHORITY = /SELF_SIGNED_CERT|^UNABLE_TO_(VERIFY_LEAF_SIGNATURE|GET_ISSUER_CERT)/;
+/** As PostgreSQL says it since 14 and before, and as poolers and hosted services do. */
+const NEEDS_TLS = /no encryption|SSL off|(SSL|TLS)\b.* required|connection is insecure/i;
+/** Unknown syntax, functions, columns and settings, or a feature that is not supported. */
+const NOT_UNDERSTOOD = /^(42(?!501)...|0A000)$/;
 
-/** Says which of the usual causes keeps the store from opening. `dataDir` is given for the embedded store. */
-export function explainStartUpError(error: unknown, schema: string, dataDir: string | undefined): unknown {
-  if (error instanceof SchemaError) return error;
+export interface Server {
+  readonly majorVersion: number;
+  readonly isStandby: boolean;
+  readonly isReadOnly: boolean;
+}
+
+/** What was being opened. `dataDir` is given for the embedded store, and `server` once it has answered. */
+export interface Opening {
+  readonly options: DurableEventsModuleOptions;
+  readonly schema: string;
+  readonly dataDir: string | undefined;
+  readonly server: Server | undefined;
+}
+
+export async function describeServer(database: Database): Promise<Server> {
+  const [server] = await database.query<Server>(
+    `SELECT current_setting('server_version_num')::int / 10000 AS "majorVersion",
+       pg_is_in_recovery() AS "isStandby", current_setting('transaction_read_only')::boolean AS "isReadOnly"`,
+  );
+  return server!;
+}
+
+export function checkWritable({ isStandby, isReadOnly }: Server): void {
+  if (isStandby) throw cannotOpen('the server is a standby, which takes no writes', 'Connect to the primary');
+  if (isReadOnly) {
+    const cure = 'Turn default_transaction_read_only off for this role and database';
+    throw cannotOpen('the connection is read-only', cure);
+  }
+}
+
+export function cannotOpen(cause: string, cure: string, options?: ErrorOptions): StartUpError {
+  return new StartUpError(`Cannot open the store of durable events: ${cause}. ${cure}.`, options);
+}
+
+/** Says which of the usual causes keeps the store from opening. */
+export function explainStartUpError(error: unknown, opening: Opening): unknown {
+  if (error instanceof StartUpError) return error;
   const code = sqlStateOf(error);
   // A host with several addresses fails with an AggregateError, which has no message.
   const message = error instanceof DatabaseTimeoutError ? 'timeout' : describeError(error).message || code;
-  const cure = dataDir ? `Check the folder ${dataDir}` : cureFor(code, message, schema);
-  return new Error(`Cannot open the store of durable events: ${message}. ${cure}.`, { cause: error });
+  const cure = opening.dataDir
+    ? `Check the folder ${opening.dataDir}`
+    : (cureForTls(code, message, opening) ?? cureFor(code, message, opening));
+  return cannotOpen(message, cure, { cause: error });
 }
 
-function cureFor(code: string, message: string, schema: string): string {
+function cureForTls(code: string, message: string, { options }: Opening): string | undefined {
+  if (UNKNOWN_AUTHORITY.test(code) && overridesRootCertificate(options)) {
+    return `The option "ssl" of "connection" replaces the URL's sslrootcert: remove that option, or give it the CA as { ca }`;
+  }
+  if (UNKNOWN_AUTHORITY.test(code)) {
+    return (
+      "The CA of the server's certificate is unknown: add sslrootcert=<its file> to the URL, or set " +
+      'connection: { ssl: { ca } }'
+    );
+  }
+  if (code === 'ERR_TLS_CERT_ALTNAME_INVALID') return "Connect by a host name that the server's certificate has";
+  if (code.startsWith('CERT_')) return "The server's certificate is not valid: renew it";
+  if (NEEDS_TLS.test(message)) {
+    return (
+      'The server refuses this login without TLS: add sslmode=verify-full to the URL, or set ' +
+      'connection: { ssl: true }. If it has no TLS, add the login to its pg_hba.conf'
+    );
+  }
+  if (message.includes('does not support SSL')) return 'Turn TLS on in the server, or remove "ssl" and sslmode';
+  return undefined;
+}
+
+function cureFor(code: string, message: string, { schema, server }: Opening): string {
+  // Said only after a failure, since extensions can give an older server what it lacks.
+  if (server && server.majorVersion < OLDEST_POSTGRES && NOT_UNDERSTOOD.test(code)) {
+    return `The server is PostgreSQL ${server.majorVersion}: upgrade it to ${OLDEST_POSTGRES} or later`;
+  }
   if (code.startsWith('28') || /password|SASL/.test(message)) {
     return 'The server is up, but refuses the login: check the user and the password';
   }
-  if (code === '42501') {
-    return (
-      `The role lacks a right: grant it what docs/production.md lists for the schema ${schema}. If the schema is ` +
-      'missing or old, first run "npx nestjs-context-events migrate" as a role that may change it'
-    );
-  }
+  if (code === '42501') return cureForMissingRight(schema);
   if (UNREACHABLE.test(code) || /timeout|Connection terminated/.test(message)) {
     return 'The server does not answer: check that it is up, and its host and port';
   }
-  return 'Check connectionString';
+  return server ? `Check the schema ${schema}` : 'Check connectionString';
+}
+
+export function cureForMissingRight(schema: string): string {
+  return (
+    `The role lacks a right: grant it what docs/postgresql.md lists for the schema ${schema}. If the schema is ` +
+    'missing or old, first run "npx nestjs-context-events migrate" as a role that may change it'
+  );
 }

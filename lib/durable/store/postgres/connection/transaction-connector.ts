@@ -1,17 +1,23 @@
-import { classNameOf } from '../../../../support/log.js';
+import { classNameOf, logWarning } from '../../../../support/log.js';
 import { entryOf } from '../../../../support/maps.js';
 import type { Transaction } from '../../../../transactions/transaction.js';
 import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
 import { recogniseHandle } from '../../../../orms/recognise-handle.js';
 import type { SqlExecutor } from '../../../../orms/sql-executor.js';
-import type { Database } from './database.js';
+import { type Database, onPrimary } from './database.js';
+
+// What is read through a caller's handle passes the app's type parsers, which may trim text, change its case or
+// make it a number. So it holds only digits and punctuation.
 
 /** The same for all the statements of one transaction, and for no others. */
-export const BEGAN = `extract(epoch FROM now())::text`;
+export const BEGAN = `extract(epoch FROM now()) || ':'`;
 
-// Needs no table and no privilege, so it cannot abort the caller's transaction.
-const IDENTITY = `SELECT current_database() || ' ' || extract(epoch FROM pg_postmaster_start_time()) AS database,
-  ${BEGAN} AS began`;
+// Needs no table and no privilege, so it cannot abort the caller's transaction. FOR UPDATE locks nothing here, but
+// makes a load balancer send the statement where it would send our write. A standby answers with no database.
+const IDENTITY = onPrimary(`SELECT ${BEGAN} AS began, CASE WHEN pg_is_in_recovery() THEN ':' ELSE
+  hashtextextended(current_database(), 0) || ':' || extract(epoch FROM pg_postmaster_start_time()) END AS database
+  FOR UPDATE`);
+const STANDBY = ':';
 
 interface Identity {
   readonly database: string;
@@ -30,6 +36,7 @@ export class TransactionConnector {
   /** A pg client keeps to one database, and tells by itself whether it is in a transaction. */
   private readonly clientsOnStore = new WeakSet<object>();
   private identity: string | undefined;
+  private hasWarnedOfStandby = false;
 
   constructor(
     private readonly database: Database,
@@ -59,12 +66,34 @@ export class TransactionConnector {
     const isOpenClient = client.getTransactionStatus?.() === 'T';
     if (isOpenClient && this.clientsOnStore.has(client)) return { executor, began: undefined };
 
-    const { database, began } = (await executor.executeSql(IDENTITY, [])).rows[0] as Identity;
+    const { database, began } = identityIn((await executor.executeSql(IDENTITY, [])).rows);
+    if (database === STANDBY) return this.warnOfStandby(handle);
     // Asked again on a mismatch, since the server may have restarted.
-    if (database !== this.identity)
-      this.identity = (await this.database.query<Identity>(IDENTITY))[0]?.database;
+    if (database !== this.identity) this.identity = await this.identifyStore();
     if (database !== this.identity) return undefined;
     if (isOpenClient) this.clientsOnStore.add(client);
     return { executor, began };
   }
+
+  private async identifyStore(): Promise<string> {
+    const { database } = identityIn(await this.database.query(IDENTITY));
+    if (database !== STANDBY) return database;
+    throw new Error(
+      "Cannot store a durable event, because a standby answers on the store's connections. Connect to the primary.",
+    );
+  }
+
+  private warnOfStandby(handle: unknown): undefined {
+    if (this.hasWarnedOfStandby) return;
+    this.hasWarnedOfStandby = true;
+    logWarning(
+      `A durable event is stored outside its transaction (${classNameOf(handle)}), because that is on a standby, ` +
+        'which takes no writes. To commit the two together, open the transaction on the primary. This is logged once.',
+    );
+  }
+}
+
+function identityIn([row]: unknown[]): Identity {
+  const { database, began } = row as Record<keyof Identity, unknown>;
+  return { database: String(database), began: String(began) };
 }

@@ -10,11 +10,13 @@ export { TABLES } from './table-sql.js';
 export interface Step {
   readonly version: number;
   readonly sql: (schema: string) => string;
+  readonly isApplied: (schema: string) => string;
 }
 
 export const STEPS: readonly Step[] = [
   {
     version: 2,
+    isApplied: (schema) => `to_regclass('${schema}.durable_outbox') IS NOT NULL`,
     sql: (schema) =>
       [tableSql, relaySql, keySql, exchangeSql, upkeepSql].map((part) => part(schema)).join('\n'),
   },

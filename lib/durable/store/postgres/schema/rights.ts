@@ -1,0 +1,84 @@
+import { cannotOpen, cureForMissingRight } from '../connection/start-up-error.js';
+import type { Connected } from '../pg-boss-library.js';
+import { TABLES } from './steps.js';
+
+const USED_TABLES = ['job', 'job_common', 'queue', ...TABLES.filter((name) => name !== 'durable_version')];
+const TO_READ = ['SELECT'];
+const TO_WRITE = ['SELECT', 'INSERT', 'UPDATE', 'DELETE'];
+
+/** Otherwise a missing right would show only at the first publish, and row-level security would hide events for good. */
+export async function checkRights(connected: Connected, readOnly: boolean): Promise<void> {
+  const { schema } = connected;
+  const { denied, hidden } = await findTablesOutOfReach(connected, readOnly ? TO_READ : TO_WRITE);
+  if (denied.length > 0) throw cannotOpen(`permission denied for ${denied.join(', ')}`, cureForMissingRight(schema));
+  if (hidden.length > 0) {
+    throw cannotOpen(
+      `row-level security keeps this role from the rows of ${hidden.join(', ')}`,
+      'Run ALTER TABLE … DISABLE ROW LEVEL SECURITY on each, or give the role a policy FOR ALL USING (true)',
+    );
+  }
+  const functions = readOnly ? [] : await findDeniedFunctions(connected);
+  if (functions.length > 0) {
+    throw cannotOpen(
+      `this role may not execute ${functions.join(', ')}`,
+      `Run as the owner: GRANT EXECUTE ON ALL ROUTINES IN SCHEMA ${schema} TO <the role>`,
+    );
+  }
+}
+
+/** A role that could use pg-boss's jobs and functions before a step can use ours after it. */
+export function copyGrantsSql(schema: string): string {
+  const role = `CASE a.grantee WHEN 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END`;
+  return `DO $grants$
+DECLARE v record;
+BEGIN
+  FOR v IN
+    SELECT a.privilege_type, ${role} AS role
+    FROM pg_class c, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a
+    WHERE c.oid = '${schema}.job_common'::regclass AND a.privilege_type IN ('SELECT', 'INSERT', 'UPDATE', 'DELETE')
+  LOOP
+    EXECUTE format('GRANT %s ON ${TABLES.map((table) => `${schema}.${table}`).join(', ')} TO %s', v.privilege_type, v.role);
+  END LOOP;
+  FOR v IN
+    SELECT ours.oid::regprocedure AS routine, ${role} AS role
+    FROM pg_proc ours, pg_proc model, aclexplode(coalesce(model.proacl, acldefault('f', model.proowner))) a
+    WHERE model.oid = '${schema}.create_queue(text, jsonb)'::regprocedure
+      AND ours.pronamespace = model.pronamespace AND starts_with(ours.proname, 'durable_')
+  LOOP
+    EXECUTE format('GRANT EXECUTE ON ROUTINE %s TO %s', v.routine, v.role);
+  END LOOP;
+END $grants$;`;
+}
+
+// A policy may let the role through or not. Only where there is none is it certain that no row can be reached.
+async function findTablesOutOfReach(
+  { database, schema }: Connected,
+  privileges: readonly string[],
+): Promise<{ denied: string[]; hidden: string[] }> {
+  const tables = await database.query<{ name: string; isDenied: boolean; isHidden: boolean }>(
+    `SELECT name, bool_or(NOT has_table_privilege(name, privilege)) AS "isDenied",
+       bool_or(row_security_active(name) AND NOT EXISTS (
+         SELECT FROM pg_policy, unnest(polroles) role
+         WHERE polrelid = name::regclass AND polpermissive AND (role = 0 OR pg_has_role(role, 'USAGE'))
+           AND polcmd::text IN ('*',
+             CASE privilege WHEN 'SELECT' THEN 'r' WHEN 'INSERT' THEN 'a' WHEN 'UPDATE' THEN 'w' ELSE 'd' END)
+       )) AS "isHidden"
+     FROM unnest($1::text[]) name, unnest($2::text[]) privilege GROUP BY name ORDER BY name`,
+    [USED_TABLES.map((name) => `${schema}.${name}`), privileges],
+  );
+  return {
+    denied: tables.filter(({ isDenied }) => isDenied).map(({ name }) => name),
+    hidden: tables.filter(({ isHidden }) => isHidden).map(({ name }) => name),
+  };
+}
+
+async function findDeniedFunctions({ database, schema }: Connected): Promise<string[]> {
+  const functions = await database.query<{ name: string }>(
+    `SELECT DISTINCT proname::text AS name FROM pg_proc
+     WHERE pronamespace = $1::text::regnamespace AND prorettype <> 'trigger'::regtype
+       AND (starts_with(proname, 'durable_') OR proname IN ('create_queue', 'job_now'))
+       AND NOT has_function_privilege(oid, 'EXECUTE') ORDER BY 1`,
+    [schema],
+  );
+  return functions.map(({ name }) => name);
+}
