@@ -36,6 +36,7 @@ beforeAll(async () => {
     connection_cache: 'off',
     sr_check_user: 'postgres',
     load_balance_mode: 'on',
+    // With this it ignores the comment NO LOAD BALANCE.
     allow_sql_comments: 'on',
     // Every read that may go to the standby does.
     disable_load_balance_on_write: 'off',

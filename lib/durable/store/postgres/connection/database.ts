@@ -22,11 +22,6 @@ export function sqlStateOf(error: unknown): string {
   return typeof code === 'string' ? code : '';
 }
 
-/** Keeps Pgpool-II from sending a statement to a standby, which lags, and is not in the caller's transaction. */
-export function onPrimary(text: string): string {
-  return /^\s*(SELECT|WITH)\b/i.test(text) ? `/*NO LOAD BALANCE*/ ${text}` : text;
-}
-
 /** A database that is not in UTF8 works until it is given a character that its encoding lacks. */
 export function withEncodingAdvice(error: unknown): unknown {
   if (sqlStateOf(error) !== '22P05') return error;

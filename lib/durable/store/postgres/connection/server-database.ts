@@ -3,8 +3,9 @@ import { withTimeLimit } from '../../../../support/time-limit.js';
 import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
 import { keepCancelling } from './cancel-statement.js';
 import { connectionSettings } from './connection-settings.js';
-import { type Database, DatabaseTimeoutError, onPrimary, withEncodingAdvice } from './database.js';
+import { type Database, DatabaseTimeoutError, withEncodingAdvice } from './database.js';
 import { loadPackage } from './load-package.js';
+import { onPrimary } from './on-primary.js';
 import { ownTypeParsers } from './type-parsers.js';
 
 /** With the version, since on Node 20 npm would choose pg-boss 10 by its `engines`. */

@@ -4,7 +4,7 @@ import type { Transaction } from '../../../../transactions/transaction.js';
 import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
 import { recogniseHandle } from '../../../../orms/recognise-handle.js';
 import type { SqlExecutor } from '../../../../orms/sql-executor.js';
-import { type Database, onPrimary } from './database.js';
+import type { Database } from './database.js';
 
 // What is read through a caller's handle passes the app's type parsers, which may trim text, change its case or
 // make it a number. So it holds only digits and punctuation.
@@ -14,9 +14,9 @@ export const BEGAN = `extract(epoch FROM now()) || ':'`;
 
 // Needs no table and no privilege, so it cannot abort the caller's transaction. FOR UPDATE locks nothing here, but
 // makes a load balancer send the statement where it would send our write. A standby answers with no database.
-const IDENTITY = onPrimary(`SELECT ${BEGAN} AS began, CASE WHEN pg_is_in_recovery() THEN ':' ELSE
+const IDENTITY = `SELECT ${BEGAN} AS began, CASE WHEN pg_is_in_recovery() THEN ':' ELSE
   hashtextextended(current_database(), 0) || ':' || extract(epoch FROM pg_postmaster_start_time()) END AS database
-  FOR UPDATE`);
+  FOR UPDATE`;
 const STANDBY = ':';
 
 interface Identity {
