@@ -3,7 +3,7 @@ import { PostgresCluster } from './postgres-cluster.js';
 import { PostgresJobAdmin } from './admin/postgres-job-admin.js';
 import { PostgresJobQueue } from './postgres-job-queue.js';
 import { PostgresOutbox } from './postgres-outbox.js';
-import { ourQueues } from './queue-name.js';
+import { inspectionBy } from './pg-boss-inspection.js';
 import { StoreSql } from './store-sql.js';
 import { StoreUpkeep } from './store-upkeep.js';
 import { TransactionConnector } from './connection/transaction-connector.js';
@@ -11,34 +11,22 @@ import { WakeChannel } from './connection/wake-channel.js';
 import type { PgBoss } from 'pg-boss' with { 'resolution-mode': 'import' };
 import type { DurableEventsModuleOptions } from '../../durable-module-options.js';
 import type { EventStore } from '../event-store.js';
-import type { Database } from './connection/database.js';
 import { ServerDatabase } from './connection/server-database.js';
-import type { PgBossLibrary } from './pg-boss-library.js';
-
-export interface Connected {
-  readonly library: PgBossLibrary;
-  readonly database: Database;
-  readonly schema: string;
-  readonly timeoutMs: number;
-}
+import { type Connected, dismissBoss } from './pg-boss-library.js';
 
 /** Puts the store's parts together, on a database whose schema is up to date. */
 export async function assemble(
-  { database, schema, timeoutMs }: Connected,
-  boss: PgBoss,
+  connected: Connected,
   { notify = true, migrate = true, adaptTransaction }: DurableEventsModuleOptions,
+  { readOnly, builder }: { readOnly: boolean; builder: PgBoss | undefined },
 ): Promise<EventStore> {
+  const { database, schema, timeoutMs } = connected;
   const server = database instanceof ServerDatabase ? database : undefined;
   const instanceId = randomUUID();
   const sql = new StoreSql(database, schema);
-  const inspect = async (): Promise<void> => {
-    const [row] = await sql.read<{ name: string | null; alone: boolean }>(
-      `SELECT min(name) AS name, count(*) = (SELECT count(*) FROM ${schema}.queue) AS alone FROM ${ourQueues(schema)} q`,
-    );
-    if (row?.name) await boss.supervise(row.name, { reindex: row.alone && migrate });
-  };
+  const inspect = (): Promise<void> => inspectionBy(connected, migrate);
   const upkeep = new StoreUpkeep(sql, { isEmbedded: !server, inspect });
-  if (!server) await upkeep.failJobsOfLastRun();
+  if (!server && !readOnly) await upkeep.failJobsOfLastRun();
   const channel = server && notify ? new WakeChannel(server, schema, timeoutMs) : undefined;
   const cluster = new PostgresCluster(sql, instanceId, upkeep, channel);
   const connector = server && new TransactionConnector(server, adaptTransaction);
@@ -50,9 +38,7 @@ export async function assemble(
     admin: new PostgresJobAdmin(sql, cluster.wakeAll),
     async close() {
       cluster.close();
-      // pg-boss waits for its statements, which a frozen server would never answer, so it is not waited for.
-      boss.removeAllListeners('error').on('error', () => {});
-      boss.stop({ graceful: false }).catch(() => {});
+      if (builder) dismissBoss(builder);
       await database.close();
     },
   };
