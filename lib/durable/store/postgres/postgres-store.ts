@@ -4,6 +4,7 @@ import { PostgresJobAdmin } from './admin/postgres-job-admin.js';
 import { PostgresJobQueue } from './postgres-job-queue.js';
 import { PostgresOutbox } from './postgres-outbox.js';
 import { inspectionBy } from './pg-boss-inspection.js';
+import { ourQueues } from './queue-name.js';
 import { StoreSql } from './store-sql.js';
 import { StoreUpkeep } from './store-upkeep.js';
 import { TransactionConnector } from './connection/transaction-connector.js';
@@ -24,7 +25,12 @@ export async function assemble(
   const server = database instanceof ServerDatabase ? database : undefined;
   const instanceId = randomUUID();
   const sql = new StoreSql(database, schema);
-  const inspect = (): Promise<void> => inspectionBy(connected, migrate);
+  const inspect = async (): Promise<void> => {
+    const [row] = await sql.read<{ name: string | null; alone: boolean }>(
+      `SELECT min(name) AS name, count(*) = (SELECT count(*) FROM ${schema}.queue) AS alone FROM ${ourQueues(schema)} q`,
+    );
+    if (row?.name) await inspectionBy(connected)(row.name, { reindex: row.alone && migrate });
+  };
   const upkeep = new StoreUpkeep(sql, { isEmbedded: !server, inspect });
   if (!server && !readOnly) await upkeep.failJobsOfLastRun();
   const channel = server && notify ? new WakeChannel(server, schema, timeoutMs) : undefined;
