@@ -52,7 +52,7 @@ describe('concurrency', () => {
     await until(() => calls.length > 0);
     await publish(new Parcel(-1));
     await drained();
-    expect(calls.indexOf('other')).toBeLessThan(calls.indexOf(900));
+    expect(calls.filter((call) => call === 'other' || call === 900)).toEqual(['other', 900]);
   });
 });
 
@@ -91,14 +91,14 @@ describe('keys', () => {
       const client = new pg.Client(server.url);
       await client.connect();
       await client.query('BEGIN; UPDATE nestjs_events.queue SET paused_on = NULL');
-      const request = { listener: 'a', freeSlots: 32, queues: ['keyed/a'], completed: {}, skippedIds: [] };
-      const claim = await client.query(`SELECT nestjs_events.durable_exchange($1, '', true, 1)`, [
-        JSON.stringify([request]),
+      const request = { listener: 'a', freeSlots: 32, queues: ['keyed/a'], skippedIds: '{}' };
+      const claim = await client.query(`SELECT nestjs_events.durable_exchange($1)::json AS answers`, [
+        { format: 3, receipt: '', takesCrashed: true, requests: [request] },
       ]);
       const { rows } = await client.query(`SELECT sum(pg_stat_get_xact_tuples_returned(oid))::int AS read
       FROM pg_class WHERE relnamespace = 'nestjs_events'::regnamespace`);
       await client.end();
-      expect(claim.rows).toHaveLength(keyOf(0) === 'failed' ? 0 : 32);
+      expect(claim.rows[0].answers[0].claims[0].jobs).toHaveLength(keyOf(0) === 'failed' ? 0 : 32);
       expect(rows[0].read).toBeGreaterThan(0);
       expect(rows[0].read).toBeLessThan(300);
     },
@@ -125,16 +125,13 @@ it('fails only the event that kills its process', async () => {
     if (worker.child.exitCode !== null) fail((await worker.exited).output);
     if (worker.child.signalCode) {
       kills++;
-      // In place of the 20 seconds until its heartbeat counts as lost.
-      await sql(
-        `UPDATE nestjs_events.job SET heartbeat_on = now() - interval '1 minute' WHERE state = 'active'`,
-      );
+      await server.loseHeartbeats();
       worker = startChild('poisoned-worker.js', [server.url]);
     }
     const { pending, active } = await web.publications.counts();
     return pending + active === 0;
   };
-  await until(isOver);
+  await until(isOver, 120);
   expect(await web.publications.failed()).toMatchObject([{ event: { content: 'poison' }, attempts: 3 }]);
   expect(kills).toBe(3);
 }, 180_000);
@@ -157,10 +154,7 @@ describe('when the database is away', () => {
       await postgres.start();
       await drained();
       await until(async () => (await publications.counts()).failed === 0);
-      expect([calls.length, (await server.stored()).map(({ state }) => state)]).toEqual([
-        5,
-        range(5).map(() => 'completed'),
-      ]);
+      expect([calls.length, await server.stored()]).toEqual([5, []]);
     },
     60_000,
   );
@@ -176,7 +170,7 @@ describe('when the database is away', () => {
       ...args: any[]
     ) {
       const result = await send.apply(this, args);
-      if (result?.rows?.[0]?.result?.kind !== 'job') return result;
+      if (!result?.rows?.[0]?.p_value?.includes('test.parcel')) return result;
       spy.mockRestore();
       throw new Error('Connection terminated unexpectedly');
     } as any);
@@ -211,7 +205,7 @@ it('aborts the signal of an attempt that was taken over', async () => {
 it('sends as few statements for 200 idle listeners as for one', async () => {
   const { app } = await start(range(200).map((number) => listener(`idle.${number}`)));
   const spy = jest.spyOn(pg.Client.prototype, 'query');
-  const polls = () => spy.mock.calls.filter(([text]) => String(text).includes('durable_due')).length;
+  const polls = () => spy.mock.calls.filter((call) => JSON.stringify(call).includes('durable_due')).length;
   await until(() => polls() === 6);
   // A poll comes once a second at the most.
   expect(spy.mock.calls.length).toBeLessThanOrEqual(50);
@@ -248,6 +242,6 @@ describe('at shutdown', () => {
     await publish(new Parcel(1));
     await until(async () => (await publications.counts()).active === 2);
     await app.close();
-    expect((await server.stored()).map(({ state }) => state)).toEqual(['created', 'completed']);
+    expect((await server.stored()).map(({ state }) => state)).toEqual(['created']);
   });
 });

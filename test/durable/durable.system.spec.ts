@@ -92,6 +92,7 @@ describe('a job and the transaction of its publisher', () => {
       const { open } = await connect(name, await postgres.database());
       const adaptTransaction = () => (name === 'Knex' ? 'other-database' : undefined);
       const { transactions, publish, drained } = await start(undefined, { adaptTransaction });
+      await server.pause();
       await transactions.run(open, async () => {
         const event = new Parcel(['as published']);
         await publish(event);
@@ -99,6 +100,7 @@ describe('a job and the transaction of its publisher', () => {
         expect(await storedJobs()).toEqual([]);
       });
       expect(await storedJobs()).toHaveLength(1);
+      await server.resume();
       await transactions
         .run(open, () => publish(new Parcel('rolled back')).then(() => fail('work')))
         .catch(() => {});
@@ -162,10 +164,10 @@ describe('failures', () => {
     expect(await publications.resubmit(first.id)).toBe(1);
     await drained();
     expect(calls).toEqual([first.id]);
-    const counts = { pending: 0, active: 0, failed: 2, oldestPendingSeconds: 0 };
+    const counts = { pending: 0, active: 0, failed: 2, oldestPendingSeconds: 0, retrying: 0, delayed: 0, blocked: 0 };
     expect(await publications.counts()).toEqual({
       ...counts,
-      listeners: [{ ...counts, listenerId: id, registered: true }],
+      listeners: [{ ...counts, listenerId: id, registered: true, paused: false }],
     });
     expect(await publications.resubmit({ listenerId: id })).toBe(2);
     await expect(publications.discard({} as any)).rejects.toThrow(/"listenerId" must be/);
@@ -189,7 +191,7 @@ describe('failures', () => {
     ]);
   });
 
-  it('and waiting jobs never expire, while completed ones are swept', async () => {
+  it('and waiting jobs never expire, while completed ones go', async () => {
     const handle = ({ content }) => content !== 'fine' && fail('broken');
     const providers = [
       listener('failed', { retries: 0 }, handle),
@@ -228,14 +230,9 @@ describe('failures', () => {
       error: expect.stringContaining('No class has @DurableEvent'),
     });
     expect(errors).toEqual([expect.stringContaining('stays failed on UnreadableEvent')]);
-    expect((await publications.counts()).listeners).toContainEqual({
-      listenerId: 'gone',
-      registered: false,
-      pending: 1,
-      active: 0,
-      failed: 0,
-      oldestPendingSeconds: expect.any(Number),
-    });
+    expect((await publications.counts()).listeners).toContainEqual(
+      expect.objectContaining({ listenerId: 'gone', registered: false, pending: 1, active: 0, failed: 0 }),
+    );
     expect(await publications.discard({ listenerId: 'gone' })).toBe(0);
     expect(await publications.discard({ listenerId: 'gone', pending: true })).toBe(1);
   });
@@ -281,11 +278,13 @@ describe('events with one key', () => {
     for (const content of ['x1', 'x2', 'y1']) await first.publish(new Parcel(content));
     await until(async () => (await first.publications.counts()).failed === 1 && calls.length === 1);
     await first.app.close();
-    const { publications, drained } = await start();
-    expect(calls).toEqual(['y1']);
+    const { publish, publications, drained } = await start();
+    await publish(new Parcel('z1'));
+    await until(() => calls.includes('z1'));
+    expect(calls).toEqual(['y1', 'z1']);
     await publications.discard({ listenerId: 'a' });
     await drained();
-    expect(calls).toEqual(['y1', 'x2']);
+    expect(calls).toEqual(['y1', 'z1', 'x2']);
   });
 });
 
@@ -303,9 +302,10 @@ describe('a durable listener', () => {
     const { app, publish, multicaster, drained } = await start([]);
     multicaster.on(Ping, ({ value }) => calls.push(value));
     await app.get(LazyModuleLoader).load(() => Lazy);
+    await server.keepFinished();
     for (const content of [1, 2]) await publish(new Parcel(content));
     await drained();
-    expect([calls, (await storedJobs()).length]).toEqual([[21], 1]);
+    expect([calls, (await server.sql('SELECT FROM finished')).length]).toEqual([[21], 1]);
   });
 
   it('runs no more than concurrency at once', async () => {
@@ -338,7 +338,7 @@ describe('a durable listener', () => {
     await entered.passed;
     await parts.app.close();
     expect(calls).toEqual(['finished', 'destroyed']);
-    expect((await storedJobs()).map(({ state }) => state)).toEqual(['completed', 'created']);
+    expect((await storedJobs()).map(({ state }) => state)).toEqual(['created']);
   });
 
   it('that hangs is named at shutdown, and its job is kept', async () => {

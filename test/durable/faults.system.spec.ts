@@ -1,5 +1,5 @@
 // "npm run test:faults" runs the first test for ten minutes. FAULT_SEED picks the faults and the work, not their timing.
-import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { appendFileSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -10,13 +10,18 @@ import { useServer } from '../support/durable-server.js';
 import { Parcel, range, until } from '../support/durable.js';
 
 const SEED = Number(process.env.FAULT_SEED ?? 1);
-/** Each takes about three seconds. */
+/** Each takes a few seconds. */
 const FAULTS = Number(process.env.FAULTS ?? 8);
 const server = useServer();
 const { sql, postgres } = server;
 const folder = mkdtempSync(join(tmpdir(), 'events-faults-'));
 afterAll(() => rmSync(folder, { recursive: true }));
 let processes = 0;
+
+function entriesOf(history: string): any[] {
+  const lines = readFileSync(history, { encoding: 'utf8', flag: 'a+' }).split('\n');
+  return lines.slice(0, -1).map((line) => JSON.parse(line));
+}
 
 async function startProcess(script: string, settings: object = {}) {
   const started = startChild(script, [
@@ -31,12 +36,40 @@ it(
   async () => {
     const history = join(folder, 'history');
     await sql('CREATE TABLE counters (key text PRIMARY KEY, number int); CREATE TABLE committed (id text)');
-    const all = await Promise.all(range(3).map(() => startProcess('fault-instance.js', { history })));
+    const proxies = await Promise.all(range(3).map(() => server.proxy()));
+    const startInstance = (index: number) => startProcess('fault-instance.js', { history, storeUrl: proxies[index].url });
+    const all = await Promise.all(range(3).map(startInstance));
+    /** Resolves when both listeners, or only the one named, have heard more events on the other instances. */
+    async function othersGoOn(victim: number | undefined, ids = ['plain', 'keyed']) {
+      const from = entriesOf(history).length;
+      const victimsId = victim === undefined ? undefined : all[victim].child.pid;
+      const heardSince = (id: string) => entriesOf(history).slice(from).filter(({ heard, pid }) => heard === id && pid !== victimsId);
+      await until(() => sleep(200).then(() => ids.every((id) => heardSince(id).length >= 10)), 30);
+    }
+    async function cut(victim: number, direction: 'requests' | 'answers') {
+      proxies[victim].stall(direction);
+      await othersGoOn(victim);
+      proxies[victim].mend();
+    }
     const faults: Record<string, (victim: number) => Promise<unknown>> = {
       async kill(victim) {
         all[victim].child.kill('SIGKILL');
-        all[victim] = await startProcess('fault-instance.js', { history });
+        all[victim] = await startInstance(victim);
       },
+      async freeze(victim) {
+        all[victim].child.kill('SIGSTOP');
+        await othersGoOn(victim);
+        all[victim].child.kill('SIGCONT');
+      },
+      async lock() {
+        const release = await server.hold(
+          `SELECT FROM nestjs_events.job FOR UPDATE SKIP LOCKED; SELECT FROM nestjs_events.queue WHERE name = 'keyed/keyed' FOR UPDATE`,
+        );
+        await othersGoOn(undefined, ['plain']);
+        await release();
+      },
+      cutRequests: (victim) => cut(victim, 'requests'),
+      cutAnswers: (victim) => cut(victim, 'answers'),
       restart: () => postgres.stop().then(() => postgres.start()),
       crash: () => postgres.stop('SIGQUIT').then(() => postgres.start()),
       drop: () =>
@@ -50,17 +83,14 @@ it(
       seed: SEED,
       numRuns: Math.ceil(FAULTS / kinds.length),
     })) {
-      for (const kind of order) await sleep(2000).then(() => faults[kind](victim));
+      for (const kind of order) await sleep(1000).then(() => faults[kind](victim));
     }
     for (const { child } of all) child.kill('SIGUSR2');
     for (const { printed } of all) await printed('quiet');
     const open = `SELECT FROM nestjs_events.job WHERE state IN ('created', 'retry', 'active') UNION ALL SELECT FROM nestjs_events.durable_outbox LIMIT 1`;
     while ((await sql(open)).length > 0) await sleep(500);
 
-    const entries = readFileSync(history, 'utf8')
-      .trim()
-      .split('\n')
-      .map((line) => JSON.parse(line));
+    const entries = entriesOf(history);
     const committed = new Set((await sql('SELECT id FROM committed')).map(({ id }) => id));
     const acknowledged = entries.flatMap((entry) => entry.acknowledged ?? []);
     const promised = new Set([...committed, ...acknowledged]);
@@ -106,6 +136,7 @@ it('writes exactly one row for each of 10,000 events with markHandled, at both i
     sleep(1000)
       .then(() => publications.counts())
       .then(({ pending, active }) => pending + active === 0),
+    200,
   );
   expect(
     await sql(
@@ -116,3 +147,48 @@ it('writes exactly one row for each of 10,000 events with markHandled, at both i
   );
   expect(takenOver).toBeGreaterThan(20);
 }, 300_000);
+
+it('keeps to limits on three processes, and never loses the last event of a debounced key, through kills', async () => {
+  const history = join(folder, 'flow');
+  await sql('CREATE TABLE counters (key text PRIMARY KEY, number int)');
+  const all = await Promise.all(range(3).map(() => startProcess('flow-instance.js', { history })));
+  for (const victim of fc.sample(fc.nat(2), { seed: SEED, numRuns: 3 })) {
+    await sleep(1500);
+    const { child, exited } = all[victim];
+    child.kill('SIGKILL');
+    await exited;
+    appendFileSync(history, `${JSON.stringify({ killed: child.pid })}\n`);
+    all[victim] = await startProcess('flow-instance.js', { history });
+  }
+  for (const { child } of all) child.kill('SIGUSR2');
+  for (const { printed } of all) await printed('quiet');
+  // The shares of the dead come back by themselves.
+  await until(async () => (await server.stored()).length === 0, 120);
+
+  const entries = entriesOf(history);
+  const mostAtOnce = (id: string, groupOf: (entry: any) => string) => {
+    let running: any[] = [];
+    let most = 0;
+    for (const entry of entries) {
+      if (entry.began === id) running.push(entry);
+      const isOver = ({ pid, key, number }) =>
+        pid === entry.killed || (entry.ended === id && pid === entry.pid && key === entry.key && number === entry.number);
+      running = running.filter((each) => !isOver(each));
+      most = Math.max(most, running.filter((each) => groupOf(each) === groupOf(entry)).length);
+    }
+    return most;
+  };
+  const starts = entries.flatMap(({ began, at }) => (began === 'rate' ? at : [])).sort((a, b) => a - b);
+  const counters = await sql('SELECT * FROM counters');
+  const heard = (id: string, wanted: string) =>
+    entries.flatMap(({ ended, fails, key, number }) => (ended === id && !fails && key === wanted ? number : []));
+  expect({
+    global: mostAtOnce('global', () => 'all'),
+    ofDebouncedKey: mostAtOnce('debounced', ({ key }) => key),
+    tooEarly: starts.filter((at, index) => at - starts[index - 10] < 249),
+    incomplete: counters.filter(({ key, number }) => ['global', 'rate'].some((id) => new Set(heard(id, key)).size !== number)),
+    lastLost: counters.filter(({ key, number }) => heard('debounced', key).at(-1) !== number),
+  }).toEqual({ global: 2, ofDebouncedKey: 1, tooEarly: [], incomplete: [], lastLost: [] });
+  expect(counters.length).toBeGreaterThan(10);
+  expect(entries.filter(({ began }) => began === 'debounced').length).toBeLessThan(starts.length);
+}, 240_000);

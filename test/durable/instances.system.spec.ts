@@ -29,7 +29,7 @@ describe('an instance that lacks a listener', () => {
     await web.publish([['Paid', 1]]);
     await web.publish([['Paid', 2]], { source: 'Importer' });
     await until(
-      async () => (await server.stored()).filter(({ state }) => state !== 'completed').length === 2,
+      async () => (await server.stored()).length === 2,
     );
     await worker.stop();
     expect(worker.got('all')).toEqual([...range(20).map((number) => `Placed ${number}`), 'Paid 1', 'Paid 2']);
@@ -112,17 +112,17 @@ describe('an instance that lacks a listener', () => {
 });
 
 describe('a rolling deploy', () => {
-  const forms = async () => (await sql('SELECT FROM nestjs_events.durable_subscription')).length;
+  const versions = async () => (await sql('SELECT FROM nestjs_events.durable_subscription')).length;
 
   it("keeps a listener's new classes subscribed while its only new instance restarts among old ones", async () => {
     const old = await instance({ listeners: [{ id: 'mail', type: 'Placed', retries: 0 }] });
     const listeners = [{ id: 'mail', retries: 0 }];
     await (await instance({ listeners })).stop();
-    // Each start supervises once.
-    await start([]).then(subscribed);
+    // An old one starts meanwhile. Each start supervises once.
+    await instance({ listeners: [{ id: 'mail', type: 'Placed', retries: 0 }] }).then(subscribed);
     await old.publish([['Paid', 1]]);
     await (await instance({ listeners })).printed('got mail Paid 1 1');
-    expect(await forms()).toBe(2);
+    expect(await versions()).toBe(2);
   });
 
   it('that takes a class from a listener lists its last events as failed, and holds up no other', async () => {
@@ -131,12 +131,12 @@ describe('a rolling deploy', () => {
     await web.publish([['Paid', 1]]);
     const listeners = [{ id: 'mail', type: 'Placed', keyed: true, retries: 0 }];
     const next = await instance({ classes: ['Placed'], listeners });
-    await until(async () => (await forms()) === 1).then(subscribed);
+    await until(async () => (await versions()) === 1).then(subscribed);
     await web.publish([['Paid', 2], ...placed(3)]);
     await drained();
     await next.printed('got mail Placed 3');
     const jobs = (await server.stored()).map(({ state, data }) => `${data.event} ${state}`);
-    expect(jobs).toEqual(['order.Paid failed', 'order.Placed completed']);
+    expect(jobs).toEqual(['order.Paid failed']);
   });
 
   it('that adds a listener, or a class to a listener, loses nothing that an old instance publishes', async () => {
@@ -169,6 +169,7 @@ describe('a rolling deploy', () => {
         { id: 'keyed', retries: 0, keyed: true },
       ];
       const old = await instance({ listeners });
+      await server.keepFinished();
       const web = await instance(change);
       await web.publish(range(40).map((number) => [name, number]));
       await old.publish([['Paid', 1]]);
@@ -181,9 +182,7 @@ describe('a rolling deploy', () => {
       const expected = range(80).map((number) => `${name} ${number}`);
       expect(next.got('keyed').filter((event) => event !== 'Paid 1')).toEqual(expected);
       expect(next.got('plain').sort()).toEqual(expected.sort());
-      expect(await sql(`SELECT DISTINCT state, retry_count FROM nestjs_events.job`)).toEqual([
-        { state: 'completed', retry_count: 0 },
-      ]);
+      expect(await sql(`SELECT DISTINCT retry_count FROM finished`)).toEqual([{ retry_count: 0 }]);
     },
   );
 });

@@ -96,12 +96,13 @@ describe('context', () => {
   ])(
     'that cannot be captured rejects the publish, if a durable listener hears it',
     async (capture, error) => {
-      const { publish, publications } = await start([listener('a')], {
+      const { publish, settled } = await start([listener('a')], {
         propagators: [{ ...tenant, capture }],
       });
       await publish(new Ping());
       await expect(publish(new Parcel(1))).rejects.toThrow(error);
-      expect(await publications.counts()).toMatchObject({ pending: 0, active: 0 });
+      await settled();
+      expect([calls, errors]).toEqual([[], []]);
     },
   );
 

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
 import { calls, errors, fail } from '../support/app.js';
 import { startChild } from '../support/child.js';
+import { KEEP_FINISHED } from '../support/durable-server.js';
 import { bootDurable, Parcel, until } from '../support/durable.js';
 import { Postgres, query } from '../support/postgres.js';
 
@@ -32,7 +33,7 @@ describe('on one PostgreSQL', () => {
     return {
       url,
       instances: settings.map((each) => instance({ store: { connectionString: url }, ...each })),
-      drained: () => until(async () => (await query(url, open)).length === 0),
+      drained: () => until(async () => (await query(url, open)).length === 0, 90),
       committed: async () =>
         ascending((await query(url, 'SELECT * FROM numbers')).map(({ number }) => number)),
     };
@@ -66,10 +67,11 @@ describe('on one PostgreSQL', () => {
       victim.child.kill('SIGKILL');
       await victim.exited;
       const [{ now: killedAt }] = await query(url, 'SELECT now()');
+      await query(url, KEEP_FINISHED);
       for (const { printed } of others) await printed('published');
       await drained();
       // The promised bound, read from the database's own record; the wait is timers, not speed.
-      const takenOver = await query(url, 'SELECT started_on FROM nestjs_events.job WHERE retry_count > 0');
+      const takenOver = await query(url, 'SELECT started_on FROM finished WHERE retry_count > 0');
       expect(takenOver.length).toBeGreaterThan(0);
       for (const job of takenOver) expect(job.started_on - killedAt).toBeLessThan(60_000);
       expect([...new Set(await deliveriesOf(instances))]).toEqual(await committed());

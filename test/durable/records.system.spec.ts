@@ -114,6 +114,7 @@ describe('an idempotency key', () => {
     await (await start([])).publisher.publishEvent(new Parcel('repeat'), { idempotencyKey: 'k' });
     await sql(`UPDATE nestjs_events.durable_outbox SET published_at = published_at - interval '3 days'`);
     await age('3 days').then(sweep);
+    expect(await sql('SELECT FROM nestjs_events.durable_outbox')).toHaveLength(1);
     await (await start()).drained();
     expect(calls).toEqual(['first']);
   });

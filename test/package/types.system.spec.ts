@@ -6,9 +6,9 @@ import { compileAsUser } from '../support/compile.js';
 it.each([true, false])(
   'accepts and refuses what test/types says, with strict %p',
   (strict) => {
-    expect(
-      compileAsUser(ts.sys.readDirectory(resolve('test/types'), ['.ts']), undefined, strict).problems(),
-    ).toBe('');
+    const files = ts.sys.readDirectory(resolve('test/types'), ['.ts']);
+    expect(files).not.toEqual([]);
+    expect(compileAsUser(files, undefined, strict).problems()).toBe('');
   },
   120_000,
 );

@@ -61,9 +61,9 @@ describe('the listener gets', () => {
     const express = await roundTrip(new Express('tea'));
     expect([express.label, express.source === context]).toEqual(['express tea', true]);
     expect(await roundTrip(new Money(1n))).toStrictEqual(new Money(1n));
-    expect(JSON.stringify(await query(url, 'SELECT data FROM nestjs_events.job'))).not.toContain(
-      'the source',
-    );
+    const stored = JSON.stringify(await query(url, 'SELECT data FROM nestjs_events.job'));
+    expect(stored).toContain('test.express');
+    expect(stored).not.toContain('the source');
   });
 
   it('shared references and cycles as they were', async () => {

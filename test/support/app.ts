@@ -28,12 +28,30 @@ export class Pong extends ApplicationEvent {
 /** What the listeners of the current test have recorded. */
 export const calls: unknown[] = [];
 export const warnings: string[] = [];
-export const errors: string[] = [];
+const logged: string[] = [];
+const looked = new Set<string>();
+const expected: RegExp[] = [];
+
+/** An error that the product logs fails the test, unless the test looks at it here or names it in `expectErrors`. */
+export const errors = new Proxy(logged, {
+  get(target, key, receiver) {
+    const value = Reflect.get(target, key, receiver);
+    if (typeof value === 'string') looked.add(firstLineOf(value));
+    return value;
+  },
+});
+
+/** For errors that come with what the test does, and are not its subject. */
+export function expectErrors(pattern: RegExp): void {
+  expected.push(pattern);
+}
+
+const firstLineOf = (error: string) => error.split('\n')[0];
 
 export const logger: LoggerService = {
   log() {},
   warn: (message) => warnings.push(String(message)),
-  error: (...parts) => errors.push(parts.join('\n')),
+  error: (...parts) => logged.push(parts.join('\n')),
 };
 
 const open: INestApplicationContext[] = [];
@@ -41,7 +59,10 @@ const open: INestApplicationContext[] = [];
 afterEach(async () => {
   // Nest 11 rejects the close of a context whose start-up failed.
   for (const app of open.splice(0).reverse()) await app.close().catch(() => {});
-  calls.length = warnings.length = errors.length = 0;
+  const unexpected = logged.filter((error) => !looked.has(firstLineOf(error)) && !expected.some((it) => it.test(error)));
+  calls.length = warnings.length = logged.length = expected.length = 0;
+  looked.clear();
+  if (unexpected.length > 0) throw new Error(`The product logged what the test did not expect:\n${unexpected.slice(0, 3).join('\n')}`);
 });
 
 export function closeLater<App extends INestApplicationContext>(app: App): App {

@@ -32,13 +32,13 @@ export function listener(
 
 export const range = (length: number) => Array.from({ length }, (_, number) => number);
 
-/** For what only the database or another process knows. The test's timeout ends it. */
-export async function until<T>(look: () => T | Promise<T>): Promise<T> {
-  for (const deadline = Date.now() + 150_000; Date.now() < deadline; await sleep(20)) {
+/** For what only the database or another process knows. */
+export async function until<T>(look: () => T | Promise<T>, seconds = 20): Promise<T> {
+  for (const deadline = Date.now() + seconds * 1000; Date.now() < deadline; await sleep(20)) {
     const seen = await look();
     if (seen) return seen;
   }
-  throw new Error(`Never true: ${String(look)}`);
+  throw new Error(`Not true within ${seconds} s: ${String(look)}`);
 }
 
 export async function bootDurable(store: DurableEventsModuleOptions, { imports = [], ...setup }: Setup = {}) {

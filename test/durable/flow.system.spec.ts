@@ -1,0 +1,180 @@
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { afterAll, afterEach, describe, expect, it, jest } from '@jest/globals';
+import { RetryLater } from 'nestjs-context-events/durable';
+import { withInMemoryStore } from 'nestjs-context-events/testing';
+import pg from 'pg';
+import { calls, fail, gate } from '../support/app.js';
+import { useServer } from '../support/durable-server.js';
+import { bootDurable, listener, Parcel, range, until } from '../support/durable.js';
+
+jest.setTimeout(120_000);
+const server = useServer();
+const dataDir = mkdtempSync(join(tmpdir(), 'events-flow-'));
+afterAll(() => rmSync(dataDir, { recursive: true, force: true }));
+afterEach(() => void jest.restoreAllMocks());
+const key = ({ content }) => content[0];
+const HOUR = 3600;
+let schemas = 0;
+
+describe.each(['in memory', 'embedded', 'PostgreSQL'])('on the store, %s,', (kind) => {
+  async function start(durable: object, handle?: any) {
+    const reported: string[] = [];
+    const parts = await bootDurable(
+      kind === 'embedded' ? { dataDir, schema: `test${++schemas}` } : { connectionString: server.url },
+      {
+        providers: [listener('a', durable, handle)],
+        override: kind === 'in memory' ? withInMemoryStore : undefined,
+        options: { errorHandler: (error: any) => reported.push(error.message) },
+      },
+    );
+    return {
+      ...parts,
+      reported,
+      publishAll: (...contents: unknown[]) => Promise.all(contents.map((it) => parts.publish(new Parcel(it)))),
+      reaches: (wanted: object) =>
+        until(async () => {
+          const counts = await parts.publications.counts();
+          return Object.entries(wanted).every(([name, count]) => counts[name] === count);
+        }),
+    };
+  }
+
+  it('globalConcurrency is reached and never passed', async () => {
+    const finish = gate();
+    let running = 0;
+    const handle = () => (calls.push(++running), finish.passed.then(() => running--));
+    const { publishAll, reaches, drained } = await start({ globalConcurrency: 3 }, handle);
+    await publishAll(...range(20));
+    await reaches({ active: 3, pending: 17 });
+    finish.open();
+    await drained();
+    expect([calls.length, Math.max(...(calls as number[]))]).toEqual([20, 3]);
+  });
+
+  it('rateLimit holds in any period, for retries and keys too, and waiting uses no attempt', async () => {
+    const began: number[] = [];
+    const handle = ({ content }, { attempt }) => {
+      began.push(Date.now());
+      return content[1] === 0 && attempt === 1 ? fail('once') : calls.push(attempt);
+    };
+    const durable = { rateLimit: { limit: 4, perSeconds: 0.2 }, key, retryDelaySeconds: 0 };
+    const { publishAll, drained } = await start(durable, handle);
+    await publishAll(...range(15).map((number) => [`key ${number % 5}`, Math.floor(number / 5)]));
+    await drained();
+    expect(calls.sort()).toEqual(range(15).map((number) => (number < 10 ? 1 : 2)));
+    expect(Math.min(...began.slice(4).map((time, index) => time - began[index]))).toBeGreaterThanOrEqual(199);
+  });
+
+  it('debounce delivers the last of 200 changes, and one that comes during that attempt after it', async () => {
+    const finish = gate();
+    const handle = ({ content }) => (calls.push(content), finish.passed);
+    const { publishAll, publications, reaches, drained } = await start({ debounce: { key, seconds: HOUR } }, handle);
+    await publishAll(...range(200).map((number) => `x${number}`), 'y0');
+    await reaches({ pending: 2, delayed: 2, oldestPendingSeconds: 0 });
+    await publications.runNow({ listenerId: 'a' });
+    await until(() => calls.length === 2);
+    await publishAll('x200', 'x201');
+    await reaches({ active: 2, blocked: 1, pending: 1 });
+    finish.open();
+    await reaches({ active: 0, delayed: 1 });
+    await publications.runNow({ listenerId: 'a' });
+    await drained();
+    expect(calls.sort()).toEqual(['x199', 'x201', 'y0']);
+  });
+
+  it('debounce makes an event due seconds after the last, or maxSeconds after the first', async () => {
+    const { publishAll, publications, reaches } = await start({ debounce: { key, seconds: HOUR, maxSeconds: HOUR + 1 } });
+    const dueAfter = async (content: string) => {
+      await publishAll(content);
+      await reaches({ pending: 1 });
+      const [{ dueAt, publishedAt }] = await publications.list();
+      return { due: dueAt!.getTime(), published: publishedAt.getTime() };
+    };
+    const first = await dueAfter('x1');
+    expect(first.due - first.published).toBeCloseTo(HOUR * 1000, -2);
+    await until(() => Date.now() > first.published + 1500);
+    expect((await dueAfter('x2')).due - first.published).toBeCloseTo((HOUR + 1) * 1000, -2);
+  });
+
+  it('debounce lets no failed event hold up the next of its key', async () => {
+    const finish = gate();
+    const handle = ({ content }) =>
+      content === 'x3' ? calls.push(content) : (content === 'x2' ? finish.passed : Promise.resolve()).then(() => fail(content));
+    const { publishAll, reaches, reported } = await start({ debounce: { key, seconds: 0.01 }, retries: 0 }, handle);
+    await publishAll('x1');
+    await reaches({ failed: 1 });
+    await publishAll('x2');
+    await reaches({ failed: 0, active: 1 });
+    await publishAll('x3');
+    await reaches({ blocked: 1 });
+    finish.open();
+    await reaches({ pending: 0, active: 0, failed: 0 });
+    expect([calls, reported]).toEqual([['x3'], ['x1', 'x2']]);
+  });
+
+  it('RetryLater uses no attempt, is not reported, and keeps the place in the key', async () => {
+    const waits = [0.05, -1, HOUR];
+    const handle = ({ content }, { attempt }) =>
+      content === 'x1' && waits.length > 0 ? fail(new RetryLater(waits.shift()!)) : calls.push(`${content} ${attempt}`);
+    const { publishAll, publications, reaches, reported, drained } = await start({ key, retries: 0 }, handle);
+    await publishAll('x1', 'x2', 'y1');
+    await until(() => waits.length === 0);
+    await reaches({ pending: 2, delayed: 1, blocked: 1 });
+    expect(await publications.runNow({ state: 'delayed' })).toBe(1);
+    await drained();
+    expect([calls, reported]).toEqual([['y1 1', 'x1 1', 'x2 1'], []]);
+  });
+});
+
+it('an event that the filters refuse replaces no debounced one, though its publisher lacks the listener', async () => {
+  const worker = await server.start([]);
+  worker.multicaster.on(Parcel, ({ content }) => calls.push(content), {
+    id: 'a',
+    durable: { debounce: { key, seconds: 1 } },
+    condition: ({ content }) => content !== 'x refused',
+  });
+  await until(async () => (await server.sql('SELECT FROM nestjs_events.durable_subscription')).length > 0);
+  const { publish, drained } = await server.start([]);
+  await Promise.all(['x first', 'x last', 'x refused'].map((content) => publish(new Parcel(content))));
+  await drained();
+  expect(calls).toEqual(['x last']);
+});
+
+it('a listener that is paused or at a limit sends no more statements than an idle one', async () => {
+  const finish = gate();
+  const { publish, publications } = await server.start([
+    listener('paused'),
+    listener('rate', { rateLimit: { limit: 1, perSeconds: HOUR } }),
+    listener('global', { globalConcurrency: 1 }, () => finish.passed),
+  ]);
+  await publications.pause('paused');
+  await Promise.all(range(10).map((number) => publish(new Parcel(number))));
+  await until(async () => (await publications.counts()).pending === 28);
+  const spy = jest.spyOn(pg.Client.prototype, 'query');
+  const sent = (name: string) => spy.mock.calls.filter((call) => JSON.stringify(call).includes(name)).length;
+  await until(() => sent('durable_due') >= 2);
+  spy.mockClear();
+  await until(() => sent('durable_due') >= 3);
+  expect(sent('durable_exchange')).toBe(0);
+  finish.open();
+});
+
+it.each<[object, RegExp]>([
+  [{ key, debounce: { key, seconds: 1 } }, /^a: .*Remove "key" or "debounce"/],
+  [{ delaySeconds: 1, debounce: { key, seconds: 1 } }, /^a: .*Remove "delaySeconds" or "debounce"/],
+  [{ debounce: { seconds: 1 } }, /^a, "debounce": "key" must be a function/],
+  [{ debounce: { key, seconds: 2, maxSeconds: 1 } }, /^a, "debounce": "maxSeconds" is less than "seconds"/],
+  [{ rateLimit: { limit: 10 } }, /^a, "rateLimit": "perSeconds" must be a number/],
+  [{ rateLimit: { limit: 0.5, perSeconds: 1 } }, /^a, "rateLimit": "limit" must be a whole number/],
+  [{ rateLimit: { max: 1, duration: 1 } }, /^a, "rateLimit": unknown option "max"/],
+  [{ globalConcurrency: 0 }, /"globalConcurrency" must be a whole number/],
+])('start-up refuses %j', async (durable, message) => {
+  const setup = { providers: [listener('a', durable)], override: withInMemoryStore };
+  await expect(bootDurable({}, setup)).rejects.toThrow(message);
+});
+
+it('RetryLater refuses what is no number of seconds', () => {
+  expect(() => new RetryLater(NaN)).toThrow(/"seconds" must be a number/);
+});
