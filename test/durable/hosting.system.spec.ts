@@ -118,7 +118,9 @@ it('names the version of a server that is too old', async () => {
     CREATE FUNCTION public.current_setting(name text) RETURNS text
       RETURN CASE name WHEN 'server_version_num' THEN '120022' ELSE pg_catalog.current_setting(name) END;
     ALTER DATABASE ${databaseName()} SET search_path = public, pg_catalog`);
-  await expect(start()).rejects.toThrow(/gen_random_uuid.*The server is PostgreSQL 12: upgrade it to 13 or later/);
+  await expect(start()).rejects.toThrow(
+    /gen_random_uuid.*The server is PostgreSQL 12: upgrade it to 13 or later/,
+  );
 });
 
 describe('a standby', () => {
@@ -131,7 +133,8 @@ describe('a standby', () => {
   async function caughtUp() {
     const [{ position }] = await sql('SELECT pg_current_wal_lsn() AS position');
     const root = `postgres://postgres@127.0.0.1:${standby.port}`;
-    const replayed = () => query(`${root}/postgres`, 'SELECT WHERE pg_last_wal_replay_lsn() >= $1', [position]);
+    const replayed = () =>
+      query(`${root}/postgres`, 'SELECT WHERE pg_last_wal_replay_lsn() >= $1', [position]);
     await until(async () => (await replayed()).length);
     return `${root}/${databaseName()}`;
   }
@@ -147,7 +150,9 @@ describe('a standby', () => {
     const { publish, transactions, drained } = await start();
     const { open } = await connect('pg', await caughtUp());
     await transactions.run(open, () => publish(new Parcel('committed')));
-    const rolledBack = transactions.run(open, () => publish(new Parcel('rolled back')).then(() => fail('no')));
+    const rolledBack = transactions.run(open, () =>
+      publish(new Parcel('rolled back')).then(() => fail('no')),
+    );
     await expect(rolledBack).rejects.toThrow('no');
     await drained();
     expect([calls, warnings]).toEqual([['committed'], [expect.stringContaining('on a standby')]]);
@@ -166,8 +171,12 @@ describe('TLS', () => {
       'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -keyout server.key -out server.crt ' +
       '-subj /CN=test -addext subjectAltName=IP:127.0.0.1';
     execFileSync('openssl', request.split(' '), { cwd: folder, stdio: 'ignore' });
-    for (const name of ['server.crt', 'server.key']) postgres.writeFile(name, readFileSync(join(folder, name), 'utf8'));
-    postgres.writeFile('pg_hba.conf', 'hostssl all all 127.0.0.1/32 trust\nhost all postgres 127.0.0.1/32 trust');
+    for (const name of ['server.crt', 'server.key'])
+      postgres.writeFile(name, readFileSync(join(folder, name), 'utf8'));
+    postgres.writeFile(
+      'pg_hba.conf',
+      'hostssl all all 127.0.0.1/32 trust\nhost all postgres 127.0.0.1/32 trust',
+    );
     postgres.writeFile('postgresql.auto.conf', 'ssl = on');
     await postgres.stop();
     await postgres.start();
@@ -198,6 +207,8 @@ describe('TLS', () => {
     const { publish } = await start(undefined, store);
     await sql(`ALTER TABLE nestjs_events.durable_outbox ADD CHECK (pg_sleep(600) IS NOT NULL) NOT VALID`);
     await expect(publish(new Parcel(1))).rejects.toThrow('did not answer');
-    await until(async () => (await sql(`SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep'`)).length === 0);
+    await until(
+      async () => (await sql(`SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep'`)).length === 0,
+    );
   });
 });

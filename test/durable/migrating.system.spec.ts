@@ -54,7 +54,10 @@ describe('the schema of a newer pg-boss', () => {
     await inSchema('DROP INDEX job_common_i14');
     const { publish, drained } = await start();
     await publish(new Parcel(1)).then(drained);
-    expect([calls, warnings]).toEqual([[1], [expect.stringContaining('(name, state, blocked, start_after)')]]);
+    expect([calls, warnings]).toEqual([
+      [1],
+      [expect.stringContaining('(name, state, blocked, start_after)')],
+    ]);
   });
 });
 
@@ -85,7 +88,9 @@ describe('the schema of an earlier pg-boss', () => {
     await migrate();
     await inSchema(`UPDATE version SET bam_on = NULL; INSERT INTO bam (name, version, table_name, command)
       VALUES ('hopeless', 48, 'job_common', 'CREATE INDEX CONCURRENTLY x ON nestjs_events.job_common (nothing)')`);
-    await expect(migrate()).rejects.toThrow(/could not build an index \(hopeless: .*"nothing" does not exist/);
+    await expect(migrate()).rejects.toThrow(
+      /could not build an index \(hopeless: .*"nothing" does not exist/,
+    );
     expect(errors.splice(0)).toEqual([expect.stringContaining('"nothing" does not exist')]);
   });
 });
@@ -95,7 +100,12 @@ describe('after every table has been truncated', () => {
     const tables = await sql(`SELECT tablename FROM pg_tables WHERE schemaname = 'nestjs_events'`);
     const truncating = () => inSchema(`TRUNCATE ${tables.map(({ tablename }) => tablename).join()} CASCADE`);
     // It can lose a deadlock to an app that runs.
-    await until(() => truncating().then(() => true, () => false));
+    await until(() =>
+      truncating().then(
+        () => true,
+        () => false,
+      ),
+    );
   }
 
   it('the store works without a migration, and a migration records the versions again', async () => {
@@ -136,7 +146,9 @@ describe('after every table has been truncated', () => {
     await truncate();
     await start();
     expect((await versions())[0].boss).toEqual([]);
-    expect(warnings).toEqual([expect.stringMatching(/version is empty.*DROP SCHEMA "nestjs_events" CASCADE/)]);
+    expect(warnings).toEqual([
+      expect.stringMatching(/version is empty.*DROP SCHEMA "nestjs_events" CASCADE/),
+    ]);
   });
 });
 

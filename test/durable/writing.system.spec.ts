@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import { afterEach, describe, expect, it, jest } from '@jest/globals';
 import pg from 'pg';
 import { calls, errors, fail, Ping } from '../support/app.js';
@@ -104,6 +105,58 @@ describe('a publish in a transaction', () => {
   });
 });
 
+describe('a large event', () => {
+  const incompressible = () => randomBytes(15_000).toString('base64');
+  const listeners = (count: number) => range(count).map((number) => listener(`listener-${number}`));
+
+  it.each(['outside', 'in'])(
+    'writes at most 2.5 times as much log for ten listeners as for one, %s a transaction',
+    async (where) => {
+      const { open } = await connect();
+      async function bytesOfLog(count: number) {
+        const { app, publish, transactions, drained } = await start(listeners(count), {
+          schema: `for_${count}`,
+        });
+        async function deliver() {
+          const content = incompressible();
+          const publishing = () => publish(new Parcel(content));
+          await (where === 'in' ? transactions.run(open, publishing) : publishing());
+          await drained();
+          expect(calls.splice(0)).toEqual(range(count).map(() => content));
+        }
+        await deliver();
+        const [{ before }] = await sql('SELECT pg_current_wal_insert_lsn() AS before');
+        for (let events = 0; events < 10; events++) await deliver();
+        const [{ bytes }] = await sql('SELECT (pg_current_wal_insert_lsn() - $1)::int AS bytes', [before]);
+        await app.close();
+        return bytes;
+      }
+      const [one, ten] = [await bytesOfLog(1), await bytesOfLog(10)];
+      console.log(one, ten);
+      expect(ten / one).toBeLessThanOrEqual(2.5);
+    },
+  );
+
+  it('is one statement in a transaction, and leaves no body behind if that rolls back or is none', async () => {
+    const { open, source } = await connect();
+    const { publish, transactions } = await start(listeners(3));
+    const publishing = () => publish(new Parcel(incompressible()));
+    const statements = watchStatements();
+    await expect(transactions.run(open, () => publishing().then(() => fail('no')))).rejects.toThrow('no');
+    expect(statements.ofTransactions().filter((text) => text.includes('INSERT'))).toHaveLength(1);
+    await expect(transactions.run((work) => work(source), publishing)).rejects.toThrow('is in none');
+    expect(await sql('SELECT FROM nestjs_events.durable_body')).toEqual([]);
+  });
+
+  it('shares a commit with small ones, and each arrives whole', async () => {
+    const { publish, drained } = await start([listener('a', { key: () => 'k' })]);
+    const contents = ['small', `${incompressible()}'"\\\0é\ud800`, 'small too', incompressible()];
+    await Promise.all(contents.map((content) => publish(new Parcel(content))));
+    await drained();
+    expect(calls).toEqual(contents);
+  });
+});
+
 describe('a publish that waits behind a lock', () => {
   const count = async (where: string) =>
     (await sql(`SELECT FROM pg_stat_activity WHERE datname = current_database() AND ${where}`)).length;
@@ -139,7 +192,11 @@ describe('a publish that waits behind a lock', () => {
   });
 
   it('is cancelled when the app closes', async () => {
-    const { app, publisher } = await start(undefined, { workers: false }, { options: { shutdownTimeoutMs: 100 } });
+    const { app, publisher } = await start(
+      undefined,
+      { workers: false },
+      { options: { shutdownTimeoutMs: 100 } },
+    );
     await whileLocked(async () => {
       const rejected = expect(publisher.publishEvent(new Parcel(1))).rejects.toThrow();
       await until(waiting);

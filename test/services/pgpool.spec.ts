@@ -68,7 +68,9 @@ beforeEach(async () => {
   await query(urlAt(standby.port), 'SELECT pg_wal_replay_resume()');
   await until(() => query(urlAt(standby.port, database), 'SELECT pg_wal_replay_pause()').catch(() => false));
   connectionString = urlAt(port, database);
-  expect(await query(connectionString, 'SELECT inet_server_port() AS port')).toEqual([{ port: standby.port }]);
+  expect(await query(connectionString, 'SELECT inet_server_port() AS port')).toEqual([
+    { port: standby.port },
+  ]);
 });
 
 it('installs and works behind Pgpool-II, and reads nothing from a standby that lags', async () => {
@@ -84,7 +86,9 @@ it.each(['pg', 'TypeORM', 'postgres.js'])(
       if (await transactions.run(open, () => publications.markHandled(delivery))) calls.push(content);
     };
     const providers = [listener('a', { key: () => 'k' }, handle)];
-    const { transactions, publications, publish, drained } = await server.start(providers, { connectionString });
+    const { transactions, publications, publish, drained } = await server.start(providers, {
+      connectionString,
+    });
     // An event that is stored after the commit would have another transaction's id.
     await server.sql(`CREATE TABLE orders (tx xid8 DEFAULT pg_current_xact_id()); CREATE TABLE events (LIKE orders INCLUDING ALL);
       CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN INSERT INTO events DEFAULT VALUES; RETURN NEW; END $$;

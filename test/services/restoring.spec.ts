@@ -21,7 +21,8 @@ it("restores a dump over a store in the manual's way, with its events in order",
   const env = { PATH: `${installation}/bin:${process.env.PATH}`, DATABASE_URL: connectionString };
   const run = (script: string) => execFileSync('sh', ['-ec', script], { cwd: folder, env, stdio: 'pipe' });
   const manual = readFileSync('docs/postgresql.md', 'utf8');
-  const scriptWith = (command: string) => new RegExp(`\`\`\`sh\n([^\`]*${command} [^\`]*)\`\`\``).exec(manual)![1];
+  const scriptWith = (command: string) =>
+    new RegExp(`\`\`\`sh\n([^\`]*${command} [^\`]*)\`\`\``).exec(manual)![1];
   const providers = [listener('a', { key: () => 'k' })];
 
   const before = await bootDurable({ connectionString, workers: false }, { providers });

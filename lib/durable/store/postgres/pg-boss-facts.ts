@@ -101,7 +101,11 @@ interface Catalog {
 }
 
 /** Throws if a fact does not hold. A missing index that only gives speed is a warning, unless it is being built. */
-export async function checkPgBossFacts(database: Database, schema: string, isBuilding: boolean): Promise<void> {
+export async function checkPgBossFacts(
+  database: Database,
+  schema: string,
+  isBuilding: boolean,
+): Promise<void> {
   const catalog = await readCatalog(database, schema);
   const missing = INDEXES.filter((index) => !catalog.indexes.some((found) => serves(found, index)));
   const broken = [...brokenFacts(catalog), ...missing.filter(({ isUnique }) => isUnique).map(describeIndex)];
@@ -129,7 +133,8 @@ function* brokenFacts(catalog: Catalog): Generator<string> {
   }
   for (const [name, value] of Object.entries(JOB_DEFAULTS)) {
     const column = find('job_common', name);
-    if (column && bare(column.default) !== bare(value)) yield `job_common.${name} defaults to ${value ?? 'NULL'}`;
+    if (column && bare(column.default) !== bare(value))
+      yield `job_common.${name} defaults to ${value ?? 'NULL'}`;
   }
   for (const { table, name, isRequired } of catalog.columns) {
     const isUnknown = table === 'job_common' && !Object.hasOwn(COLUMNS.job_common!, name);
@@ -138,7 +143,8 @@ function* brokenFacts(catalog: Catalog): Generator<string> {
   if (catalog.states.join() !== STATES.join()) yield `job_state is ${STATES.join(' < ')}`;
   if (!catalog.isDefaultPartition) yield 'job_common is the default partition of job';
   // A job is inserted before its queue is made.
-  if (!catalog.hasDeferredForeignKey) yield 'the foreign key from job_common.name to queue is checked at the commit';
+  if (!catalog.hasDeferredForeignKey)
+    yield 'the foreign key from job_common.name to queue is checked at the commit';
   if (!catalog.hasCreateQueue) yield 'create_queue(text, jsonb) is a function';
 }
 

@@ -4,6 +4,7 @@ import type { Outbox, OutboxRow, StoreTransaction } from '../event-store.js';
 import type { SqlExecutor } from '../../../orms/sql-executor.js';
 import { type Database, withEncodingAdvice } from './connection/database.js';
 import { escapeListenerId } from './queue-name.js';
+import { shareBodies } from './shared-bodies.js';
 import { BEGAN, type TransactionConnector } from './connection/transaction-connector.js';
 import { WriteBatcher } from './write-batcher.js';
 
@@ -17,23 +18,30 @@ export interface OutboxParts {
   readonly whenRegistered: () => Promise<void>;
 }
 
+/** One publish, as the items of two JSON arrays. */
+interface JsonItems {
+  readonly rows: string;
+  readonly bodies: string;
+}
+
 /** Writes outbox rows. In a caller's transaction it only inserts: it reads nothing, locks nothing and notifies nobody. */
 export class PostgresOutbox implements Outbox {
-  private readonly batcher: WriteBatcher;
+  private readonly batcher: WriteBatcher<JsonItems>;
   private readonly insert: string;
+  private readonly insertBodies: string;
 
   constructor(private readonly parts: OutboxParts) {
     this.insert = `INSERT INTO ${parts.schema}.durable_outbox (listener, id, data, plan, idempotency_hash)`;
-    const insertAll = `${this.insert} SELECT * FROM jsonb_to_recordset($1::text::jsonb)
-      AS x(listener text, id uuid, data jsonb, plan jsonb, hash text)`;
-    const store = async (texts: string[], timeLeftMs: number): Promise<void> => {
-      await parts.database.query(insertAll, [`[${texts.join()}]`], timeLeftMs);
-    };
-    this.batcher = new WriteBatcher({ whenReady: parts.whenRegistered, store }, parts.timeoutMs);
+    this.insertBodies = `INSERT INTO ${parts.schema}.durable_body (id, body)`;
+    this.batcher = new WriteBatcher(
+      { whenReady: parts.whenRegistered, store: (items, timeLeftMs) => this.storeBatch(items, timeLeftMs) },
+      parts.timeoutMs,
+    );
   }
 
   append(rows: readonly OutboxRow[]): Promise<void> {
-    return this.batcher.write(toJsonItems(rows));
+    const items = toJsonItems(rows);
+    return this.batcher.write(items, items.rows.length + items.bodies.length);
   }
 
   async join(handle: unknown, followed: Transaction | undefined): Promise<StoreTransaction | undefined> {
@@ -41,12 +49,24 @@ export class PostgresOutbox implements Outbox {
     if (!connection) return undefined;
     const { executor, began } = connection;
     return {
-      append: (rows) => this.appendThrough(executor, began, handle, rows).catch((error: unknown) => {
- throw withEncodingAdvice(error);
-}),
+      append: (rows) => this.appendThrough(executor, began, handle, rows),
       markHandled: (deliveryId, listenerId) =>
         this.markHandled(executor, began, handle, deliveryId, listenerId),
     };
+  }
+
+  private async storeBatch(items: readonly JsonItems[], timeLeftMs: number): Promise<void> {
+    const values = [`[${items.map(({ rows }) => rows).join()}]`];
+    let text = `${this.insert} SELECT * FROM jsonb_to_recordset($1::text::jsonb)
+      AS x(listener text, id uuid, data jsonb, plan jsonb, hash text)`;
+    const bodies = items.map((item) => item.bodies).filter(Boolean);
+    if (bodies.length > 0) {
+      values.push(`[${bodies.join()}]`);
+      text = `WITH bodies AS (
+        ${this.insertBodies} SELECT * FROM jsonb_to_recordset($2::text::jsonb) AS x(id uuid, body text)
+      ) ${text}`;
+    }
+    await this.parts.database.query(text, values, timeLeftMs);
   }
 
   // VALUES, because the server plans each such statement anew, and that is the cheapest to plan.
@@ -54,27 +74,31 @@ export class PostgresOutbox implements Outbox {
     executor: SqlExecutor,
     began: string | undefined,
     handle: unknown,
-    rows: readonly OutboxRow[],
+    wholeRows: readonly OutboxRow[],
   ): Promise<void> {
     await this.parts.whenRegistered();
+    const { rows, bodies } = shareBodies(wholeRows);
     const values: (string | null)[] = [];
-    const tuples: string[] = [];
-    for (const { listenerId, id, data, plan, idempotencyHash } of rows) {
-      const n = values.length;
-      tuples.push(
-        `($${n + 1}::text, $${n + 2}::text::uuid, $${n + 3}::text::jsonb, $${n + 4}::text::jsonb, $${n + 5}::text)`,
-      );
-      const planText = plan ? JSON.stringify(plan) : null;
-      values.push(escapeListenerId(listenerId), id, JSON.stringify(data), planText, idempotencyHash ?? null);
+    const parameter = (value: string | undefined): string => `$${values.push(value ?? null)}::text`;
+    const guard = began === undefined ? undefined : `${BEGAN} = ${parameter(began)}`;
+    const source = (tuples: string[]): string =>
+      guard ? `SELECT * FROM (VALUES ${tuples.join()}) AS v WHERE ${guard}` : `VALUES ${tuples.join()}`;
+
+    const rowTuples = rows.map(
+      ({ listenerId, id, data, plan, idempotencyHash }) =>
+        `(${parameter(escapeListenerId(listenerId))}, ${parameter(id)}::uuid, ${parameter(JSON.stringify(data))}::jsonb, ` +
+        `${parameter(plan && JSON.stringify(plan))}::jsonb, ${parameter(idempotencyHash)})`,
+    );
+    let text = `${this.insert} ${source(rowTuples)}`;
+    if (bodies.length > 0) {
+      const bodyTuples = bodies.map(({ id, body }) => `(${parameter(id)}::uuid, ${parameter(body)})`);
+      text = `WITH bodies AS (${this.insertBodies} ${source(bodyTuples)}) ${text}`;
     }
-    if (began === undefined) {
-      await executor.executeSql(`${this.insert} VALUES ${tuples.join()}`, values);
-      return;
-    }
-    const guarded = `${this.insert} SELECT * FROM (VALUES ${tuples.join()}) AS v
-      WHERE ${BEGAN} = $${values.length + 1}::text RETURNING 'yes'::text AS stored`;
-    const stored = await executor.executeSql(guarded, [...values, began]);
-    if (stored.rows.length === 0) throw notInTransaction('store a durable event', handle);
+    if (guard) text += ` RETURNING 'yes'::text AS stored`;
+    const stored = await executor.executeSql(text, values).catch((error: unknown) => {
+      throw withEncodingAdvice(error);
+    });
+    if (guard && stored.rows.length === 0) throw notInTransaction('store a durable event', handle);
   }
 
   // A second transaction waits here for the first, and inserts only if that one rolls back.
@@ -98,11 +122,12 @@ export class PostgresOutbox implements Outbox {
   }
 }
 
-function toJsonItems(rows: readonly OutboxRow[]): string {
+function toJsonItems(wholeRows: readonly OutboxRow[]): JsonItems {
+  const { rows, bodies } = shareBodies(wholeRows);
   const items = rows.map(({ listenerId, id, data, plan, idempotencyHash }) =>
     JSON.stringify({ listener: escapeListenerId(listenerId), id, data, plan, hash: idempotencyHash }),
   );
-  return items.join();
+  return { rows: items.join(), bodies: bodies.map((body) => JSON.stringify(body)).join() };
 }
 
 function notInTransaction(action: string, handle: unknown): Error {

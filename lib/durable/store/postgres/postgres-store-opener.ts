@@ -4,7 +4,12 @@ import { type EventStore, StoreOpener } from '../event-store.js';
 import { StartUpError } from './connection/database.js';
 import { EMBEDDED_PEERS, openEmbeddedDatabase } from './connection/embedded-database.js';
 import { SERVER_PEERS, ServerDatabase } from './connection/server-database.js';
-import { checkWritable, describeServer, explainStartUpError, type Server } from './connection/start-up-error.js';
+import {
+  checkWritable,
+  describeServer,
+  explainStartUpError,
+  type Server,
+} from './connection/start-up-error.js';
 import { checkPgBossFacts, KNOWN_PG_BOSS } from './pg-boss-facts.js';
 import { type Connected, dismissBoss, loadPgBoss, type PgBossLibrary } from './pg-boss-library.js';
 import { assemble } from './postgres-store.js';

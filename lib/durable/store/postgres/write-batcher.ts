@@ -7,14 +7,14 @@ const MOST_CHARACTERS = 4_000_000;
 /** Bad data, a broken constraint, a limit of the server, or a trigger that objects. */
 const CAUSED_BY_DATA = /^(22|23|54|P0)/;
 
-interface Write {
-  readonly text: string;
+interface Write<Item> {
+  readonly item: Item;
   readonly resolve: () => void;
   readonly reject: (error: unknown) => void;
 }
 
-interface Batch {
-  readonly writes: Write[];
+interface Batch<Item> {
+  readonly writes: Write<Item>[];
   characters: number;
   /** Counts from the batch's first write, so that waiting behind other batches is limited too. */
   readonly deadline: number;
@@ -22,34 +22,34 @@ interface Batch {
   readonly timer: NodeJS.Timeout;
 }
 
-export interface BatchTarget {
+export interface BatchTarget<Item> {
   /** Never rejects. */
   whenReady(): Promise<void>;
-  store(texts: string[], timeLeftMs: number): Promise<void>;
+  store(items: Item[], timeLeftMs: number): Promise<void>;
 }
 
 /** Lets concurrent writes share a commit. One batch is under way at a time, so writes keep their order. */
-export class WriteBatcher {
-  private readonly batches: Batch[] = [];
+export class WriteBatcher<Item> {
+  private readonly batches: Batch<Item>[] = [];
   private isFlushing = false;
 
   constructor(
-    private readonly target: BatchTarget,
+    private readonly target: BatchTarget<Item>,
     private readonly timeoutMs: number,
   ) {}
 
-  write(text: string): Promise<void> {
+  write(item: Item, characters: number): Promise<void> {
     const batch = this.openBatch();
-    batch.characters += text.length;
+    batch.characters += characters;
     if (!this.isFlushing) void this.flush();
-    return new Promise((resolve, reject) => batch.writes.push({ text, resolve, reject }));
+    return new Promise((resolve, reject) => batch.writes.push({ item, resolve, reject }));
   }
 
-  private openBatch(): Batch {
+  private openBatch(): Batch<Item> {
     const last = this.batches.at(-1);
     if (last?.writes.length && last.writes.length < MOST_WRITES && last.characters < MOST_CHARACTERS)
       return last;
-    const writes: Write[] = [];
+    const writes: Write<Item>[] = [];
     const giveUp = (): void => rejectAll(writes.splice(0), new DatabaseTimeoutError(this.timeoutMs));
     const deadline = performance.now() + this.timeoutMs;
     const batch = { writes, characters: 0, deadline, timer: setTimeout(giveUp, this.timeoutMs) };
@@ -70,16 +70,17 @@ export class WriteBatcher {
     this.isFlushing = false;
   }
 
-  private async storeAll(writes: Write[], deadline: number): Promise<void> {
+  private async storeAll(writes: Write<Item>[], deadline: number): Promise<void> {
     try {
       const timeLeftMs = deadline - performance.now();
       if (timeLeftMs <= 0) throw new DatabaseTimeoutError(this.timeoutMs);
-      const texts = writes.map(({ text }) => text);
-      await this.target.store(texts, timeLeftMs);
+      const items = writes.map(({ item }) => item);
+      await this.target.store(items, timeLeftMs);
       for (const { resolve } of writes) resolve();
     } catch (error) {
       // The target knows only what was left of the time.
-      if (error instanceof DatabaseTimeoutError) return rejectAll(writes, new DatabaseTimeoutError(this.timeoutMs));
+      if (error instanceof DatabaseTimeoutError)
+        return rejectAll(writes, new DatabaseTimeoutError(this.timeoutMs));
       if (writes.length === 1 || !CAUSED_BY_DATA.test(sqlStateOf(error))) return rejectAll(writes, error);
       const half = Math.ceil(writes.length / 2);
       await this.storeAll(writes.slice(0, half), deadline);
@@ -88,6 +89,6 @@ export class WriteBatcher {
   }
 }
 
-function rejectAll(writes: readonly Write[], error: unknown): void {
+function rejectAll(writes: readonly Write<unknown>[], error: unknown): void {
   for (const { reject } of writes) reject(error);
 }

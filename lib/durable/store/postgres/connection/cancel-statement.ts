@@ -19,7 +19,11 @@ interface Session {
 }
 
 /** Asks the server to cancel the statement of `busy`, until `signal` aborts. `newClient` gives one that is not connected. */
-export async function keepCancelling(busy: Client, newClient: () => Client, signal: AbortSignal): Promise<void> {
+export async function keepCancelling(
+  busy: Client,
+  newClient: () => Client,
+  signal: AbortSignal,
+): Promise<void> {
   const messengers: Client[] = [];
   try {
     while (!signal.aborted) {

@@ -17,7 +17,10 @@ export function connectionSettings(
 }
 
 /** Whether the option `ssl` has replaced the CA that the URL names. */
-export function overridesRootCertificate({ connection, connectionString }: DurableEventsModuleOptions): boolean {
+export function overridesRootCertificate({
+  connection,
+  connectionString,
+}: DurableEventsModuleOptions): boolean {
   const { connectionString: url = connectionString ?? '', ssl } = (connection ?? {}) as PoolConfig;
   return Boolean(ssl) && !('ca' in Object(ssl)) && /[?&]sslrootcert=/.test(url);
 }

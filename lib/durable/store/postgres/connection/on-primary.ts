@@ -1,6 +1,6 @@
 const SELECTS = /^\s*SELECT\b/i;
 const BEGINS_WITH_CTE = /^\s*WITH\b/i;
-const WRITES = /\b(INSERT\s+INTO|UPDATE\s+\S+\s+(\w+\s+)*SET|DELETE\s+FROM)\b/i;
+const WRITES = /\b(INSERT|UPDATE|DELETE|MERGE)\b/i;
 
 /**
  * Makes a read look like a write, so that a load balancer does not send it to a standby that lags. FOR UPDATE does

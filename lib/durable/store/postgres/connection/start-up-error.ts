@@ -67,7 +67,8 @@ function cureForTls(code: string, message: string, { options }: Opening): string
       'connection: { ssl: { ca } }'
     );
   }
-  if (code === 'ERR_TLS_CERT_ALTNAME_INVALID') return "Connect by a host name that the server's certificate has";
+  if (code === 'ERR_TLS_CERT_ALTNAME_INVALID')
+    return "Connect by a host name that the server's certificate has";
   if (code.startsWith('CERT_')) return "The server's certificate is not valid: renew it";
   if (NEEDS_TLS.test(message)) {
     return (
@@ -75,7 +76,8 @@ function cureForTls(code: string, message: string, { options }: Opening): string
       'connection: { ssl: true }. If it has no TLS, add the login to its pg_hba.conf'
     );
   }
-  if (message.includes('does not support SSL')) return 'Turn TLS on in the server, or remove "ssl" and sslmode';
+  if (message.includes('does not support SSL'))
+    return 'Turn TLS on in the server, or remove "ssl" and sslmode';
   return undefined;
 }
 

@@ -10,7 +10,8 @@ const TO_WRITE = ['SELECT', 'INSERT', 'UPDATE', 'DELETE'];
 export async function checkRights(connected: Connected, readOnly: boolean): Promise<void> {
   const { schema } = connected;
   const { denied, hidden } = await findTablesOutOfReach(connected, readOnly ? TO_READ : TO_WRITE);
-  if (denied.length > 0) throw cannotOpen(`permission denied for ${denied.join(', ')}`, cureForMissingRight(schema));
+  if (denied.length > 0)
+    throw cannotOpen(`permission denied for ${denied.join(', ')}`, cureForMissingRight(schema));
   if (hidden.length > 0) {
     throw cannotOpen(
       `row-level security keeps this role from the rows of ${hidden.join(', ')}`,
