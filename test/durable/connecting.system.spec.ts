@@ -148,7 +148,7 @@ describe('start-up', () => {
     );
     await sql(/```sql\n(GRANT.*?)```/s.exec(readFileSync('docs/postgresql.md', 'utf8'))![1]);
     await exercise({ connectionString: as('app'), migrate: false });
-    await sql('DROP TABLE nestjs_events.durable_outbox CASCADE');
+    await sql('DROP TABLE nestjs_events.durable_body');
     await expect(start([], { migrate: false })).rejects.toThrow(/is out of date/);
   });
 

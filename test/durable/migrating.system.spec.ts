@@ -34,7 +34,8 @@ describe('the schema of a newer pg-boss', () => {
     const changes = {
       'job_common.group_tier is a column of type text': 'ALTER TABLE job RENAME group_tier TO tier',
       'job_common.retry_limit is a column of type integer': 'ALTER TABLE job ALTER retry_limit TYPE bigint',
-      'job_common.priority defaults to 0': 'ALTER TABLE job ALTER priority SET DEFAULT 5',
+      'job_common.retry_count defaults to 0': 'ALTER TABLE job ALTER retry_count SET DEFAULT 1',
+'job_common.output may be NULL': 'ALTER TABLE job ALTER output SET NOT NULL',
       'a job can be inserted without job_common.tenant': 'ALTER TABLE job ADD tenant text NOT NULL',
       'job_state is created < retry < active': `ALTER TYPE job_state ADD VALUE 'held' BEFORE 'active'`,
       'job_common has a unique index on (name, singleton_key) where': 'DROP INDEX job_common_i8',
@@ -184,6 +185,23 @@ describe('the numbered steps', () => {
     await migrate();
     await exercise({ connectionString: server.url, connection: { user: 'an app' }, migrate: false });
   });
+});
+
+it('lets pg-boss inspect the jobs in every sixtieth sweep, unless it cannot start on the schema', async () => {
+  await (await start()).app.close();
+  const store = await opener.open({ connectionString: server.url });
+  async function isInspected() {
+    await inSchema('UPDATE queue SET monitor_on = NULL, monitor_claim_on = NULL');
+    for (let sweeps = 0; sweeps < 60; sweeps++) await store.cluster.sweep();
+    return (await sql('SELECT FROM nestjs_events.queue WHERE monitor_on IS NOT NULL')).length > 0;
+  }
+  try {
+    expect([await isInspected(), await isInspected()]).toEqual([true, true]);
+    await inSchema('UPDATE version SET version = version + 1');
+    expect(await isInspected()).toBe(false);
+  } finally {
+    await store.close();
+  }
 });
 
 it("keeps pg-boss's own telemetry off", async () => {

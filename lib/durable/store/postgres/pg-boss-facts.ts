@@ -27,6 +27,7 @@ const COLUMNS: Record<string, Record<string, string>> = {
     expire_seconds: 'integer',
     deletion_seconds: 'integer',
     heartbeat_seconds: 'integer',
+    group_id: 'text',
     group_tier: 'text',
     blocked: 'boolean',
     output: 'jsonb',
@@ -43,13 +44,17 @@ const COLUMNS: Record<string, Record<string, string>> = {
 /** What a new job gets in the columns that we leave out. */
 const JOB_DEFAULTS: Record<string, string | null> = {
   state: `'created'`,
-  priority: '0',
   retry_count: '0',
   blocked: 'false',
+  group_id: null,
   started_on: null,
+  heartbeat_on: null,
   completed_on: null,
   output: null,
 };
+
+/** The columns of a job in which we leave NULL. */
+const NULLABLE = ['singleton_key', 'group_id', 'group_tier', 'started_on', 'heartbeat_on', 'completed_on', 'output'];
 
 /** `state < 'active'` means that a job waits, and `state DESC` puts a retry before a new job. */
 const STATES = ['created', 'retry', 'active', 'completed', 'cancelled', 'failed'];
@@ -80,6 +85,7 @@ const INDEXES: readonly Index[] = [
     where: `state = ANY (ARRAY['created', 'retry', 'active', 'failed'])`,
     isUnique: false,
   },
+  { keys: 'name, created_on', where: '', isUnique: false },
   { keys: 'name, completed_on', where: 'completed_on IS NOT NULL', isUnique: false },
 ];
 
@@ -88,6 +94,8 @@ interface Column {
   readonly name: string;
   readonly type: string;
   readonly default: string | null;
+  readonly isNotNull: boolean;
+  /** An INSERT must give it a value. */
   readonly isRequired: boolean;
 }
 
@@ -136,6 +144,9 @@ function* brokenFacts(catalog: Catalog): Generator<string> {
     if (column && bare(column.default) !== bare(value))
       yield `job_common.${name} defaults to ${value ?? 'NULL'}`;
   }
+  for (const name of NULLABLE) {
+    if (find('job_common', name)?.isNotNull) yield `job_common.${name} may be NULL`;
+  }
   for (const { table, name, isRequired } of catalog.columns) {
     const isUnknown = table === 'job_common' && !Object.hasOwn(COLUMNS.job_common!, name);
     if (isUnknown && isRequired) yield `a job can be inserted without job_common.${name}`;
@@ -172,7 +183,7 @@ async function readCatalog(database: Database, schema: string): Promise<Catalog>
        SELECT coalesce(json_agg(json_build_object(
          'table', relname, 'name', attname, 'default', pg_get_expr(adbin, adrelid),
          'type', CASE typtype WHEN 'e' THEN typname::text ELSE format_type(atttypid, atttypmod) END,
-         'isRequired', attnotnull AND adbin IS NULL AND attidentity = '')), '[]')
+         'isNotNull', attnotnull, 'isRequired', attnotnull AND adbin IS NULL AND attidentity = '')), '[]')
        FROM pg_attribute JOIN pg_class c ON c.oid = attrelid JOIN pg_type t ON t.oid = atttypid
          LEFT JOIN pg_attrdef ON adrelid = attrelid AND adnum = attnum
        WHERE attrelid IN (jobs, queues) AND attnum > 0 AND NOT attisdropped

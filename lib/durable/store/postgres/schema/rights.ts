@@ -3,6 +3,7 @@ import type { Connected } from '../pg-boss-library.js';
 import { TABLES } from './steps.js';
 
 const USED_TABLES = ['job', 'job_common', 'queue', ...TABLES.filter((name) => name !== 'durable_version')];
+const READING_FUNCTIONS = ['durable_tally', 'durable_fingerprint'];
 const TO_READ = ['SELECT'];
 const TO_WRITE = ['SELECT', 'INSERT', 'UPDATE', 'DELETE'];
 
@@ -18,7 +19,7 @@ export async function checkRights(connected: Connected, readOnly: boolean): Prom
       'Run ALTER TABLE … DISABLE ROW LEVEL SECURITY on each, or give the role a policy FOR ALL USING (true)',
     );
   }
-  const functions = readOnly ? [] : await findDeniedFunctions(connected);
+  const functions = (await findDeniedFunctions(connected)).filter((name) => !readOnly || READING_FUNCTIONS.includes(name));
   if (functions.length > 0) {
     throw cannotOpen(
       `this role may not execute ${functions.join(', ')}`,
