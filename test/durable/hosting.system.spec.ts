@@ -95,7 +95,9 @@ describe('a role', () => {
     await sql('REVOKE EXECUTE ON ALL ROUTINES IN SCHEMA nestjs_events FROM PUBLIC');
     const { message } = await start([], store).catch((error) => error);
     expect(message).toMatch(/may not execute create_queue, durable_/);
-    await expect(countReadOnly(store.connectionString)).rejects.toThrow(/execute durable_fingerprint, durable_tally\./);
+    await expect(countReadOnly(store.connectionString)).rejects.toThrow(
+      /execute durable_fingerprint, durable_tally\./,
+    );
     await sql(`${/GRANT EXECUTE.* TO/.exec(message)![0]} limited`);
     await exercise(store);
   });

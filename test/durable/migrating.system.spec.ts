@@ -35,7 +35,7 @@ describe('the schema of a newer pg-boss', () => {
       'job_common.group_tier is a column of type text': 'ALTER TABLE job RENAME group_tier TO tier',
       'job_common.retry_limit is a column of type integer': 'ALTER TABLE job ALTER retry_limit TYPE bigint',
       'job_common.retry_count defaults to 0': 'ALTER TABLE job ALTER retry_count SET DEFAULT 1',
-'job_common.output may be NULL': 'ALTER TABLE job ALTER output SET NOT NULL',
+      'job_common.output may be NULL': 'ALTER TABLE job ALTER output SET NOT NULL',
       'a job can be inserted without job_common.tenant': 'ALTER TABLE job ADD tenant text NOT NULL',
       'job_state is created < retry < active': `ALTER TYPE job_state ADD VALUE 'held' BEFORE 'active'`,
       'job_common has a unique index on (name, singleton_key) where': 'DROP INDEX job_common_i8',

@@ -4,6 +4,7 @@ import pg from 'pg';
 import { calls, errors, fail, Ping } from '../support/app.js';
 import { useServer } from '../support/durable-server.js';
 import { listener, range, Parcel, until } from '../support/durable.js';
+import { libraries } from '../support/libraries.js';
 
 const server = useServer();
 const { start, sql, connect } = server;
@@ -49,7 +50,7 @@ describe('a publish in a transaction', () => {
     },
   );
 
-  it('notifies nobody, and locks nothing but the outbox against being dropped', async () => {
+  it('notifies nobody, and locks nothing but the outbox and its sequence against being dropped', async () => {
     const { open } = await connect();
     const { transactions, publish } = await start([listener('a', { key: () => 'k' })]);
     const statements = watchStatements();
@@ -63,6 +64,7 @@ describe('a publish in a transaction', () => {
     });
     expect(locks).toEqual([
       { locktype: 'relation', name: 'nestjs_events.durable_outbox', mode: 'RowExclusiveLock' },
+      { locktype: 'relation', name: 'nestjs_events.durable_outbox_position_seq', mode: 'RowExclusiveLock' },
     ]);
   });
 
@@ -132,7 +134,6 @@ describe('a large event', () => {
         return bytes;
       }
       const [one, ten] = [await bytesOfLog(1), await bytesOfLog(10)];
-      console.log(one, ten);
       expect(ten / one).toBeLessThanOrEqual(2.5);
     },
   );
@@ -147,6 +148,15 @@ describe('a large event', () => {
     await expect(transactions.run((work) => work(source), publishing)).rejects.toThrow('is in none');
     expect(await sql('SELECT FROM nestjs_events.durable_body')).toEqual([]);
   });
+
+  it('is stored through the transaction of each library', async () => {
+    const { publish, transactions, drained } = await start(listeners(2));
+    for (const name of Object.keys(libraries)) {
+      const content = incompressible();
+      await transactions.run((await connect(name)).open, () => publish(new Parcel(content))).then(drained);
+      expect(calls.splice(0)).toEqual([content, content]);
+    }
+  }, 120_000);
 
   it('shares a commit with small ones, and each arrives whole', async () => {
     const { publish, drained } = await start([listener('a', { key: () => 'k' })]);

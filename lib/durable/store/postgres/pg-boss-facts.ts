@@ -54,7 +54,15 @@ const JOB_DEFAULTS: Record<string, string | null> = {
 };
 
 /** The columns of a job in which we leave NULL. */
-const NULLABLE = ['singleton_key', 'group_id', 'group_tier', 'started_on', 'heartbeat_on', 'completed_on', 'output'];
+const NULLABLE = [
+  'singleton_key',
+  'group_id',
+  'group_tier',
+  'started_on',
+  'heartbeat_on',
+  'completed_on',
+  'output',
+];
 
 /** `state < 'active'` means that a job waits, and `state DESC` puts a retry before a new job. */
 const STATES = ['created', 'retry', 'active', 'completed', 'cancelled', 'failed'];

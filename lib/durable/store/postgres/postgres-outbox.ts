@@ -78,27 +78,31 @@ export class PostgresOutbox implements Outbox {
   ): Promise<void> {
     await this.parts.whenRegistered();
     const { rows, bodies } = shareBodies(wholeRows);
+    // Each is used once and in order, for an adapter that turns `$1` into `?`.
     const values: (string | null)[] = [];
     const parameter = (value: string | undefined): string => `$${values.push(value ?? null)}::text`;
-    const guard = began === undefined ? undefined : `${BEGAN} = ${parameter(began)}`;
-    const source = (tuples: string[]): string =>
-      guard ? `SELECT * FROM (VALUES ${tuples.join()}) AS v WHERE ${guard}` : `VALUES ${tuples.join()}`;
+    const guarded = (tuples: string[]): string =>
+      began === undefined
+        ? `VALUES ${tuples.join()}`
+        : `SELECT * FROM (VALUES ${tuples.join()}) AS v WHERE ${BEGAN} = ${parameter(began)}`;
 
+    let text = '';
+    if (bodies.length > 0) {
+      const bodyTuples = bodies.map(({ id, body }) => `(${parameter(id)}::uuid, ${parameter(body)})`);
+      text = `WITH bodies AS (${this.insertBodies} ${guarded(bodyTuples)}) `;
+    }
     const rowTuples = rows.map(
       ({ listenerId, id, data, plan, idempotencyHash }) =>
         `(${parameter(escapeListenerId(listenerId))}, ${parameter(id)}::uuid, ${parameter(JSON.stringify(data))}::jsonb, ` +
         `${parameter(plan && JSON.stringify(plan))}::jsonb, ${parameter(idempotencyHash)})`,
     );
-    let text = `${this.insert} ${source(rowTuples)}`;
-    if (bodies.length > 0) {
-      const bodyTuples = bodies.map(({ id, body }) => `(${parameter(id)}::uuid, ${parameter(body)})`);
-      text = `WITH bodies AS (${this.insertBodies} ${source(bodyTuples)}) ${text}`;
-    }
-    if (guard) text += ` RETURNING 'yes'::text AS stored`;
+    text += `${this.insert} ${guarded(rowTuples)}`;
+    if (began !== undefined) text += ` RETURNING 'yes'::text AS stored`;
     const stored = await executor.executeSql(text, values).catch((error: unknown) => {
       throw withEncodingAdvice(error);
     });
-    if (guard && stored.rows.length === 0) throw notInTransaction('store a durable event', handle);
+    if (began !== undefined && stored.rows.length === 0)
+      throw notInTransaction('store a durable event', handle);
   }
 
   // A second transaction waits here for the first, and inserts only if that one rolls back.

@@ -13,7 +13,7 @@ import {
 import { checkPgBossFacts, KNOWN_PG_BOSS } from './pg-boss-facts.js';
 import { type Connected, dismissBoss, loadPgBoss, type PgBossLibrary } from './pg-boss-library.js';
 import { assemble } from './postgres-store.js';
-import { bossMigrationSql, finishBuilds, migrateBoss } from './schema/pg-boss-migration.js';
+import { bossMigrationSql, type Builds, finishBuilds, migrateBoss } from './schema/pg-boss-migration.js';
 import { checkRights } from './schema/rights.js';
 import { installSteps, stepsSql } from './schema/schema-installer.js';
 import { NO_SCHEMA, readSchemaState, type SchemaState } from './schema/schema-state.js';
@@ -29,7 +29,7 @@ export class PostgresStoreOpener extends StoreOpener {
   open(options: DurableEventsModuleOptions, { readOnly = false }: Access = {}): Promise<EventStore> {
     return connect(options, readOnly, async (connected) => {
       const mayMigrate = !readOnly && options.migrate !== false;
-      const builder = await (mayMigrate ? migrateSchema(connected) : checkMigrated(connected));
+      const builder = await (mayMigrate ? migrateSchema(connected, 'background') : checkMigrated(connected));
       try {
         await checkRights(connected, readOnly);
         return await assemble(connected, options, { readOnly, builder });
@@ -43,7 +43,7 @@ export class PostgresStoreOpener extends StoreOpener {
   /** Brings the store up to date, and waits for the indexes that an app would build in the background. */
   migrate(options: DurableEventsModuleOptions): Promise<void> {
     return connect(options, false, async (connected) => {
-      const builder = await migrateSchema(connected);
+      const builder = await migrateSchema(connected, 'awaited');
       if (builder) await finishBuilds(builder).finally(() => dismissBoss(builder));
       await connected.database.close();
     });
@@ -96,12 +96,12 @@ async function connect<T>(
 }
 
 /** Resolves with a pg-boss that is still building indexes, if there is one. */
-async function migrateSchema(connected: Connected): Promise<PgBoss | undefined> {
+async function migrateSchema(connected: Connected, builds: Builds): Promise<PgBoss | undefined> {
   const { database, schema } = connected;
   const state = await readSchemaState(connected);
   const mending = await lostVersionsSql(connected, state);
   if (mending) await database.query(mending);
-  const builder = await migrateBoss(connected, state);
+  const builder = await migrateBoss(connected, state, builds);
   try {
     await checkPgBossFacts(database, schema, builder !== undefined);
     if (state.missingSteps.length > 0) await installSteps(connected, state.missingSteps);

@@ -4,16 +4,25 @@ import { StartUpError } from '../connection/database.js';
 import { type Connected, createBoss, dismissBoss, type PgBossLibrary } from '../pg-boss-library.js';
 import type { SchemaState } from './schema-state.js';
 
-/** The least that pg-boss allows between two looks for indexes to build. */
-const BUILD_INTERVAL_SECONDS = 10;
+/** Between two looks for indexes to build: the least that pg-boss allows if somebody waits, and otherwise its default. */
+const BUILD_INTERVAL_SECONDS = { awaited: 10, background: 60 };
+export type Builds = keyof typeof BUILD_INTERVAL_SECONDS;
 const POLL_MS = 200;
 
 /** Installs or upgrades pg-boss's tables. If it has indexes left to build, it is returned, and is building them. */
-export async function migrateBoss(connected: Connected, state: SchemaState): Promise<PgBoss | undefined> {
+export async function migrateBoss(
+  connected: Connected,
+  state: SchemaState,
+  builds: Builds,
+): Promise<PgBoss | undefined> {
   const { bossVersion } = state;
   if (bossVersion === 'unknown' || bossVersion > connected.library.schemaVersion) return undefined;
   // CREATE SCHEMA needs its right even if the schema is there.
-  const settings = { migrate: true, createSchema: !state.exists, bamIntervalSeconds: BUILD_INTERVAL_SECONDS };
+  const settings = {
+    migrate: true,
+    createSchema: !state.exists,
+    bamIntervalSeconds: BUILD_INTERVAL_SECONDS[builds],
+  };
   const boss = createBoss(connected, settings);
   if (bossVersion === connected.library.schemaVersion && !(await hasBuildsLeft(boss))) return undefined;
   try {

@@ -19,7 +19,9 @@ export async function checkRights(connected: Connected, readOnly: boolean): Prom
       'Run ALTER TABLE … DISABLE ROW LEVEL SECURITY on each, or give the role a policy FOR ALL USING (true)',
     );
   }
-  const functions = (await findDeniedFunctions(connected)).filter((name) => !readOnly || READING_FUNCTIONS.includes(name));
+  const functions = (await findDeniedFunctions(connected)).filter(
+    (name) => !readOnly || READING_FUNCTIONS.includes(name),
+  );
   if (functions.length > 0) {
     throw cannotOpen(
       `this role may not execute ${functions.join(', ')}`,
