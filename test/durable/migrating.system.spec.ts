@@ -34,7 +34,8 @@ describe('the schema of a newer pg-boss', () => {
     const changes = {
       'job_common.group_tier is a column of type text': 'ALTER TABLE job RENAME group_tier TO tier',
       'job_common.retry_limit is a column of type integer': 'ALTER TABLE job ALTER retry_limit TYPE bigint',
-      'job_common.priority defaults to 0': 'ALTER TABLE job ALTER priority SET DEFAULT 5',
+      'job_common.retry_count defaults to 0': 'ALTER TABLE job ALTER retry_count SET DEFAULT 1',
+      'job_common.output may be NULL': 'ALTER TABLE job ALTER output SET NOT NULL',
       'a job can be inserted without job_common.tenant': 'ALTER TABLE job ADD tenant text NOT NULL',
       'job_state is created < retry < active': `ALTER TYPE job_state ADD VALUE 'held' BEFORE 'active'`,
       'job_common has a unique index on (name, singleton_key) where': 'DROP INDEX job_common_i8',
@@ -54,7 +55,10 @@ describe('the schema of a newer pg-boss', () => {
     await inSchema('DROP INDEX job_common_i14');
     const { publish, drained } = await start();
     await publish(new Parcel(1)).then(drained);
-    expect([calls, warnings]).toEqual([[1], [expect.stringContaining('(name, state, blocked, start_after)')]]);
+    expect([calls, warnings]).toEqual([
+      [1],
+      [expect.stringContaining('(name, state, blocked, start_after)')],
+    ]);
   });
 });
 
@@ -85,7 +89,9 @@ describe('the schema of an earlier pg-boss', () => {
     await migrate();
     await inSchema(`UPDATE version SET bam_on = NULL; INSERT INTO bam (name, version, table_name, command)
       VALUES ('hopeless', 48, 'job_common', 'CREATE INDEX CONCURRENTLY x ON nestjs_events.job_common (nothing)')`);
-    await expect(migrate()).rejects.toThrow(/could not build an index \(hopeless: .*"nothing" does not exist/);
+    await expect(migrate()).rejects.toThrow(
+      /could not build an index \(hopeless: .*"nothing" does not exist/,
+    );
     expect(errors.splice(0)).toEqual([expect.stringContaining('"nothing" does not exist')]);
   });
 });
@@ -95,7 +101,12 @@ describe('after every table has been truncated', () => {
     const tables = await sql(`SELECT tablename FROM pg_tables WHERE schemaname = 'nestjs_events'`);
     const truncating = () => inSchema(`TRUNCATE ${tables.map(({ tablename }) => tablename).join()} CASCADE`);
     // It can lose a deadlock to an app that runs.
-    await until(() => truncating().then(() => true, () => false));
+    await until(() =>
+      truncating().then(
+        () => true,
+        () => false,
+      ),
+    );
   }
 
   it('the store works without a migration, and a migration records the versions again', async () => {
@@ -136,7 +147,9 @@ describe('after every table has been truncated', () => {
     await truncate();
     await start();
     expect((await versions())[0].boss).toEqual([]);
-    expect(warnings).toEqual([expect.stringMatching(/version is empty.*DROP SCHEMA "nestjs_events" CASCADE/)]);
+    expect(warnings).toEqual([
+      expect.stringMatching(/version is empty.*DROP SCHEMA "nestjs_events" CASCADE/),
+    ]);
   });
 });
 
@@ -172,6 +185,23 @@ describe('the numbered steps', () => {
     await migrate();
     await exercise({ connectionString: server.url, connection: { user: 'an app' }, migrate: false });
   });
+});
+
+it('lets pg-boss inspect the jobs in every sixtieth sweep, unless it cannot start on the schema', async () => {
+  await (await start()).app.close();
+  const store = await opener.open({ connectionString: server.url });
+  async function isInspected() {
+    await inSchema('UPDATE queue SET monitor_on = NULL, monitor_claim_on = NULL');
+    for (let sweeps = 0; sweeps < 60; sweeps++) await store.cluster.sweep();
+    return (await sql('SELECT FROM nestjs_events.queue WHERE monitor_on IS NOT NULL')).length > 0;
+  }
+  try {
+    expect([await isInspected(), await isInspected()]).toEqual([true, true]);
+    await inSchema('UPDATE version SET version = version + 1');
+    expect(await isInspected()).toBe(false);
+  } finally {
+    await store.close();
+  }
 });
 
 it("keeps pg-boss's own telemetry off", async () => {

@@ -3,6 +3,7 @@ import type { Connected } from '../pg-boss-library.js';
 import { TABLES } from './steps.js';
 
 const USED_TABLES = ['job', 'job_common', 'queue', ...TABLES.filter((name) => name !== 'durable_version')];
+const READING_FUNCTIONS = ['durable_tally', 'durable_fingerprint'];
 const TO_READ = ['SELECT'];
 const TO_WRITE = ['SELECT', 'INSERT', 'UPDATE', 'DELETE'];
 
@@ -10,14 +11,17 @@ const TO_WRITE = ['SELECT', 'INSERT', 'UPDATE', 'DELETE'];
 export async function checkRights(connected: Connected, readOnly: boolean): Promise<void> {
   const { schema } = connected;
   const { denied, hidden } = await findTablesOutOfReach(connected, readOnly ? TO_READ : TO_WRITE);
-  if (denied.length > 0) throw cannotOpen(`permission denied for ${denied.join(', ')}`, cureForMissingRight(schema));
+  if (denied.length > 0)
+    throw cannotOpen(`permission denied for ${denied.join(', ')}`, cureForMissingRight(schema));
   if (hidden.length > 0) {
     throw cannotOpen(
       `row-level security keeps this role from the rows of ${hidden.join(', ')}`,
       'Run ALTER TABLE … DISABLE ROW LEVEL SECURITY on each, or give the role a policy FOR ALL USING (true)',
     );
   }
-  const functions = readOnly ? [] : await findDeniedFunctions(connected);
+  const functions = (await findDeniedFunctions(connected)).filter(
+    (name) => !readOnly || READING_FUNCTIONS.includes(name),
+  );
   if (functions.length > 0) {
     throw cannotOpen(
       `this role may not execute ${functions.join(', ')}`,
