@@ -1,11 +1,15 @@
 import { readdirSync } from 'node:fs';
 
+// Nest CLS 7 and the packages of scripts/newest, in place of the project's own.
+const newest = Boolean(process.env.NEWEST);
+
 const shared = {
+  ...(newest && { resolver: '<rootDir>/scripts/newest/resolver.cjs' }),
   setupFilesAfterEnv: ['<rootDir>/test/support/require-esm.ts'],
   extensionsToTreatAsEsm: ['.ts'],
   transform: { '\\.ts$': ['ts-jest', { useESM: true, tsconfig: 'test/tsconfig.json' }] },
   moduleNameMapper: {
-    ...(process.env.CLS === '7' && { '^nestjs-cls$': 'nestjs-cls-7' }),
+    ...(newest && { '^nestjs-cls$': 'nestjs-cls-7' }),
     '^nestjs-context-events$': '<rootDir>/lib/index.ts',
     '^nestjs-context-events/([\\w-]+)$': '<rootDir>/lib/$1/index.ts',
     '^(\\.{1,2}/.*)\\.js$': ['$1.js', '$1.ts'],

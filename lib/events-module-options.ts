@@ -1,3 +1,4 @@
+import type { InjectionToken } from '@nestjs/common';
 import type { ApplicationContext } from './context/application-context.js';
 import type { ApplicationEventPublisher } from './context/application-event-publisher.js';
 import type { EventListenerFactory } from './listeners/event-listener-factory.js';
@@ -9,11 +10,17 @@ import {
   anObject,
   anObjectWith,
   aWholeNumber,
+  type Rule,
   type Rules,
 } from './support/check-options.js';
 
 /** The options of `EventsModule.forRoot`. */
 export interface EventsModuleOptions extends MulticasterOptions {
+  /**
+   * Database clients, or their injection tokens. An event that is published in the callback of such a client's
+   * transaction call belongs to that transaction. `[]` says that none is to be followed.
+   */
+  readonly follow?: readonly (InjectionToken | object)[];
   /** Listener objects that are not providers. */
   readonly listeners?: readonly object[];
   /** Another app that hears each event after this one's listeners. */
@@ -30,8 +37,14 @@ export interface EventsModuleOptions extends MulticasterOptions {
 
 export const OPTIONS = Symbol('EventsModuleOptions');
 
+const aTokenOrClient: Rule = {
+  expected: 'a database client or its injection token',
+  test: (value) => value !== null && ['object', 'function', 'string', 'symbol'].includes(typeof value),
+};
+
 export const moduleRules: Rules<EventsModuleOptions> = {
   ...multicasterRules,
+  follow: anArrayOf(aTokenOrClient),
   listeners: anArrayOf(anObject),
   parent: anObjectWith('publishEvent'),
   multicaster: anObjectWith('multicastEvent', 'addApplicationListener'),

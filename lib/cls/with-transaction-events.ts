@@ -37,6 +37,7 @@ export function withTransactionEvents<Connection, Handle, Options>(
           'Run: npm install @nestjs-cls/transactional@^3.3 nestjs-cls@^6.3',
       );
     }
+    follower.clients.noteAdapterOf(connection);
     return followed(adapter.optionsFactory(connection, extras.slice(0, -1)), follower);
   };
   return wrapper;
@@ -57,7 +58,8 @@ function followed<Handle, Options>(
     savepoint: boolean,
   ): Promise<unknown> => {
     let handle: Handle | undefined;
-    return follower.follow<Handle | undefined, unknown>(
+    const parent = savepoint ? follower.scope.current(inner) : undefined;
+    return follower.watch<Handle | undefined, unknown>(
       (attempt) =>
         begin(
           () => attempt(handle),
@@ -67,8 +69,7 @@ function followed<Handle, Options>(
           },
         ),
       () => work(),
-      savepoint ? follower.scope.current(inner) : undefined,
-      (opened) => new ClsLibrary(cls, inner, opened),
+      (opened) => ({ handle: opened, parent, library: new ClsLibrary(cls, inner, opened) }),
     );
   };
 

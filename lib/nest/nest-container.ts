@@ -20,6 +20,31 @@ export function findProvider<T>(
   return undefined;
 }
 
+export interface ProviderView {
+  readonly token: InjectionToken;
+  /** The class that Nest constructs, or else the token. */
+  readonly type: unknown;
+  readonly isSingleton: boolean;
+  /** Of a singleton. */
+  readonly instance: unknown;
+}
+
+/** A token comes once for each module that provides it. */
+export function providersOf(modules: ModulesContainer): ProviderView[] {
+  const wrappers = [...modules.values()].flatMap((module) => [...module.providers.values()]);
+  return wrappers.map((wrapper) => ({
+    token: wrapper.token,
+    type: wrapper.isNotMetatype ? wrapper.token : wrapper.metatype,
+    isSingleton: !wrapper.isTransient && wrapper.isDependencyTreeStatic(),
+    instance: wrapper.instance as unknown,
+  }));
+}
+
+/** Whether `Test.createTestingModule` made the app. */
+export function isTestingModule(modules: ModulesContainer): boolean {
+  return [...modules.values()].some((module) => module.metatype.name === 'RootTestModule');
+}
+
 export function checkSingleRoot(modules: ModulesContainer, type: { readonly name: string }): void {
   const roots = [...modules.values()].filter((module) => module.metatype === type && module.isGlobal);
   if (roots.length === 1) return;

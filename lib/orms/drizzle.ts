@@ -1,16 +1,25 @@
 import { chainOf } from '../support/reflection.js';
+import type { ClientInterceptor } from './client-interceptor.js';
+import { type DatabaseLibrary, hasMethods, type Peek, PROBE } from './database-library.js';
 import { recognisePg } from './pg.js';
 import { recognisePostgresJs } from './postgres-js.js';
-import type { Recognition, RunSql } from './recogniser.js';
+import { hasFunctions, type Recognition, type RunSql } from './recogniser.js';
 
 const ENTITY_KIND = Symbol.for('drizzle:entityKind');
 
 interface DrizzleHandle {
   readonly session?: { readonly client?: unknown };
-  execute(query: { getSQL(): object }): PromiseLike<unknown[] | { rows: unknown[] }>;
+  execute(query: string | { getSQL(): object }): PromiseLike<unknown[] | { rows: unknown[] }>;
 }
 
-export function recogniseDrizzle(handle: unknown): Recognition {
+export const drizzle: DatabaseLibrary = {
+  name: 'Drizzle',
+  recogniseHandle,
+  probe: (handle) => (hasFunctions<DrizzleHandle>(handle, 'execute') ? handle.execute(PROBE) : undefined),
+  clients: { find, intercept },
+};
+
+function recogniseHandle(handle: unknown): Recognition {
   const kinds = kindsOf(handle);
   if (kinds.length === 0) return undefined;
   if (!kinds.some((kind) => kind.startsWith('Pg'))) return 'other-database';
@@ -43,4 +52,21 @@ function throughExecute(database: DrizzleHandle): RunSql {
       throw (error as Error).cause ?? error;
     }
   };
+}
+
+function find(value: object, peek: Peek): object | undefined {
+  // The result of `withReplicas` opens its transactions on the primary.
+  const primary = peek('$primary') as object | undefined;
+  if (!hasMethods(peek, 'transaction', 'selectDistinct', 'insert', 'with')) return undefined;
+  // A synchronous SQLite driver commits when the callback returns, and so cannot wait for a listener.
+  return peek('resultKind') === 'sync' ? undefined : (primary ?? value);
+}
+
+function intercept(database: object, interceptor: ClientInterceptor, savepointOf?: object): void {
+  interceptor.transactionCall(database, 'transaction', {
+    describe: () => (handle: object) => {
+      intercept(handle, interceptor, handle);
+      return { handle, savepointOf };
+    },
+  });
 }

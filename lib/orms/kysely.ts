@@ -1,3 +1,5 @@
+import type { ClientInterceptor } from './client-interceptor.js';
+import { type DatabaseLibrary, hasMethods, PROBE } from './database-library.js';
 import { hasFunctions, type Recognition } from './recogniser.js';
 
 const QUERY_ID = { queryId: 'nestjs-context-events' };
@@ -13,6 +15,28 @@ interface KyselyHandle {
   withoutPlugins(): KyselyHandle;
 }
 
+const DERIVING_METHODS = [
+  'withPlugin',
+  'withoutPlugins',
+  'withSchema',
+  'withTables',
+  '$extendTables',
+  '$omitTables',
+  '$pickTables',
+];
+
+export const kysely: DatabaseLibrary = {
+  name: 'Kysely',
+  recogniseHandle: recogniseKysely,
+  probe: (handle) =>
+    hasFunctions<KyselyHandle>(handle, 'executeQuery') ? handle.executeQuery(compiled(PROBE, [])) : undefined,
+  clients: {
+    find: (value, peek) =>
+      hasMethods(peek, 'transaction', 'selectFrom', 'withoutPlugins') ? value : undefined,
+    intercept,
+  },
+};
+
 export function recogniseKysely(handle: unknown): Recognition {
   if (!hasFunctions<KyselyHandle>(handle, 'executeQuery', 'getExecutor', 'withoutPlugins')) return undefined;
   // The dialect is private and a bundler may rename its classes, but only PostgreSQL's writes `$1`.
@@ -20,8 +44,39 @@ export function recogniseKysely(handle: unknown): Recognition {
   // A plugin may rewrite the rows, as ParseJSONResultsPlugin does.
   const database = handle.withoutPlugins();
   return async (sql, parameters) => {
-    const query = { kind: 'RawNode', sqlFragments: [sql], parameters: [] };
-    const result = await database.executeQuery({ sql, parameters, query, queryId: QUERY_ID });
+    const result = await database.executeQuery(compiled(sql, parameters));
     return result.rows;
   };
+}
+
+function compiled(sql: string, parameters: unknown[]): object {
+  const query = { kind: 'RawNode', sqlFragments: [sql], parameters: [] };
+  return { sql, parameters, query, queryId: QUERY_ID };
+}
+
+function intercept(database: object, interceptor: ClientInterceptor): void {
+  interceptor.handsOut(database, 'transaction', (builder: object) => interceptBuilder(builder, interceptor));
+  interceptor.handsOut(database, 'connection', (builder: object) =>
+    interceptConnection(builder, interceptor),
+  );
+  for (const name of DERIVING_METHODS) {
+    interceptor.handsOut(database, name, (derived: object) => intercept(derived, interceptor));
+  }
+}
+
+function interceptBuilder(builder: object, interceptor: ClientInterceptor): void {
+  interceptor.transactionCall(builder, 'execute', { describe: () => (handle) => ({ handle }) });
+  for (const name of ['setIsolationLevel', 'setAccessMode']) {
+    interceptor.handsOut(builder, name, (next: object) => interceptBuilder(next, interceptor));
+  }
+}
+
+function interceptConnection(builder: object, interceptor: ClientInterceptor): void {
+  interceptor.replace(builder, 'execute', (execute, self, [callback, ...rest]) => {
+    const onConnection = (database: object): unknown => {
+      intercept(database, interceptor);
+      return (callback as (database: object) => unknown)(database);
+    };
+    return execute.call(self, onConnection, ...rest);
+  });
 }

@@ -1,18 +1,23 @@
-import { hasFunctions, type Recognition, transactionEnded } from './recogniser.js';
+import { type DatabaseLibrary, PROBE } from './database-library.js';
+import { hasFunctions, type Recognition, transactionAborted, transactionEnded } from './recogniser.js';
 
 export interface PgClient {
-  query(text: string, values: unknown[]): Promise<{ rows: unknown[] }>;
+  query(text: string, values?: unknown[]): Promise<{ rows: unknown[] }>;
 }
 
 interface PgHandle extends PgClient {
   readonly connect: unknown;
   /** A client */
   readonly escapeIdentifier?: unknown;
+  readonly readyForQuery?: boolean;
+  readonly getTransactionStatus?: () => unknown;
   /** A client of a pool */
   readonly release?: unknown;
   /** A pool */
   readonly totalCount?: unknown;
 }
+
+export const pg: DatabaseLibrary = { name: 'pg', recogniseHandle: recognisePg, probe };
 
 export function recognisePg(handle: unknown): Recognition {
   if (!hasFunctions<PgHandle>(handle, 'query')) return undefined;
@@ -29,4 +34,12 @@ export function recognisePg(handle: unknown): Recognition {
 export async function rowsOf(client: PgClient, text: string, values: unknown[]): Promise<unknown[]> {
   const result = await client.query(text, values);
   return result.rows;
+}
+
+// Also serves what only imitates pg's `query`, as PGlite does.
+function probe(handle: unknown): Promise<unknown> | undefined {
+  if (!hasFunctions<PgHandle>(handle, 'query')) return undefined;
+  // pg rejects a query before the new status arrives, so the status holds only while nothing is under way.
+  if (handle.readyForQuery !== true || !handle.getTransactionStatus) return handle.query(PROBE);
+  return handle.getTransactionStatus() === 'E' ? Promise.reject(transactionAborted()) : Promise.resolve();
 }

@@ -1,4 +1,6 @@
-import { hasFunctions, type Recognition } from './recogniser.js';
+import type { ClientInterceptor } from './client-interceptor.js';
+import { type DatabaseLibrary, hasMethods, PROBE } from './database-library.js';
+import { hasFunctions, type Recognition, transactionAborted } from './recogniser.js';
 
 const RAW_QUERY_FAILED = /Raw query failed\. Code: `(\w{5})`\. Message: `(.*?)(?:\nDETAIL: .*)?`\s*$/s;
 
@@ -8,7 +10,22 @@ interface PrismaHandle {
   readonly _activeProvider?: unknown;
 }
 
-export function recognisePrisma(handle: unknown): Recognition {
+interface PrismaClient {
+  readonly $transaction: unknown;
+}
+
+export const prisma: DatabaseLibrary = {
+  name: 'Prisma',
+  recogniseHandle,
+  probe: (handle) => (hasFunctions<PrismaHandle>(handle, '$queryRawUnsafe') ? probe(handle) : undefined),
+  clients: {
+    find: (value, peek) =>
+      hasMethods(peek, '$transaction', '$queryRawUnsafe', '$executeRawUnsafe') ? value : undefined,
+    intercept: (client, interceptor) => intercept(client as PrismaClient, interceptor, new WeakSet()),
+  },
+};
+
+function recogniseHandle(handle: unknown): Recognition {
   if (!hasFunctions<PrismaHandle>(handle, '$queryRawUnsafe')) return undefined;
   const provider = handle._activeProvider;
   if (typeof provider === 'string' && !provider.includes('postgres')) return 'other-database';
@@ -30,7 +47,26 @@ function databaseErrorIn(error: unknown): Error | undefined {
   return code ? Object.assign(new Error(message), { code }) : undefined;
 }
 
-function transactionAborted(): Error {
-  const message = 'current transaction is aborted, because an earlier statement in it failed';
-  return Object.assign(new Error(message), { code: '25P02' });
+async function probe(handle: PrismaHandle): Promise<void> {
+  try {
+    if (await handle.$queryRawUnsafe(PROBE)) return;
+  } catch {
+    // The error may be that of another statement of the batch, so ask again.
+  }
+  await handle.$queryRawUnsafe(PROBE);
+}
+
+// A handle is a Proxy of its client, so it has the client's replaced method, and a change to it would change the client.
+function intercept(client: PrismaClient, interceptor: ClientInterceptor, handles: WeakSet<object>): void {
+  interceptor.transactionCall(client, '$transaction', {
+    describe: (self) => (handle: object) => {
+      const savepointOf = handles.has(self) ? self : undefined;
+      handles.add(handle);
+      return { handle, savepointOf };
+    },
+  });
+  interceptor.handsOut(client, '$extends', (extended: PrismaClient) => {
+    // An extension inherits from the first client, and not from the one that it extends.
+    if (extended.$transaction !== client.$transaction) intercept(extended, interceptor, handles);
+  });
 }

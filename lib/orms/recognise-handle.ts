@@ -1,27 +1,7 @@
-import { recogniseDrizzle } from './drizzle.js';
-import { recogniseKnex } from './knex.js';
-import { recogniseKysely } from './kysely.js';
-import { recogniseMikroOrm } from './mikro-orm.js';
-import { recognisePg } from './pg.js';
-import { recognisePostgresJs } from './postgres-js.js';
-import { recognisePrisma } from './prisma.js';
+import { LIBRARIES } from './libraries.js';
 import type { RunSql } from './recogniser.js';
-import { recogniseSequelize } from './sequelize.js';
 import type { SqlExecutor } from './sql-executor.js';
-import { recogniseTypeOrm } from './typeorm.js';
 import { withoutParameters } from './without-parameters.js';
-
-const RECOGNISERS = [
-  recogniseDrizzle,
-  recogniseTypeOrm,
-  recognisePg,
-  recognisePostgresJs,
-  recognisePrisma,
-  recogniseKnex,
-  recogniseKysely,
-  recogniseMikroOrm,
-  recogniseSequelize,
-];
 
 /**
  * Recognises a library's transaction by its shape, so that no library has to be installed.
@@ -31,8 +11,8 @@ const RECOGNISERS = [
  * text with lower-case names. For a pool or a root client it either rejects or runs in autocommit.
  */
 export function recogniseHandle(handle: unknown): SqlExecutor | 'other-database' | undefined {
-  for (const recognise of RECOGNISERS) {
-    const recognition = recognise(handle);
+  for (const library of LIBRARIES) {
+    const recognition = library.recogniseHandle(handle);
     if (recognition === 'other-database') return recognition;
     if (recognition) return executorOf(recognition);
   }

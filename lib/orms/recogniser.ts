@@ -26,3 +26,8 @@ export function transactionEnded(library: string): Error {
       'Await the publish inside the transaction.',
   );
 }
+
+export function transactionAborted(): Error {
+  const message = 'current transaction is aborted, because an earlier statement in it failed';
+  return Object.assign(new Error(message), { code: '25P02' });
+}

@@ -1,3 +1,5 @@
+import { classNameOf } from '../support/log.js';
+
 /** The options of `EventTransactions.run`. */
 export interface TransactionOptions {
   /** `open` makes a savepoint in the current transaction, and not a transaction of its own. */
@@ -5,7 +7,7 @@ export interface TransactionOptions {
 }
 
 /**
- * Lets `phase` and `durable` listeners follow a transaction that your library opens. Inject it by type.
+ * Lets `phase` and `durable` listeners follow a transaction that the module option `follow` does not cover. Inject it by type.
  *
  * @example
  * ```ts
@@ -28,4 +30,15 @@ export abstract class EventTransactions {
     work: (handle: Handle) => Result | PromiseLike<Result>,
     options?: TransactionOptions,
   ): Promise<Result>;
+
+  /**
+   * Does what the module option `follow` does, for a client that is made later, such as a tenant's. Following a
+   * client twice is following it once. Throws for a client of an unknown library.
+   */
+  follow(client: object): void {
+    throw new TypeError(
+      `${classNameOf(this)} cannot follow a ${classNameOf(client)}, because it does not override follow(). ` +
+        'Override it, or inject the EventTransactions of EventsModule.',
+    );
+  }
 }

@@ -14,6 +14,8 @@ type Task = () => Promise<void>;
 /** Puts `phase` listeners off, and tells other features which transaction a publish belongs to. Inject it by type. */
 export class TransactionPlugin implements EventPlugin {
   readonly scope: TransactionScope;
+  /** Whether the app has had a listener that depends on how a transaction ends. */
+  hasDependentListeners = false;
 
   constructor(
     private readonly host: PluginHost,
@@ -40,7 +42,8 @@ export class TransactionPlugin implements EventPlugin {
   }
 
   route(unfiltered: Listener): Listener | undefined {
-    const { phase, fallbackExecution } = unfiltered.options;
+    const { phase, fallbackExecution, durable } = unfiltered.options;
+    if (phase || durable) this.hasDependentListeners = true;
     if (!phase) return undefined;
     // The condition is asked when the phase has come, as in Spring.
     const listener = filtered(unfiltered);
@@ -90,7 +93,8 @@ export class TransactionPlugin implements EventPlugin {
 function warnOfSkip({ id }: Listener, phase: TransactionPhase, { event }: Publication): Promise<void> {
   logWarning(
     `${id} was skipped for ${classNameOf(event)}, because it runs at ${phase} and no transaction was open. ` +
-      'Await the publish inside EventTransactions.run(), after start-up, or set fallbackExecution: true. ' +
+      'Await the publish inside a transaction of a client that is in the option "follow", or inside ' +
+      'EventTransactions.run(), after start-up, or set fallbackExecution: true. ' +
       'This is logged once.',
   );
   return DONE;

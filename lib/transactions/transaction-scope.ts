@@ -39,40 +39,39 @@ export class TransactionScope implements EventPlugin {
     return { transaction, handle: transaction.handle, sequence: this.sequence };
   }
 
-  begin(
-    handle: unknown,
-    parent: Transaction | undefined,
-    library: TransactionLibrary | undefined,
-  ): Transaction {
-    let enclosing = this.storage?.getStore();
+  /** The last transaction that the running code has entered, even if that has ended or is suspended. */
+  get innermost(): Transaction | undefined {
+    return this.storage?.getStore();
+  }
+
+  begin(handle: unknown, parent: Transaction | undefined): Transaction {
+    let enclosing = this.innermost;
     // A loop that starts each transaction from the last would otherwise keep them all alive.
     while (enclosing && !enclosing.root.isOpen) enclosing = enclosing.enclosing;
-    const transaction = new Transaction(handle ?? parent?.handle, enclosing, parent, library);
+    const transaction = new Transaction(handle ?? parent?.handle, enclosing, parent);
     this.unfinished.add(transaction);
     return transaction;
   }
 
-  enter<T>(transaction: Transaction, task: () => T): T {
-    this.storage ??= new AsyncLocalStorage();
-    for (const host of this.waitingHosts) host.use(this);
-    this.waitingHosts.clear();
+  enter<T>(transaction: Transaction | undefined, task: () => T): T {
+    if (!this.storage) {
+      this.storage = new AsyncLocalStorage();
+      for (const host of this.waitingHosts) host.use(this);
+      this.waitingHosts.clear();
+    }
     return this.storage.run(transaction, task);
   }
 
   end(transaction: Transaction, succeeded: boolean): Promise<void> {
     this.unfinished.delete(transaction);
+    if (!transaction.root.hasEvents) return transaction.end(succeeded);
     return this.enter(transaction, () => transaction.end(succeeded));
   }
 
   /** Runs `task` outside every transaction, ours and the library's, and keeps the rest of the async context. */
   detach<T>(task: () => T): T {
-    const leaving = (transaction: Transaction | undefined): T => {
-      if (!transaction) return task();
-      const next = (): T => leaving(transaction.enclosing);
-      return transaction.library ? transaction.library.leave(next) : next();
-    };
-    const innermost = this.storage?.getStore();
-    return innermost ? this.storage!.run(undefined, leaving, innermost) : task();
+    const { innermost } = this;
+    return innermost ? this.enter(undefined, () => leaveLibraries(innermost, task)) : task();
   }
 
   disable(): void {
@@ -81,9 +80,8 @@ export class TransactionScope implements EventPlugin {
 
   /** The open transaction; with `connection`, the open one on that data source. */
   current(connection?: unknown): Transaction | undefined {
-    for (let next = this.storage?.getStore(); next; next = next.enclosing) {
-      const { library } = next;
-      if (library && (!library.isCurrent() || (connection && connection !== library.connection))) continue;
+    for (let next = this.innermost; next; next = next.enclosing) {
+      if (!next.libraries.every((library) => isCurrentOn(library, connection))) continue;
       // What outlives a savepoint is still in the transaction around it.
       let open: Transaction | undefined = next;
       while (open && !open.isOpen) open = open.parent;
@@ -93,10 +91,22 @@ export class TransactionScope implements EventPlugin {
   }
 
   // A savepoint may share its handle with the transaction around it, so the caller's own come first, innermost first.
-  private withHandle(handle: unknown): Transaction | undefined {
-    for (let next = this.storage?.getStore(); next; next = next.enclosing) {
+  withHandle(handle: unknown): Transaction | undefined {
+    for (let next = this.innermost; next; next = next.enclosing) {
       if (next.handle === handle && this.unfinished.has(next)) return next;
     }
     return [...this.unfinished].findLast((transaction) => transaction.handle === handle);
   }
+}
+
+function isCurrentOn(library: TransactionLibrary, connection: unknown): boolean {
+  if (library.isCurrent?.() === false) return false;
+  return !connection || !library.connection || connection === library.connection;
+}
+
+function leaveLibraries<T>(transaction: Transaction | undefined, task: () => T, index = 0): T {
+  if (!transaction) return task();
+  const library = transaction.libraries[index];
+  if (!library) return leaveLibraries(transaction.enclosing, task);
+  return library.leave(() => leaveLibraries(transaction, task, index + 1));
 }

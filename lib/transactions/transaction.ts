@@ -1,17 +1,14 @@
 import type { PluginHost } from '../context/plugin-host.js';
 import type { TransactionPhase } from '../listeners/transaction-phase.js';
+import type { LibraryContext } from '../orms/opened-transaction.js';
 import { DONE } from '../support/promises.js';
 
 /** A library that keeps its own note of the current transaction, as `@nestjs-cls/transactional` does. */
-export interface TransactionLibrary {
+export interface TransactionLibrary extends LibraryContext {
   /** The same for all transactions on one data source. */
-  readonly connection: unknown;
-  /** False where the library has suspended the transaction. */
-  isCurrent(): boolean;
-  /** Runs `task` where the library does not see the transaction. */
-  leave<T>(task: () => T): T;
+  readonly connection?: unknown;
   /** Makes the library forget the transaction, which has ended. */
-  forget(): void;
+  forget?(): void;
 }
 
 /** A call that waits for a phase. */
@@ -31,6 +28,7 @@ export class Transaction {
   /** Settles, and is cleared, when the last write has finished. */
   private writing: Promise<unknown> | undefined;
   private readonly savepointLibraries: TransactionLibrary[] = [];
+  readonly libraries: TransactionLibrary[] = [];
   /** Whether anything was published in it, and so can depend on how it ends. */
   hasEvents = false;
 
@@ -40,10 +38,7 @@ export class Transaction {
     readonly enclosing: Transaction | undefined,
     /** The transaction that this is a savepoint of. */
     readonly parent: Transaction | undefined,
-    readonly library: TransactionLibrary | undefined,
-  ) {
-    if (parent && library) this.root.savepointLibraries.push(library);
-  }
+  ) {}
 
   get root(): Transaction {
     return this.parent?.root ?? this;
@@ -56,6 +51,11 @@ export class Transaction {
   /** This, or the transaction that has taken over its events. */
   get successor(): Transaction {
     return this.state === 'released' ? this.parent!.successor : this;
+  }
+
+  addLibrary(library: TransactionLibrary): void {
+    this.libraries.push(library);
+    if (this.parent && library.forget) this.root.savepointLibraries.push(library);
   }
 
   /** If the phase has passed, `call` is settled now, and the promise is that of the call. */
@@ -81,11 +81,15 @@ export class Transaction {
     return outcome;
   }
 
-  /** Runs `BEFORE_COMMIT`, round after round while its listeners publish more. */
-  async beforeCommit({ maxDepth, maxPendingEvents }: PluginHost['limits']): Promise<void> {
+  /** Runs `BEFORE_COMMIT`, round after round while its listeners publish more. Unless more work follows, it then takes no more writes. */
+  async beforeCommit(
+    { maxDepth, maxPendingEvents }: PluginHost['limits'],
+    moreWorkFollows = false,
+  ): Promise<void> {
     for (let round = 0; this.state === 'open'; round++) {
       while (this.writing) await this.writing;
       const due = this.take((call) => call.phase === 'BEFORE_COMMIT' && !this.parent);
+      if (due.length === 0 && moreWorkFollows) return;
       if (due.length === 0) this.seal();
       try {
         if (due[0] && round > 0 && (round >= maxDepth || due.length > maxPendingEvents))
@@ -98,16 +102,20 @@ export class Transaction {
   }
 
   /** Takes no more writes, and waits for those under way, since the handle is about to be given back. */
-  async stopWriting(): Promise<void> {
+  stopWriting(): Promise<unknown> {
     this.seal();
-    await this.writing;
+    return this.writing ?? DONE;
   }
 
   /** Runs the later phases, or hands the events of a savepoint that succeeded to its parent. */
-  async end(succeeded: boolean): Promise<void> {
+  end(succeeded: boolean): Promise<void> {
     const { parent } = this;
     this.state = succeeded ? (parent ? 'released' : 'committed') : 'rolled back';
-    if (!parent) for (const library of [this.library, ...this.savepointLibraries]) library?.forget();
+    if (!parent) for (const library of [...this.libraries, ...this.savepointLibraries]) library.forget?.();
+    return this.deferred.length > 0 ? this.settleDeferred() : DONE;
+  }
+
+  private async settleDeferred(): Promise<void> {
     for (const call of this.take(() => true).reverse()) {
       const outcome = this.defer(call);
       if (outcome !== DONE) await outcome;

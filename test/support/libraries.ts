@@ -6,6 +6,8 @@ export interface Library {
   source: any;
   open: (work) => Promise<any>;
   savepoint: (handle) => (work) => Promise<any>;
+  /** The library has no call for it. */
+  makesSavepointsByHand?: boolean;
   sql: (handle, text: string) => Promise<unknown>;
   close: () => Promise<unknown>;
 }
@@ -99,12 +101,14 @@ export const libraries: Record<string, (url: string) => Promise<Library>> = {
     pool.on('acquire', (client) => borrowed.add(client));
     pool.on('release', (_error, client) => borrowed.delete(client));
     const source = createPrismaClient('postgresql', new PrismaPg(pool));
+    const nests = !source._clientVersion.startsWith('6.');
     const sql = async (tx, text) => tx.$queryRawUnsafe(text);
     return {
       source,
       // The defaults of 2 and 5 seconds are too short for hundreds of transactions on a busy machine.
       open: (work) => source.$transaction(work, { maxWait: 60_000, timeout: 60_000 }),
-      savepoint: savepointsBy(sql),
+      savepoint: nests ? (tx) => (work) => tx.$transaction(work) : savepointsBy(sql),
+      makesSavepointsByHand: !nests,
       sql,
       async close() {
         await source.$disconnect();
@@ -133,6 +137,7 @@ export const libraries: Record<string, (url: string) => Promise<Library>> = {
       source,
       open: (work) => source.transaction().execute(work),
       savepoint: savepointsBy(sql),
+      makesSavepointsByHand: true,
       sql,
       close: () => source.destroy(),
     };

@@ -10,23 +10,30 @@ const require = createRequire(import.meta.url);
  * What `prisma generate` writes for a schema with `engineType = "client"` and no models: a call of Prisma's runtime
  * with these settings. Making that call here needs no download and writes no file.
  */
-export function createPrismaClient(provider: 'postgresql' | 'sqlite', adapter: object) {
-  const compiler = `@prisma/client/runtime/query_compiler_bg.${provider}`;
-  const PrismaClient = require('@prisma/client/runtime/client.js').getPrismaClient({
+export function prismaClientClass(provider: 'postgresql' | 'sqlite') {
+  const { version } = require('@prisma/client/package.json');
+  const compiler = `@prisma/client/runtime/query_compiler${version.startsWith('6.') ? '' : '_fast'}_bg.${provider}`;
+  const url = version.startsWith('6.') ? 'url = env("DATABASE_URL")' : '';
+  return require('@prisma/client/runtime/client.js').getPrismaClient({
     generator: { name: 'client', config: { engineType: 'client' }, previewFeatures: [] },
-    clientVersion: require('@prisma/client/package.json').version,
+    clientVersion: version,
     activeProvider: provider,
     datasourceNames: ['db'],
     inlineDatasources: {},
-    inlineSchema: `datasource db {\n  provider = "${provider}"\n  url = env("DATABASE_URL")\n}`,
+    inlineSchema: `datasource db {\n  provider = "${provider}"\n  ${url}\n}`,
     runtimeDataModel: { models: {}, enums: {}, types: {} },
+    parameterizationSchema: { strings: [], graph: 'AAAA' },
     dirname: tmpdir(),
     relativePath: '',
     compilerWasm: {
+      importName: './query_compiler_fast_bg.js',
       getRuntime: async () => require(`${compiler}.js`),
       getQueryCompilerWasmModule: async () =>
         new WebAssembly.Module(Buffer.from(require(`${compiler}.wasm-base64.js`).wasm, 'base64')),
     },
   });
-  return new PrismaClient({ adapter });
+}
+
+export function createPrismaClient(provider: 'postgresql' | 'sqlite', adapter: object) {
+  return new (prismaClientClass(provider))({ adapter });
 }

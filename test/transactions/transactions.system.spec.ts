@@ -11,20 +11,9 @@ import { TransactionalAdapterTypeOrm } from '@nestjs-cls/transactional-adapter-t
 import { ClsModule, ClsService } from 'nestjs-cls';
 import { EventTransactions, TransactionPhase } from 'nestjs-context-events';
 import { withTransactionEvents } from 'nestjs-context-events/cls';
-import {
-  boot,
-  calls,
-  compile,
-  errors,
-  fail,
-  gate,
-  Ping,
-  Pong,
-  type Setup,
-  turn,
-  warnings,
-} from '../support/app.js';
+import { boot, calls, compile, errors, fail, gate, Ping, Pong, turn, warnings } from '../support/app.js';
 import { libraries, type Library } from '../support/libraries.js';
+import { callsOf, committed, listening, rolledBack } from '../support/phases.js';
 import { Postgres, query } from '../support/postgres.js';
 
 const postgres = new Postgres();
@@ -37,28 +26,20 @@ beforeEach(() => query(url, 'TRUNCATE rows'));
 afterAll(() => postgres.destroy());
 
 const saved = async () => (await query(url, 'SELECT id FROM rows ORDER BY id')).map(({ id }) => id);
-const committed = (value: number) =>
-  ['BEFORE_COMMIT', 'AFTER_COMMIT', 'AFTER_COMPLETION'].map((p) => `${p} ${value}`);
-const rolledBack = (value: number) => [`AFTER_ROLLBACK ${value}`, `AFTER_COMPLETION ${value}`];
-const callsOf = (value: number) => calls.filter((call) => String(call).endsWith(` ${value}`));
-
-async function listening(setup?: Setup, start = boot) {
-  const parts = await start(setup);
-  for (const phase of Object.values(TransactionPhase)) {
-    parts.multicaster.on(Ping, ({ value }) => void calls.push(`${phase} ${value}`), { phase, id: phase });
-  }
-  return { ...parts, transactions: parts.app.get(EventTransactions) };
-}
 
 const adapters = {
   TypeORM: () => new TransactionalAdapterTypeOrm({ dataSourceToken: 'db' }),
   Drizzle: () => new TransactionalAdapterDrizzleOrm({ drizzleInstanceToken: 'db' }),
 };
 
+const followable = Object.keys(libraries).filter((name) => name !== 'pg');
+
 describe.each([
   ...Object.keys(libraries).map((name) => [name, 'run']),
-  ...Object.keys(adapters).map((name) => [name, 'cls']),
+  ...followable.flatMap((name) => ['follow', 'follow and run'].map((through) => [name, through])),
+  ...Object.keys(adapters).flatMap((name) => ['cls', 'follow and cls'].map((through) => [name, through])),
 ])('%s through %s', (name, through) => {
+  const hasCls = through.endsWith('cls');
   let library: Library;
   beforeAll(async () => void (library = await libraries[name](url)));
   afterAll(() => library.close());
@@ -72,20 +53,23 @@ describe.each([
     const plugin = () =>
       new ClsPluginTransactional({ imports: [db], adapter: withTransactionEvents(adapters[name]()) });
     const parts = await listening({
-      imports: through === 'cls' ? [ClsModule.forRoot({ plugins: [plugin()] })] : [],
+      options: through.startsWith('follow') ? { follow: ['db'] } : {},
+      imports: hasCls ? [ClsModule.forRoot({ plugins: [plugin()] })] : [db],
     });
-    const host: any = through === 'cls' ? parts.app.get(TransactionHost) : undefined;
+    const host: any = hasCls ? parts.app.get(TransactionHost) : undefined;
+    const run = (open, work, options?) =>
+      through === 'follow' ? open(work) : parts.transactions.run(open, work, options);
     return {
       ...parts,
       host,
       transaction: (work): Promise<any> =>
-        host
-          ? host.withTransaction(Propagation.RequiresNew, () => work(host.tx))
-          : parts.transactions.run(library.open, work),
+        host ? host.withTransaction(Propagation.RequiresNew, () => work(host.tx)) : run(library.open, work),
       savepoint: (handle, work): Promise<any> =>
         host
           ? host.withTransaction(Propagation.Nested, () => work(host.tx))
-          : parts.transactions.run(library.savepoint(handle), work, { savepoint: true }),
+          : library.makesSavepointsByHand
+            ? parts.transactions.run(library.savepoint(handle), work, { savepoint: true })
+            : run(library.savepoint(handle), work, { savepoint: through === 'run' }),
       place: async (handle, id: number) => {
         await library.sql(handle, `INSERT INTO rows VALUES (${id})`);
         await parts.publish(new Ping(id));
@@ -181,9 +165,9 @@ describe.each([
     expect(calls).toEqual(rolledBack(1));
   });
 
-  it('keeps 200 transactions at once apart', async () => {
+  it('keeps many transactions at once apart', async () => {
     const { transaction, place } = await start();
-    const ids = Array.from({ length: 200 }, (_, id) => id);
+    const ids = Array.from({ length: through.startsWith('follow') ? 30 : 200 }, (_, id) => id);
     await Promise.allSettled(
       ids.map((id) => transaction((tx) => place(tx, id).then(() => id % 2 && fail('odd')))),
     );
@@ -211,7 +195,7 @@ describe.each([
     expect(warnings).toHaveLength(4);
   });
 
-  if (through !== 'cls') return;
+  if (!hasCls) return;
 
   it('saves what an after-commit listener writes through the host, and keeps the request context', async () => {
     const { app, transaction, multicaster, publish, host } = await start();

@@ -1,0 +1,92 @@
+import type { ModulesContainer } from '@nestjs/core';
+import type { EventPlugin } from '../core/plugin.js';
+import { isTestingModule, type ProviderView, providersOf } from '../nest/nest-container.js';
+import { recogniseMock } from '../orms/mock-client.js';
+import { glimpseClient, recogniseClient } from '../orms/recognise-client.js';
+import { isObject } from '../support/check-options.js';
+import { logWarning } from '../support/log.js';
+import type { FollowedClients } from './followed-clients.js';
+import type { TransactionPlugin } from './transaction-plugin.js';
+
+const PLACE = 'EventsModule, "follow"';
+
+/** Follows the clients that the module option `follow` names, and warns of those that it leaves out. */
+export class FollowOptionPlugin implements EventPlugin {
+  constructor(
+    private readonly entries: readonly unknown[] | undefined,
+    private readonly modules: ModulesContainer,
+    private readonly clients: FollowedClients,
+    private readonly transactions: TransactionPlugin,
+  ) {}
+
+  explore(): void {
+    for (const entry of this.entries ?? []) {
+      // The clients of Knex and postgres.js are functions, as a class is.
+      if (isObject(entry) || recogniseClient(entry)) this.clients.add(PLACE, entry);
+      else this.followToken(entry);
+    }
+  }
+
+  // Late, so that a client which a start-up hook follows does not count.
+  bootstrap(): void {
+    if (this.entries?.length === 0 || !this.transactions.hasDependentListeners) return;
+    const names = this.unfollowedProviders().map(({ token }) => sourceOf(token));
+    if (names.length === 0) return;
+    const cure = this.entries
+      ? `Add ${names.join(', ')} to the option "follow" of EventsModule.`
+      : `Add the option: EventsModule.forRoot({ follow: [${names.join(', ')}] }). ` +
+        'If every transaction goes through EventTransactions.run(), say so with follow: [].';
+    logWarning(
+      `The transactions of ${names.join(', ')} are not followed, so durable listeners run for work that is ` +
+        `rolled back, and listeners with a phase are skipped. ${cure}`,
+    );
+  }
+
+  close(): void {
+    this.clients.close();
+  }
+
+  abort(): void {
+    this.clients.close();
+  }
+
+  private followToken(token: unknown): void {
+    const place = `${PLACE}, ${sourceOf(token)}`;
+    const providers = providersOf(this.modules).filter((provider) => provider.token === token);
+    if (providers.length === 0) {
+      throw new Error(
+        `${place}: no module provides this token. Name the token by which the client is injected, or pass a ` +
+          'client that is made later to EventTransactions.follow().',
+      );
+    }
+    for (const { instance, isSingleton } of providers) {
+      if (!isSingleton) {
+        throw new Error(
+          `${place}: this provider is not a singleton. Name the client that it comes from, or pass each ` +
+            'instance to EventTransactions.follow().',
+        );
+      }
+      this.clients.add(
+        place,
+        instance,
+        isTestingModule(this.modules) ? recogniseMock(instance, token) : undefined,
+      );
+    }
+  }
+
+  /** One for each client, although several tokens may give it. */
+  private unfollowedProviders(): ProviderView[] {
+    const byClient = new Map<object, ProviderView>();
+    for (const provider of providersOf(this.modules)) {
+      const client = provider.isSingleton ? glimpseClient(provider.instance, provider.type) : undefined;
+      if (client && !this.clients.covers(client) && !byClient.has(client)) byClient.set(client, provider);
+    }
+    return [...new Map([...byClient.values()].map((provider) => [provider.token, provider])).values()];
+  }
+}
+
+/** A token as it is written in code. */
+function sourceOf(token: unknown): string {
+  if (typeof token === 'function') return token.name;
+  return typeof token === 'symbol' ? (token.description ?? 'Symbol()') : `'${String(token)}'`;
+}
