@@ -1,13 +1,15 @@
-import { PGlite, type Transaction } from '@electric-sql/pglite';
 import { BadRequestException, Body, Controller, Post } from '@nestjs/common';
-import { ApplicationEventPublisher, EventTransactions } from 'nestjs-context-events';
+import { pgTable, serial, text } from 'drizzle-orm/pg-core';
+import { PgliteDatabase } from 'drizzle-orm/pglite';
+import { ApplicationEventPublisher } from 'nestjs-context-events';
 import { OrderPlaced } from './order.events.js';
+
+const orders = pgTable('orders', { id: serial().primaryKey(), item: text() });
 
 @Controller('orders')
 export class OrdersController {
   constructor(
-    private readonly database: PGlite,
-    private readonly transactions: EventTransactions,
+    private readonly database: PgliteDatabase,
     private readonly publisher: ApplicationEventPublisher,
   ) {}
 
@@ -21,14 +23,12 @@ export class OrdersController {
     ) {
       throw new BadRequestException('Send JSON such as {"item":"tea","quantity":2}.');
     }
-    return this.transactions.run(
-      (work) => this.database.transaction(work),
-      async (transaction: Transaction) => {
-        const insert = 'INSERT INTO orders (item) VALUES ($1) RETURNING id';
-        const id = `o-${(await transaction.query<{ id: number }>(insert, [item])).rows[0]!.id}`;
-        await this.publisher.publishEvent(new OrderPlaced(this, id, item, quantity));
-        return { id };
-      },
-    );
+    // The module follows this database, so the event commits or rolls back with the order.
+    return this.database.transaction(async (transaction) => {
+      const [order] = await transaction.insert(orders).values({ item }).returning();
+      const id = `o-${order!.id}`;
+      await this.publisher.publishEvent(new OrderPlaced(this, id, item, quantity));
+      return { id };
+    });
   }
 }

@@ -1,6 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import { PGlite } from '@electric-sql/pglite';
-import { type DynamicModule, Module, type OnApplicationShutdown } from '@nestjs/common';
+import { type DynamicModule, Inject, Module, type OnApplicationShutdown } from '@nestjs/common';
+import { drizzle, PgliteDatabase } from 'drizzle-orm/pglite';
 import { ClsModule, type ClsService } from 'nestjs-cls';
 import { EventsModule } from 'nestjs-context-events';
 import { clsPropagator } from 'nestjs-context-events/cls';
@@ -8,10 +9,12 @@ import { DurableEventsModule } from 'nestjs-context-events/durable';
 import { OrdersController } from './orders.controller.js';
 import { Billing, Buyer, Mailer, Status, Stock } from './shop.listeners.js';
 
+type Database = PgliteDatabase & { $client: PGlite };
+
 // The shop's own data, in memory.
-async function openDatabase(): Promise<PGlite> {
-  const database = await PGlite.create();
-  await database.exec('CREATE TABLE orders (id serial PRIMARY KEY, item text)');
+async function openDatabase(): Promise<Database> {
+  const database = drizzle(await PGlite.create());
+  await database.execute('CREATE TABLE orders (id serial PRIMARY KEY, item text)');
   return database;
 }
 
@@ -20,12 +23,15 @@ function noteTenant(cls: ClsService, request: IncomingMessage): void {
 }
 
 @Module({
-  imports: [EventsModule.forRoot(), ClsModule.forRoot({ middleware: { mount: true, setup: noteTenant } })],
+  imports: [
+    EventsModule.forRoot({ follow: [PgliteDatabase] }),
+    ClsModule.forRoot({ middleware: { mount: true, setup: noteTenant } }),
+  ],
   controllers: [OrdersController],
-  providers: [{ provide: PGlite, useFactory: openDatabase }, Stock, Buyer, Mailer, Billing, Status],
+  providers: [{ provide: PgliteDatabase, useFactory: openDatabase }, Stock, Buyer, Mailer, Billing, Status],
 })
 export class ShopModule implements OnApplicationShutdown {
-  constructor(private readonly database: PGlite) {}
+  constructor(@Inject(PgliteDatabase) private readonly database: Database) {}
 
   static storingJobsIn(dataDir: string): DynamicModule {
     const propagators = [clsPropagator(['tenant'])];
@@ -33,6 +39,6 @@ export class ShopModule implements OnApplicationShutdown {
   }
 
   onApplicationShutdown(): Promise<void> {
-    return this.database.close();
+    return this.database.$client.close();
   }
 }

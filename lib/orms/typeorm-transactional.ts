@@ -1,5 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { createRequire } from 'node:module';
+import Module from 'node:module';
 import { resolve } from 'node:path';
 import { logWarning } from '../support/log.js';
 import type { LibraryContext } from './opened-transaction.js';
@@ -38,8 +38,9 @@ export function transactionalContextOf(dataSource: object, handle: unknown): Lib
 function findPackage(dataSource: object, name: string): Package | undefined {
   for (const from of [process.argv[1] ?? 'main.js', 'main.js']) {
     try {
-      const found = createRequire(resolve(from))(PACKAGE) as Package;
-      if (found.getDataSourceByName(name) === dataSource) return found;
+      // Not a named import, whose argument a bundler would try to work out.
+      const found = Module.createRequire(resolve(from))(`${PACKAGE}/dist/common/index.js`) as Package;
+      if (found.getDataSourceByName(name) === dataSource && 'getTransactionalContext' in found) return found;
     } catch {
       // Not installed there.
     }

@@ -30,14 +30,15 @@ export class FollowOptionPlugin implements EventPlugin {
   // Late, so that a client which a start-up hook follows does not count.
   bootstrap(): void {
     if (this.entries?.length === 0 || !this.transactions.hasDependentListeners) return;
-    const names = this.unfollowedProviders().map(({ token }) => sourceOf(token));
-    if (names.length === 0) return;
+    const tokens = new Set(this.unfollowedProviders().map(({ token }) => token));
+    if (tokens.size === 0) return;
+    const names = [...tokens].map(sourceOf).join(', ');
     const cure = this.entries
-      ? `Add ${names.join(', ')} to the option "follow" of EventsModule.`
-      : `Add the option: EventsModule.forRoot({ follow: [${names.join(', ')}] }). ` +
+      ? `Add ${names} to the option "follow" of EventsModule.`
+      : `Add the option: EventsModule.forRoot({ follow: [${names}] }). ` +
         'If every transaction goes through EventTransactions.run(), say so with follow: [].';
     logWarning(
-      `The transactions of ${names.join(', ')} are not followed, so durable listeners run for work that is ` +
+      `The transactions of ${names} are not followed, so durable listeners run for work that is ` +
         `rolled back, and listeners with a phase are skipped. ${cure}`,
     );
   }
@@ -74,14 +75,15 @@ export class FollowOptionPlugin implements EventPlugin {
     }
   }
 
-  /** One for each client, although several tokens may give it. */
+  /** One for each client, and rather the client itself than what stands for it. */
   private unfollowedProviders(): ProviderView[] {
     const byClient = new Map<object, ProviderView>();
     for (const provider of providersOf(this.modules)) {
       const client = provider.isSingleton ? glimpseClient(provider.instance, provider.type) : undefined;
-      if (client && !this.clients.covers(client) && !byClient.has(client)) byClient.set(client, provider);
+      if (!client || this.clients.covers(client)) continue;
+      if (byClient.get(client)?.instance !== client) byClient.set(client, provider);
     }
-    return [...new Map([...byClient.values()].map((provider) => [provider.token, provider])).values()];
+    return [...byClient.values()];
   }
 }
 

@@ -16,6 +16,7 @@ class OrdersController {
 
   @Post()
   place(): Promise<void> {
+    // pg has no transaction call that the option "follow" could follow.
     return this.transactions.run(inTransaction, async (client: PoolClient) => {
       const { rows } = await client.query<{ id: string }>('INSERT INTO orders DEFAULT VALUES RETURNING id');
       await this.publisher.publishEvent(new OrderPlaced(this, rows[0]!.id, 'tea', 1));

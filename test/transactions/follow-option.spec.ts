@@ -1,0 +1,168 @@
+import { describe, expect, it, jest } from '@jest/globals';
+import { Scope } from '@nestjs/common';
+import { NestFactory } from '@nestjs/core';
+import knex from 'knex';
+import { EventsModule, EventTransactions } from 'nestjs-context-events';
+import pg from 'pg';
+import { boot, calls, compile, fail, Ping, type Setup, warnings } from '../support/app.js';
+import { committed, listening, rolledBack } from '../support/phases.js';
+import { prismaClientClass } from '../support/prisma.js';
+
+// With no connection it opens nothing.
+const client = () => knex({ client: 'pg' });
+const providing = (useValue: unknown): Setup => ({ providers: [{ provide: 'db', useValue }] });
+
+describe('start-up fails', () => {
+  it.each<[string, Setup, RegExp]>([
+    [
+      'a client of another library',
+      { options: { follow: [new pg.Pool()] } },
+      /cannot follow this BoundPool.*EventTransactions.run\(\)/,
+    ],
+    [
+      'the token of one',
+      { ...providing(new pg.Pool()), options: { follow: ['db'] } },
+      /'db': cannot follow.*EventTransactions.run/,
+    ],
+    [
+      'a token that nothing provides',
+      { options: { follow: [class Missing {}] } },
+      /Missing: no module provides this token/,
+    ],
+    [
+      'a scoped provider',
+      {
+        providers: [{ provide: 'db', useFactory: client, scope: Scope.REQUEST }],
+        options: { follow: ['db'] },
+      },
+      /not a singleton.*EventTransactions.follow/,
+    ],
+    [
+      'an import that is still undefined',
+      { options: { follow: [undefined as any] } },
+      /"follow" must be an array/,
+    ],
+  ])('for %s', async (_, setup, message) => {
+    await expect(boot(setup)).rejects.toThrow(message);
+  });
+
+  it('for a plain object, outside a TestingModule', async () => {
+    const root = {
+      module: class Root {},
+      ...providing({ tx() {} }),
+      imports: [EventsModule.forRoot({ follow: ['db'] })],
+    };
+    const starting = NestFactory.createApplicationContext(root, { logger: false, abortOnError: false });
+    await expect(starting).rejects.toThrow(/cannot follow this Object/);
+  });
+
+  it('and leaves the other clients as they were', async () => {
+    const db = client();
+    const before = Object.getOwnPropertyDescriptor(db, 'transaction');
+    await expect(boot({ options: { follow: [db, 'missing'] } })).rejects.toThrow(/no module provides/);
+    expect(Object.getOwnPropertyDescriptor(db, 'transaction')).toEqual(before);
+  });
+});
+
+describe('a mock in a TestingModule', () => {
+  it('is followed, stays a spy, and gets no statement of ours', async () => {
+    const manager = { query: jest.fn() };
+    const mock = { transaction: jest.fn((work: any) => work(manager)) };
+    const { publish } = await listening({
+      ...providing(client()),
+      options: { follow: ['db'] },
+      override: (builder) => builder.overrideProvider('db').useValue(mock),
+    });
+    await mock.transaction(() => publish(new Ping(1)));
+    await expect(mock.transaction(() => publish(new Ping(2)).then(() => fail('work')))).rejects.toThrow(
+      'work',
+    );
+    mock.transaction.mockReturnValueOnce('canned');
+    expect(await mock.transaction(() => fail('never called'))).toBe('canned');
+    expect(calls).toEqual([...committed(1), ...rolledBack(2)]);
+    expect(mock.transaction).toHaveBeenCalledTimes(3);
+    expect(manager.query).not.toHaveBeenCalled();
+  });
+
+  it('may be a class of its own under the class of a client', async () => {
+    class PrismaService extends prismaClientClass('postgresql') {}
+    class Fake {
+      $transaction(work) {
+        return work(this);
+      }
+    }
+    const { app, publish } = await listening({
+      providers: [{ provide: PrismaService, useClass: Fake }],
+      options: { follow: [PrismaService] },
+    });
+    await app.get(PrismaService).$transaction(() => publish(new Ping(1)));
+    expect(calls).toEqual(committed(1));
+  });
+
+  it('may be empty, or a Proxy that makes up its members', async () => {
+    const deep: any = new Proxy(
+      {},
+      { get: (target, key) => (key === 'then' ? undefined : (target[key] ??= jest.fn())) },
+    );
+    await boot({ ...providing({}), options: { follow: ['db'] } });
+    const { publish } = await listening({ ...providing(deep), options: { follow: ['db'] } });
+    deep.$transaction.mockImplementation((work) => work(deep));
+    await deep.$transaction(() => publish(new Ping(1)));
+    expect(calls).toEqual(committed(1));
+  });
+});
+
+describe('the warning of a client that nothing follows', () => {
+  async function warningsOf(setup: Setup, before = (_transactions: EventTransactions) => {}) {
+    const { app, transactions } = await listening(setup, compile);
+    before(transactions);
+    await app.init();
+    return warnings.splice(0);
+  }
+
+  it('comes unless the client is followed, or follow is empty, or no listener needs it', async () => {
+    const db = client();
+    expect(await warningsOf(providing(db))).toEqual([expect.stringContaining("follow: ['db']")]);
+    expect(await warningsOf({ ...providing(db), options: { follow: [] } })).toEqual([]);
+    expect(await warningsOf(providing(db), (transactions) => transactions.follow(db))).toEqual([]);
+    await boot(providing(db));
+    expect(warnings).toEqual([]);
+  });
+
+  it('runs no getter and wakes no proxy', async () => {
+    const asked: PropertyKey[] = [];
+    const note = (_target, key) => void asked.push(key);
+    const proxy = new Proxy(
+      {},
+      { get: note, has: (...args) => Boolean(note(...args)), getOwnPropertyDescriptor: note },
+    );
+    const getters = Object.defineProperty({}, 'transaction', { get: () => note(0, 'transaction') });
+    const providers = [proxy, Object.create(proxy), getters].map((useValue, id) => ({
+      provide: `p${id}`,
+      useValue,
+    }));
+    expect(await warningsOf({ providers })).toEqual([]);
+    expect(asked.filter((key) => /transaction|begin|primary/.test(String(key)))).toEqual([]);
+  });
+});
+
+describe('EventTransactions.follow', () => {
+  it('refuses what it cannot follow, and changes nothing once the app has closed', async () => {
+    const { app, transactions } = await listening();
+    expect(() => transactions.follow(new pg.Pool())).toThrow(/^EventTransactions.follow\(\): cannot follow/);
+    await app.close();
+    const db = client();
+    const before = Object.getOwnPropertyDescriptor(db, 'transaction');
+    transactions.follow(db);
+    expect(Object.getOwnPropertyDescriptor(db, 'transaction')).toEqual(before);
+  });
+
+  it('need not be implemented by a subclass', () => {
+    class Own extends EventTransactions {
+      async run(open, work) {
+        return open(work);
+      }
+    }
+    expect(() => new Own().follow(client())).toThrow(/Own cannot follow.*Override it/);
+  });
+});
