@@ -36,7 +36,7 @@ export function providersOf(modules: ModulesContainer): ProviderView[] {
     token: wrapper.token,
     type: wrapper.isNotMetatype ? wrapper.token : wrapper.metatype,
     isSingleton: !wrapper.isTransient && wrapper.isDependencyTreeStatic(),
-    instance: wrapper.instance as unknown,
+    instance: wrapper.instance,
   }));
 }
 

@@ -1,5 +1,4 @@
 import { entryOf } from '../support/maps.js';
-import type { LibraryClients } from './database-library.js';
 import type { OpenedTransaction, TransactionWatcher } from './opened-transaction.js';
 
 type Method = (...args: unknown[]) => unknown;
@@ -11,6 +10,9 @@ export interface TransactionCall<Self, Handle> {
   /** The methods that the library's promise has beyond those of a promise. */
   readonly promiseMethods?: readonly string[];
 }
+
+/** Replaces the methods of one library's client. */
+export type Intercept = (client: object, interceptor: ClientInterceptor) => void;
 
 const interceptors = new WeakMap<object, ClientInterceptor>();
 
@@ -26,10 +28,10 @@ export class ClientInterceptor {
 
   private constructor(private readonly client: object) {}
 
-  static of(client: object, clients: Pick<LibraryClients, 'intercept'>): ClientInterceptor {
+  static of(client: object, intercept: Intercept): ClientInterceptor {
     return entryOf(interceptors, client, () => {
       const interceptor = new ClientInterceptor(client);
-      clients.intercept(client, interceptor);
+      intercept(client, interceptor);
       interceptor.isInstalled = true;
       return interceptor;
     });

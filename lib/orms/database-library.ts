@@ -1,4 +1,4 @@
-import type { ClientInterceptor } from './client-interceptor.js';
+import type { Intercept } from './client-interceptor.js';
 import type { Recognition } from './recogniser.js';
 
 /** The comment keeps Pgpool-II from sending it to a standby, whose transaction is not the one that failed. */
@@ -24,7 +24,7 @@ export interface DatabaseLibrary {
 export interface LibraryClients {
   /** The object to intercept, if `value` is a client of this library or stands for one. */
   find(value: object, peek: Peek): object | undefined;
-  intercept(client: object, interceptor: ClientInterceptor): void;
+  readonly intercept: Intercept;
 }
 
 export function hasMethods(peek: Peek, ...names: string[]): boolean {

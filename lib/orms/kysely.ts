@@ -1,6 +1,6 @@
 import type { ClientInterceptor } from './client-interceptor.js';
 import { type DatabaseLibrary, hasMethods, PROBE } from './database-library.js';
-import { hasFunctions, type Recognition } from './recogniser.js';
+import { hasFunctions, type Recognition, transactionEnded } from './recogniser.js';
 
 const QUERY_ID = { queryId: 'nestjs-context-events' };
 const ONE_PARAMETER = {
@@ -13,6 +13,9 @@ interface KyselyHandle {
   executeQuery(query: object): Promise<{ rows: unknown[] }>;
   getExecutor(): { compileQuery(node: object, queryId: object): { sql: string } };
   withoutPlugins(): KyselyHandle;
+  /** Of the result of `startTransaction`, which MikroORM 7 uses too. */
+  readonly isCommitted?: boolean;
+  readonly isRolledBack?: boolean;
 }
 
 const DERIVING_METHODS = [
@@ -37,13 +40,15 @@ export const kysely: DatabaseLibrary = {
   },
 };
 
-export function recogniseKysely(handle: unknown): Recognition {
+export function recogniseKysely(handle: unknown, library = 'Kysely'): Recognition {
   if (!hasFunctions<KyselyHandle>(handle, 'executeQuery', 'getExecutor', 'withoutPlugins')) return undefined;
   // The dialect is private and a bundler may rename its classes, but only PostgreSQL's writes `$1`.
   if (handle.getExecutor().compileQuery(ONE_PARAMETER, QUERY_ID).sql !== '$1') return 'other-database';
   // A plugin may rewrite the rows, as ParseJSONResultsPlugin does.
   const database = handle.withoutPlugins();
   return async (sql, parameters) => {
+    // The copy is not told of the end, and would write in the next transaction of its connection.
+    if (handle.isCommitted || handle.isRolledBack) throw transactionEnded(library);
     const result = await database.executeQuery(compiled(sql, parameters));
     return result.rows;
   };

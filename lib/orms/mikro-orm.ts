@@ -40,7 +40,7 @@ function recogniseHandle(handle: unknown): Recognition {
   // MongoDB's session
   if (hasFunctions<{ endSession: unknown }>(transaction, 'endSession')) return 'other-database';
   // MikroORM 6 is built on Knex, and 7 on Kysely.
-  return recogniseKnex(transaction, 'MikroORM') ?? recogniseKysely(transaction);
+  return recogniseKnex(transaction, 'MikroORM') ?? recogniseKysely(transaction, 'MikroORM');
 }
 
 function find(value: object, peek: Peek): object | undefined {

@@ -11,7 +11,7 @@ export function recogniseMock(value: unknown, token: unknown): RecognisedClient 
   if (Object(value) !== value) return undefined;
   const isMock =
     isClientClass(token) || types.isProxy(value) || typeof value === 'function' || isPlain(value);
-  return isMock ? { client: value as object, clients: { intercept } } : undefined;
+  return isMock ? { client: value as object, intercept } : undefined;
 }
 
 // Not by comparing with Object.prototype, of which a test's sandbox has its own.

@@ -1,12 +1,13 @@
 import { types } from 'node:util';
 import { chainOfClass } from '../support/reflection.js';
-import type { LibraryClients, Peek } from './database-library.js';
+import type { Intercept } from './client-interceptor.js';
+import type { Peek } from './database-library.js';
 import { LIBRARIES } from './libraries.js';
 
 export interface RecognisedClient {
   /** The object to intercept. It is the same for all that stand for one client, as an ORM and its manager do. */
   readonly client: object;
-  readonly clients: Pick<LibraryClients, 'intercept'>;
+  readonly intercept: Intercept;
 }
 
 export const FOLLOWED_LIBRARIES = LIBRARIES.filter(({ clients }) => clients).map(({ name }) => name);
@@ -39,7 +40,7 @@ export function isClientClass(type: unknown): boolean {
 function find(value: object, peek: Peek): RecognisedClient | undefined {
   for (const { clients } of LIBRARIES) {
     const client = clients?.find(value, peek);
-    if (clients && client) return { client, clients };
+    if (clients && client) return { client, intercept: clients.intercept };
   }
   return undefined;
 }

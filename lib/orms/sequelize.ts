@@ -66,7 +66,7 @@ function probe(handle: unknown): Promise<unknown> | undefined {
   const owner = (Object(handle) as SequelizeTransaction).sequelize;
   if (!isSequelize(owner)) return undefined;
   const options = { transaction: handle, logging: false, retry: { max: 1 } };
-  return owner.query(PROBE, options).catch((error: { original?: unknown }) => {
+  return owner.query(PROBE, options).catch((error: Error & { original?: Error }) => {
     throw error.original ?? error;
   });
 }

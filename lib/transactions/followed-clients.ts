@@ -19,9 +19,9 @@ export class FollowedClients {
   add(place: string, value: unknown, mock?: RecognisedClient): void {
     const recognised = recogniseClient(value) ?? mock;
     if (!recognised) throw unknownClient(place, value);
-    const { client, clients } = recognised;
+    const { client, intercept } = recognised;
     if (this.isClosed || this.followed.has(client)) return;
-    const interceptor = ClientInterceptor.of(client, clients);
+    const interceptor = ClientInterceptor.of(client, intercept);
     interceptor.addWatcher(this.watcher);
     this.followed.add(client);
     const reference = new WeakRef(interceptor);

@@ -4,7 +4,7 @@ import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, it, jest 
 import pg from 'pg';
 import { recogniseHandle } from '../../lib/orms/recognise-handle.js';
 import type { SqlExecutor } from '../../lib/orms/sql-executor.js';
-import { isAborted } from '../../lib/transactions/aborted-transaction.js';
+import { isAborted } from '../../lib/orms/aborted-transaction.js';
 import { fail } from '../support/app.js';
 import { drizzleOnPostgresJs, libraries, type Library } from '../support/libraries.js';
 import { Postgres, query } from '../support/postgres.js';
@@ -346,9 +346,9 @@ describe('another database', () => {
 });
 
 it('recognises handles without importing a package', () => {
-  const folder = 'lib/durable/handles';
+  const folder = 'lib/orms';
   const sources = readdirSync(folder).map((file) => readFileSync(`${folder}/${file}`, 'utf8'));
   const imported = [...sources.join().matchAll(/(?:from |import ?\(?|require\()'(.*?)'/g)];
   expect(imported.length).toBeGreaterThan(0);
-  expect(imported.map(([, path]) => path).filter((path) => !path.startsWith('.'))).toEqual([]);
+  expect(imported.map(([, path]) => path).filter((path) => !/^(\.|node:)/.test(path))).toEqual([]);
 });

@@ -4,9 +4,12 @@ import pg from 'pg';
 import { calls, compile, fail, gate, Ping, Pong, warnings } from '../support/app.js';
 import { bootDurable, listener, Parcel } from '../support/durable.js';
 import { libraries, type Library } from '../support/libraries.js';
+import { disableAsyncHooksAfterAll } from '../support/async-hooks.js';
 import { callsOf, committed, listening, rolledBack } from '../support/phases.js';
 import { Postgres, query } from '../support/postgres.js';
 import { prismaClientClass } from '../support/prisma.js';
+
+disableAsyncHooksAfterAll();
 
 const postgres = new Postgres();
 let url: string;
@@ -332,7 +335,7 @@ describe('MikroORM', () => {
 });
 
 it("takes an async listener out of Sequelize's CLS transaction", async () => {
-  const { createNamespace, destroyNamespace } = await import('cls-hooked' as string);
+  const { createNamespace, destroyNamespace } = await import('cls-hooked');
   const { source, multicaster, publish } = await following('Sequelize');
   source.constructor.useCLS(createNamespace('sequelize'));
   try {

@@ -16,10 +16,14 @@ import {
   Transactional,
 } from 'typeorm-transactional';
 import { calls, compile, fail, Ping, Pong, type Setup, warnings } from '../support/app.js';
+import { disableAsyncHooksAfterAll } from '../support/async-hooks.js';
 import { callsOf, committed, listening, rolledBack } from '../support/phases.js';
 import { Postgres, query } from '../support/postgres.js';
 import { prismaClientClass } from '../support/prisma.js';
 
+disableAsyncHooksAfterAll();
+
+const require = createRequire(import.meta.url);
 const postgres = new Postgres();
 let url: string;
 beforeAll(async () => {
@@ -90,7 +94,7 @@ describe('@nestjs/typeorm', () => {
     }
     const events = EventsModule.forRootAsync({
       inject: [DataSource],
-      useFactory: (source) => ({ follow: [source] }),
+      useFactory: (source: DataSource) => ({ follow: [source] }),
     });
     const builder = Test.createTestingModule({ imports: [events, imports()[0]], providers: [Seeder] });
     await (await (await builder.compile()).init()).close();
@@ -138,12 +142,12 @@ it('follows a PrismaService in each module that provides it', async () => {
 
 // Its version 6 is for Nest 11, and its version 7 for MikroORM 7. The runs with those have it.
 const hasMikroOrmModule =
-  process.env.NEWEST ?? createRequire(import.meta.url)('@nestjs/core/package.json').version.startsWith('11.');
+  process.env.NEWEST ?? require('@nestjs/core/package.json').version.startsWith('11.');
 
 (hasMikroOrmModule ? it.each : it.skip.each)(['MikroORM', 'EntityManager'])(
   'follows the %s of @mikro-orm/nestjs, and the forks of requests',
   async (token) => {
-    const { MikroOrmModule } = await import('@mikro-orm/nestjs' as string);
+    const { MikroOrmModule } = await import(String('@mikro-orm/nestjs'));
     const library = await import('@mikro-orm/postgresql');
     const driver = library.PostgreSqlDriver;
     const useFactory = () => ({
@@ -171,7 +175,11 @@ describe.each([
   [StorageDriver.CLS_HOOKED, 'after'],
 ])('typeorm-transactional with %s, set up %s start-up,', (storageDriver, order) => {
   let source: DataSource;
-  beforeAll(() => void initializeTransactionalContext({ storageDriver }));
+  beforeAll(() => {
+    // The package would keep the first driver.
+    delete require('typeorm-transactional/dist/storage/index.js').storage.driver;
+    initializeTransactionalContext({ storageDriver });
+  });
   afterEach(async () => {
     deleteDataSourceByName('default');
     await source.destroy();
