@@ -143,6 +143,9 @@ describe.each([
     expect([calls, await saved()]).toEqual([[], []]);
   });
 
+  // The rest is the same as with follow alone.
+  if (through === 'follow and run') return;
+
   it('treats a nested transaction as one of its own', async () => {
     const { transaction, place } = await start();
     const work = async (tx) => {
