@@ -1,0 +1,144 @@
+/** It is text and not a file, so that it is in every bundle. */
+export const STYLE = `
+:root {
+  color-scheme: light dark;
+  --page: #f5f6f9; --card: #fff; --line: #e0e3ea; --edge: #b9bfcc; --text: #1a1e29; --muted: #596174;
+  --accent: #3049c8; --accent-wash: #ebeefd; --on-fill: #fff;
+  --bad: #b3202a; --bad-wash: #fdebec; --warning: #875000; --warning-wash: #fff2d9;
+  --held: #6a3bb5; --held-wash: #f1ebfc; --good: #17693c; --good-wash: #e3f5ea; --plain-wash: #eceef3;
+  --mono: ui-monospace, SFMono-Regular, Menlo, Consolas, monospace;
+}
+@media (prefers-color-scheme: dark) {
+  :root {
+    --page: #0f1218; --card: #181c25; --line: #2a303d; --edge: #4a5366; --text: #e7eaf0; --muted: #9ea7b9;
+    --accent: #9aabff; --accent-wash: #222a4a; --on-fill: #0f1218;
+    --bad: #ff9499; --bad-wash: #3d1d22; --warning: #f3c063; --warning-wash: #382c14;
+    --held: #c7a8ff; --held-wash: #2e2448; --good: #72d69c; --good-wash: #163224; --plain-wash: #262c38;
+  }
+}
+.bad { --tone: var(--bad); --wash: var(--bad-wash); }
+.warning { --tone: var(--warning); --wash: var(--warning-wash); }
+.held { --tone: var(--held); --wash: var(--held-wash); }
+.good { --tone: var(--good); --wash: var(--good-wash); }
+
+* { box-sizing: border-box; }
+[hidden] { display: none !important; }
+body { margin: 0; background: var(--page); color: var(--text); font: 0.875rem/1.5 system-ui, sans-serif; }
+h1, h2, p, dl, dd, ul, pre { margin: 0; }
+h1, h2, p, dd, pre, .name, td.text { overflow-wrap: anywhere; }
+h1 { font-size: 1.5rem; line-height: 1.25; letter-spacing: -0.01em; }
+h2 { font-size: 1rem; }
+a { color: var(--accent); text-underline-offset: 0.2em; }
+:focus-visible { outline: 2px solid var(--accent); outline-offset: 2px; }
+code, pre, .id, .message { font-family: var(--mono); font-size: 0.8125rem; font-weight: 400; }
+.message, pre { white-space: pre-wrap; }
+time, a.id, .unbroken { white-space: nowrap; }
+.intro, .hint { color: var(--muted); }
+.hint { font-size: 0.8125rem; }
+
+/* The frame */
+.top, main { padding-inline: max(1rem, 50% - 37rem); }
+.top { display: flex; flex-wrap: wrap; align-items: center; gap: 0 1.5rem; background: var(--card); border-bottom: 1px solid var(--line); }
+.brand { display: flex; align-items: center; gap: 0.6rem; padding-block: 0.75rem; font-size: 1rem; font-weight: 650; }
+.top .badge { order: 1; margin-left: auto; }
+.top nav { display: flex; }
+.top nav a { padding: 1rem 0.9rem 0.875rem; border-bottom: 2px solid transparent; color: var(--muted); font-weight: 550; text-decoration: none; outline-offset: -4px; }
+.top nav a:hover { color: var(--text); }
+.top nav a[aria-current='page'] { border-color: var(--accent); color: var(--text); }
+.skip { position: absolute; top: -4rem; padding: 0.75rem 1rem; background: var(--card); }
+.skip:focus { top: 0.25rem; }
+main { padding-block: 1.5rem 3rem; }
+#content { display: grid; grid-template-columns: minmax(0, 1fr); gap: 1rem; margin-top: 1rem; overflow-anchor: none; }
+#content > .intro:first-child { margin-top: -0.6rem; }
+#content > h2 { margin-block: 0.75rem -0.35rem; }
+.heading { display: flex; flex-wrap: wrap; align-items: center; justify-content: space-between; gap: 0.5rem 1rem; }
+.notice { margin-bottom: 1.25rem; padding: 0.75rem 1rem; border-radius: 10px; background: var(--good-wash); color: var(--good); font-weight: 550; }
+.refresh, .refresh label { display: flex; flex-wrap: wrap; align-items: center; gap: 0.4rem; color: var(--muted); accent-color: var(--accent); }
+#refresh-problem { margin-right: 0.5rem; color: var(--bad); font-weight: 600; }
+
+/* Parts */
+.card { background: var(--card); border: 1px solid var(--line); border-radius: 10px; }
+.padded { display: grid; gap: 0.5rem; padding: 1rem; }
+.question { gap: 1rem; max-width: 44rem; padding: 1.25rem; }
+.empty { display: grid; gap: 0.4rem; padding: 3rem 1.25rem; text-align: center; }
+.empty p { color: var(--muted); }
+.badge { display: inline-block; padding: 0.1rem 0.55rem; border-radius: 1rem; background: var(--wash, var(--plain-wash)); color: var(--tone, var(--muted)); font-size: 0.75rem; font-weight: 600; white-space: nowrap; }
+.name { display: flex; flex-wrap: wrap; align-items: baseline; gap: 0.1rem 0.5rem; font-weight: 600; }
+.name a:not(.id) { color: inherit; }
+.facts { display: flex; flex-wrap: wrap; gap: 0.75rem 2.5rem; }
+#content > .facts { padding: 0.85rem 1rem; background: var(--card); border: 1px solid var(--line); border-radius: 10px; }
+dt, th, .filters label, .tile span { color: var(--muted); font-size: 0.75rem; font-weight: 600; }
+.buttons:not(td, th) { display: flex; flex-wrap: wrap; align-items: center; gap: 0.5rem; }
+.button, select, .filters input { min-height: 2.125rem; padding: 0.3rem 0.8rem; border: 1px solid var(--edge); border-radius: 7px; background: var(--card); color: var(--text); font: inherit; }
+.button { display: inline-flex; align-items: center; font-weight: 550; text-decoration: none; white-space: nowrap; cursor: pointer; }
+.button:hover { box-shadow: 0 0 0 3px var(--accent-wash); }
+.button.primary { border-color: var(--accent); background: var(--accent); color: var(--on-fill); }
+.button.danger { border-color: var(--bad); background: var(--bad); color: var(--on-fill); }
+.button.risky { color: var(--bad); }
+.button.quiet { border-color: transparent; color: var(--accent); }
+
+/* Tables */
+.rows { width: 100%; border-spacing: 0; }
+.rows th, .rows td { padding: 0.6rem; text-align: left; }
+.rows td { border-top: 1px solid var(--line); }
+.rows tr > :first-child { padding-left: 1rem; }
+.rows tr > :last-child { padding-right: 1rem; }
+.rows .number, .rows .buttons { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums; }
+.rows td:empty::after { content: '–' / ''; color: var(--edge); }
+.rows td > a:not(.id, :hover), .name a:not(.id, :hover) { text-decoration: none; }
+.rows .button { min-height: 1.75rem; padding-block: 0; font-size: 0.8125rem; }
+.count { display: inline-block; min-width: 1.75rem; margin-right: -0.4rem; padding: 0.1rem 0.4rem; border-radius: 6px; background: var(--wash, var(--plain-wash)); color: var(--tone, var(--text)); font-weight: 600; text-align: center; }
+
+/* Pages */
+.tiles { display: grid; grid-template-columns: repeat(6, minmax(0, 1fr)); gap: 0.75rem; }
+.tile { display: grid; padding: 0.7rem 1rem; color: var(--tone, var(--text)); text-decoration: none; }
+.tile:hover { border-color: var(--edge); }
+.tile strong { font-size: 1.625rem; line-height: 1.3; font-variant-numeric: tabular-nums; }
+.group { display: flex; align-items: center; justify-content: space-between; gap: 0.75rem 2rem; padding: 1rem; }
+.group h2 { margin-bottom: 0.35rem; font-size: 0.875rem; font-weight: 600; }
+.group .buttons { flex: none; }
+.filters { display: flex; flex-wrap: wrap; align-items: end; gap: 0.75rem; padding: 0.85rem 1rem 1rem; }
+.filters > :not(.buttons) { display: grid; flex: 1 1 8rem; gap: 0.2rem; }
+.filters select, .filters input { width: 100%; min-width: 0; height: 2.125rem; padding-inline: 0.5rem; }
+::placeholder { color: var(--muted); }
+.attempts { padding: 0; list-style: none; }
+.attempts li { display: grid; gap: 0.25rem; padding: 0.75rem 1rem; }
+.attempts li + li { border-top: 1px solid var(--line); }
+summary { width: fit-content; color: var(--accent); font-size: 0.8125rem; cursor: pointer; }
+pre { margin-top: 0.4rem; padding: 0.75rem; border-radius: 7px; background: var(--page); font-size: 0.75rem; }
+.map { columns: 20rem; column-gap: 1rem; }
+.map .card { margin-bottom: 1rem; padding: 1rem; break-inside: avoid; }
+.map svg { display: block; max-width: 24rem; overflow: visible; }
+.map rect { fill: var(--card); stroke: var(--edge); }
+.map path { fill: none; stroke: var(--muted); stroke-width: 1.25; }
+.map .dashed { stroke-dasharray: 3 3; }
+.map text { fill: var(--text); font: 13px var(--mono); }
+.map .note { fill: var(--muted); font: 11.5px system-ui, sans-serif; }
+.map .root rect { fill: var(--text); stroke: none; }
+.map .root text { fill: var(--card); font-weight: 700; }
+.map a { text-decoration: none; }
+.map a rect { fill: var(--accent-wash); stroke: var(--accent); }
+.map a:hover rect { stroke-width: 2; }
+
+@media (max-width: 62rem) {
+  .tiles { grid-template-columns: repeat(3, minmax(0, 1fr)); gap: 0.5rem; }
+  .tile { padding: 0.5rem 0.75rem; }
+  .tile strong { font-size: 1.125rem; }
+  .rows, .rows tbody { display: block; }
+  .rows thead, .rows td:empty { display: none; }
+  .rows tbody tr { display: flex; flex-wrap: wrap; align-items: end; gap: 0.5rem 1.25rem; padding: 0.85rem 1rem; }
+  .rows tr + tr { border-top: 1px solid var(--line); }
+  .rows tbody tr > td { padding: 0; border: 0; }
+  .rows td:not(.lead, .buttons)::before { content: attr(data-title); display: block; color: var(--muted); font-size: 0.75rem; }
+  .rows .lead { width: 100%; }
+  .rows .number { text-align: left; }
+  .rows .buttons { margin-left: auto; }
+  .button, .rows .button { min-height: 2.5rem; }
+}
+@media (max-width: 40rem) {
+  .top nav { order: 2; width: 100%; }
+  .top nav a { flex: 1; padding: 0.6rem 0; text-align: center; }
+  .group { flex-direction: column; align-items: start; }
+  .filters select, .filters input { height: 2.5rem; font-size: 1rem; }
+}
+`;

@@ -1,0 +1,2 @@
+export type { EventsDashboardOptions } from './dashboard-options.js';
+export { EventsDashboardModule } from './events-dashboard.module.js';

@@ -1,0 +1,45 @@
+const NUMBERS = new Intl.NumberFormat('en-US');
+const UNITS = [
+  { name: 'd', seconds: 86_400 },
+  { name: 'h', seconds: 3600 },
+  { name: 'min', seconds: 60 },
+];
+const PASSWORD_IN_URL = /(:\/\/[^\s:/@"]*:)[^\s"/]*(?=@)|([?&]password=)[^\s&"]*/gi;
+
+export function formatNumber(number: number): string {
+  return NUMBERS.format(number);
+}
+
+/** "1 event", "1,200 events". */
+export function counted(count: number, noun: string): string {
+  return `${formatNumber(count)} ${noun}${count === 1 ? '' : 's'}`;
+}
+
+/** In the largest unit of which there are two. */
+export function formatDuration(seconds: number): string {
+  const unit = UNITS.find((each) => seconds >= 2 * each.seconds) ?? { name: 's', seconds: 1 };
+  return `${formatNumber(Math.floor(seconds / unit.seconds))} ${unit.name}`;
+}
+
+/** "5 min ago", "in 20 s". */
+export function fromNow(time: Date): string {
+  const seconds = (time.getTime() - Date.now()) / 1000;
+  if (Math.abs(seconds) < 1) return 'now';
+  return seconds < 0 ? `${formatDuration(-seconds)} ago` : `in ${formatDuration(seconds)}`;
+}
+
+export function capitalised(word: string): string {
+  return word.charAt(0).toUpperCase() + word.slice(1);
+}
+
+/** The default length suits a name. */
+export function cut(text: string, length = 120): string {
+  if (text.length <= length) return text;
+  const endsInHalfACharacter = text.codePointAt(length - 2)! > 0xffff;
+  return `${text.slice(0, length - (endsInHalfACharacter ? 2 : 1))}…`;
+}
+
+/** Clients put the URL that they could not reach into their errors. */
+export function errorText(text: string, length: number): string {
+  return cut(text.replace(PASSWORD_IN_URL, '$1$2***'), length) || '(no message)';
+}
