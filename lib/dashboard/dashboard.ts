@@ -76,7 +76,9 @@ export class Dashboard {
       const back = visit.query.optional('back') ?? 'listeners';
 
       const { outcome, target } = await action(visit);
-      logInfo(`${ERROR_PREFIX}: ${describeOutcome(outcome)} Asked from ${request.ip} for ${JSON.stringify(target)}.`);
+      logInfo(
+        `${ERROR_PREFIX}: ${describeOutcome(outcome)} Asked from ${request.ip} for ${JSON.stringify(target)}.`,
+      );
       return redirect(wayToPages(request) + addressOf(back, outcome));
     });
   }
@@ -104,7 +106,8 @@ export class Dashboard {
 function refusalFor(error: unknown): Refusal | undefined {
   if (error instanceof Refusal) return error;
   if (error instanceof AdminInputError) return new Refusal(400, error.message);
-  if (error instanceof UnknownListenerError) return new Refusal(404, `There is no listener "${error.listenerId}".`);
+  if (error instanceof UnknownListenerError)
+    return new Refusal(404, `There is no listener "${error.listenerId}".`);
   return undefined;
 }
 

@@ -79,10 +79,12 @@ dt, th, .filters label, .tile span { color: var(--muted); font-size: 0.75rem; fo
 
 /* Tables */
 .rows { width: 100%; border-spacing: 0; }
-.rows th, .rows td { padding: 0.6rem; text-align: left; }
+.rows :where(th, td) { padding: 0.6rem; text-align: left; }
 .rows td { border-top: 1px solid var(--line); }
-.rows tr > :first-child { padding-left: 1rem; }
-.rows tr > :last-child { padding-right: 1rem; }
+.rows :where(tr > :first-child) { padding-left: 1rem; }
+.rows :where(tr > :last-child) { padding-right: 1rem; }
+.rows :where(.lead) { min-width: 14rem; }
+.rows :where(.text) { min-width: 9rem; }
 .rows .number, .rows .buttons { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums; }
 .rows td:empty::after { content: '–' / ''; color: var(--edge); }
 .rows td > a:not(.id, :hover), .name a:not(.id, :hover) { text-decoration: none; }
@@ -126,14 +128,17 @@ pre { margin-top: 0.4rem; padding: 0.75rem; border-radius: 7px; background: var(
   .tile strong { font-size: 1.125rem; }
   .rows, .rows tbody { display: block; }
   .rows thead, .rows td:empty { display: none; }
-  .rows tbody tr { display: flex; flex-wrap: wrap; align-items: end; gap: 0.5rem 1.25rem; padding: 0.85rem 1rem; }
+  .rows tbody tr { position: relative; display: flex; flex-wrap: wrap; gap: 0.5rem 1.25rem; padding: 0.85rem 1rem; }
   .rows tr + tr { border-top: 1px solid var(--line); }
-  .rows tbody tr > td { padding: 0; border: 0; }
+  .rows td { min-width: 0; padding: 0; border: 0; }
   .rows td:not(.lead, .buttons)::before { content: attr(data-title); display: block; color: var(--muted); font-size: 0.75rem; }
   .rows .lead { width: 100%; }
   .rows .number { text-align: left; }
-  .rows .buttons { margin-left: auto; }
-  .button, .rows .button { min-height: 2.5rem; }
+  .rows .buttons { position: absolute; top: 0.85rem; right: 1rem; }
+  .rows tr:has(.buttons) .lead { min-height: 2rem; padding-right: 5.5rem; }
+  .count { padding-block: 0; }
+  .button { min-height: 2.5rem; }
+  .rows .button { min-height: 2.25rem; }
 }
 @media (max-width: 40rem) {
   .top nav { order: 2; width: 100%; }

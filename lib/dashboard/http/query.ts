@@ -1,7 +1,14 @@
 import type { EventFilter, EventState } from '../../durable/stored-events.js';
 import { Refusal } from './answer.js';
 
-export const STATES: readonly EventState[] = ['failed', 'retrying', 'blocked', 'waiting', 'delayed', 'active'];
+export const STATES: readonly EventState[] = [
+  'failed',
+  'retrying',
+  'blocked',
+  'waiting',
+  'delayed',
+  'active',
+];
 export const FILTER_PARTS = ['listenerId', 'eventName', 'state', 'error', 'olderThanSeconds'] as const;
 
 const ID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;

@@ -20,7 +20,9 @@ export async function errorsPage({ admin, query, mayAct }: Visit): Promise<Page>
     section: 'errors',
     tools: isFiltered && linkButton('errors', 'Show all errors'),
     body: [
-      html`<p class="intro">Retrying and failed events by their latest error. Mend the cause, then run them now.</p>`,
+      html`<p class="intro">
+        Retrying and failed events by their latest error. Mend the cause, then run them now.
+      </p>`,
       isFiltered && filterFacts(filter),
       groups.length === 0 ? NO_ERRORS : cards,
       groups.length > MOST_GROUPS && MORE_GROUPS,
@@ -30,7 +32,8 @@ export async function errorsPage({ admin, query, mayAct }: Visit): Promise<Page>
 
 const NO_ERRORS = emptyState(
   'No errors',
-  html`No event is retrying or failed. If one seems late, look at the lag of its <a href="listeners">listener</a>.`,
+  html`No event is retrying or failed. If one seems late, look at the lag of its
+    <a href="listeners">listener</a>.`,
 );
 
 const MORE_GROUPS = html`<p class="hint">

@@ -43,8 +43,14 @@ export async function eventPage({ admin, query, redact, mayAct }: Visit): Promis
 }
 
 function gonePage(status: number): Page {
-  const advice = html`An event is deleted once it is delivered or cancelled. <a href="events">See those that remain</a>.`;
-  return { title: 'Event', section: 'events', status, body: emptyState('This event is not in the store', advice) };
+  const advice = html`An event is deleted once it is delivered or cancelled.
+    <a href="events">See those that remain</a>.`;
+  return {
+    title: 'Event',
+    section: 'events',
+    status,
+    body: emptyState('This event is not in the store', advice),
+  };
 }
 
 function actionsFor({ id, listenerId, state }: EventDetails): Content {
@@ -73,10 +79,18 @@ function attemptsSection({ errors }: EventDetails): Content {
       html`<li>
         <p class="hint"><strong>Attempt ${formatNumber(attempt)}</strong> · ${time(at)}</p>
         <p class="message">${errorText(message, 2000)}</p>
-        ${stack && html`<details><summary>Stack</summary><pre>${errorText(stack, 8000)}</pre></details>`}
+        ${
+          stack &&
+          html`<details>
+            <summary>Stack</summary>
+            <pre>${errorText(stack, 8000)}</pre>
+          </details>`
+        }
       </li>`,
   );
   return html`<h2>Failed attempts</h2>
-    <ul class="card attempts">${items}</ul>
+    <ul class="card attempts">
+      ${items}
+    </ul>
     ${hasGap && html`<p class="hint">Only the first error and the latest nine are kept.</p>`}`;
 }

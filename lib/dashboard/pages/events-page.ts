@@ -75,10 +75,12 @@ function runButtonFor(filter: EventFilter, back: string): Content {
 
 function nothingFound(isFiltered: boolean, after: string | undefined): Html {
   if (after) return emptyState('No more events', 'This is the end of the list. Go to its first page.');
-  if (isFiltered) return emptyState('No event matches', html`Widen the filter, or <a href="events">see all events</a>.`);
+  if (isFiltered)
+    return emptyState('No event matches', html`Widen the filter, or <a href="events">see all events</a>.`);
   return emptyState(
     'No event is stored',
-    html`An event is here from its publish until it is delivered. The <a href="map">map</a> shows which are stored.`,
+    html`An event is here from its publish until it is delivered. The <a href="map">map</a> shows which are
+      stored.`,
   );
 }
 

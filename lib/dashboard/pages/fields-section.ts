@@ -26,7 +26,9 @@ export async function fieldsSection(details: EventDetails, redact: Visit['redact
 
 async function describe({ id, event }: EventDetails, redact: Visit['redact']): Promise<Content> {
   if (event === undefined) {
-    return hint('This instance cannot read the event: it lacks the listener or the class, or the stored text is damaged.');
+    return hint(
+      'This instance cannot read the event: it lacks the listener or the class, or the stored text is damaged.',
+    );
   }
   if (!redact) {
     const advice = html`Values are hidden. The option <code>redact</code> chooses which to show.`;
@@ -45,7 +47,8 @@ async function describe({ id, event }: EventDetails, redact: Visit['redact']): P
 function fieldsTable(event: unknown, columns: readonly Column<Field>[]): Content {
   const fields: Field[] = [];
   for (const field of fieldsOf(event)) {
-    if (fields.length === MOST_FIELDS) return [table(columns, fields), hint(`These are the first ${MOST_FIELDS}.`)];
+    if (fields.length === MOST_FIELDS)
+      return [table(columns, fields), hint(`These are the first ${MOST_FIELDS}.`)];
     fields.push(field);
   }
   return fields.length > 0 ? table(columns, fields) : hint('It has no fields.');

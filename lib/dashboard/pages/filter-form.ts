@@ -33,7 +33,10 @@ function choice<Value extends string | number>(
 ): Html {
   const offered = chosen === undefined || values.includes(chosen) ? values : [chosen, ...values];
   const options = offered.map(
-    (value) => html`<option value="${exactly(String(value))}" ${value === chosen && 'selected'}>${describe(value)}</option>`,
+    (value) =>
+      html`<option value="${exactly(String(value))}" ${value === chosen && 'selected'}>
+        ${describe(value)}
+      </option>`,
   );
   return html`<div>
     <label for="${name}">${label}</label>

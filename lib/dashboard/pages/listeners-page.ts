@@ -11,13 +11,17 @@ import { type ListenerStatus, troublesOf, worstFirst } from './troubles.js';
 export async function listenersPage({ admin, mayAct }: Visit): Promise<Page> {
   const listeners = (await admin.status()).toSorted(worstFirst);
   const columns = mayAct ? [...COLUMNS, ACTION_COLUMN] : COLUMNS;
-  const body = listeners.length === 0 ? NO_LISTENERS : [verdict(listeners), totals(listeners), table(columns, listeners)];
+  const body =
+    listeners.length === 0
+      ? NO_LISTENERS
+      : [verdict(listeners), totals(listeners), table(columns, listeners)];
   return { title: 'Listeners', section: 'listeners', refreshes: true, body };
 }
 
 const NO_LISTENERS = emptyState(
   'No durable listener yet',
-  html`Give a listener <code>{ durable: true, id: 'billing.invoice' }</code>. It shows here once its app has started.`,
+  html`Give a listener <code>{ durable: true, id: 'billing.invoice' }</code>. It shows here once its app has
+    started.`,
 );
 
 const COLUMNS: Column<ListenerStatus>[] = [
@@ -56,7 +60,10 @@ function verdict(listeners: readonly ListenerStatus[]): Html {
 function totals(listeners: readonly ListenerStatus[]): Html {
   const tiles = STATES.map((state) => {
     const total = listeners.reduce((sum, listener) => sum + countOf(listener, state), 0);
-    return html`<a class="card tile ${total > 0 && TONE_OF_STATE[state]}" href="${addressOf('events', { state })}">
+    return html`<a
+      class="card tile ${total > 0 && TONE_OF_STATE[state]}"
+      href="${addressOf('events', { state })}"
+    >
       <span>${capitalised(state)}</span> <strong>${formatNumber(total)}</strong>
     </a>`;
   });
@@ -90,7 +97,7 @@ function countLink(listener: ListenerStatus, state: EventState): Content {
 function limitsOf({ globalConcurrency, rateLimit }: ListenerStatus): Content {
   const limits = [
     globalConcurrency && `${formatNumber(globalConcurrency)} at once`,
-    rateLimit && `${formatNumber(rateLimit.limit)} per ${formatNumber(rateLimit.perSeconds)} s`,
+    rateLimit && `${formatNumber(rateLimit.limit)} in ${formatNumber(rateLimit.perSeconds)} s`,
   ];
   return limits.filter(Boolean).map((limit) => html`<div class="unbroken">${limit}</div>`);
 }

@@ -26,7 +26,7 @@ export async function mapPage({ admin, multicaster }: Visit): Promise<Page> {
     .sort(([a], [b]) => a.localeCompare(b, 'en'))
     .map(([event, branches]) => html`<div class="card">${drawTree(event, branches)}</div>`);
   const body = html`<p class="intro">
-      Each event with its listeners, in the order of delivery. A line is dashed where the publisher does not wait.
+      Each event with its listeners, in the order of delivery. Those on a dashed line run after the publish.
     </p>
     <div class="map">${trees}</div>`;
   return { title: 'Map', section: 'map', body: trees.length > 0 ? body : NO_LISTENERS };
@@ -38,13 +38,19 @@ const NO_LISTENERS = emptyState(
 );
 
 function hearingHere(event: string, { id, durable, async, phase, conditional }: Described): Hearing {
-  const manner = durable ? 'durable' : async ? 'async' : 'in line';
-  const traits = [manner, phase?.toLowerCase().replace('_', ' '), conditional && 'conditional'];
+  const isInLine = !durable && !async && !phase;
+  const traits = [
+    isInLine && 'in line',
+    durable && 'durable',
+    async && 'async',
+    phase?.toLowerCase().replace('_', ' '),
+    conditional && 'conditional',
+  ];
   return {
     event,
     name: id,
     note: traits.filter(Boolean).join(' · '),
-    isDashed: durable || async || phase !== undefined,
+    isDashed: !isInLine,
     address: durable ? addressOf('events', { listenerId: id }) : undefined,
   };
 }

@@ -18,7 +18,10 @@ export function storeDownPage(error: unknown, wasAction: boolean): Page {
   const body = html`<div class="card padded question">
     <p class="message">${errorText(describeError(error).message, 1000)}</p>
     ${wasAction && html`<p>The action may have been done in part. Look at the events before you repeat it.</p>`}
-    <p>Check that the database is up and that this instance can reach it. Then <a href="listeners">try again</a>.</p>
+    <p>
+      Check that the database is up and that this instance can reach it. Then
+      <a href="listeners">try again</a>.
+    </p>
   </div>`;
   return { title: 'The store is not answering', status: 503, body };
 }

@@ -34,7 +34,8 @@ export function runNowPage(visit: Visit): Promise<Page> {
     action: 'runNow',
     address: 'run-now',
     describe: (events) => `Run ${events} now`,
-    consequence: 'Delayed events lose their delay, retrying ones are due at once, and failed ones get another attempt.',
+    consequence:
+      'Delayed events lose their delay, retrying ones are due at once, and failed ones get another attempt.',
     look: 'primary',
     whyNothing: 'None of these events is delayed, retrying or failed.',
   });
@@ -68,6 +69,7 @@ function describeTarget(target: Target): Html {
   if (typeof target === 'string') return facts({ Event: eventLink(target) });
   return html`${filterFacts(target)}
     <p class="hint">
-      Events that are published from now on are left alone. <a href="${addressOf('events', target)}">See the list</a>.
+      Events that are published from now on are left alone.
+      <a href="${addressOf('events', target)}">See the list</a>.
     </p>`;
 }

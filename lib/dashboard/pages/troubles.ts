@@ -21,13 +21,15 @@ const TROUBLES: readonly Trouble[] = [
     label: 'Failing',
     tone: 'bad',
     affects: ({ failed }) => failed > 0,
-    explain: (listener) => html`${counted(listener.failed, 'event')} ran out of retries. ${errorsLink(listener)}`,
+    explain: (listener) =>
+      html`${counted(listener.failed, 'event')} ran out of retries. ${errorsLink(listener)}`,
   },
   {
     label: 'Retrying',
     tone: 'warning',
     affects: ({ retrying, failed }) => retrying > 0 && failed === 0,
-    explain: (listener) => html`${counted(listener.retrying, 'event')} will be tried again. ${errorsLink(listener)}`,
+    explain: (listener) =>
+      html`${counted(listener.retrying, 'event')} will be tried again. ${errorsLink(listener)}`,
   },
   {
     label: 'Not running',
@@ -35,7 +37,7 @@ const TROUBLES: readonly Trouble[] = [
     affects: ({ workers }) => workers === 0,
     explain: ({ instances }) =>
       instances === 0
-        ? 'No running instance has it. Start one.'
+        ? html`No instance has it. Start one, or retire it with <code>discard</code>.`
         : html`The option <code>workers</code> leaves it out on every instance.`,
   },
   {
@@ -50,7 +52,8 @@ const TROUBLES: readonly Trouble[] = [
     // Any other trouble is the cause of the lag, and says more.
     affects: ({ oldestPendingSeconds, failed, retrying, workers, paused }) =>
       oldestPendingSeconds >= BEHIND_AFTER_SECONDS && failed + retrying === 0 && workers > 0 && !paused,
-    explain: ({ oldestPendingSeconds }) => `Its oldest event has waited ${formatDuration(oldestPendingSeconds)}.`,
+    explain: ({ oldestPendingSeconds }) =>
+      `Its oldest event has waited ${formatDuration(oldestPendingSeconds)}.`,
   },
 ];
 
@@ -70,5 +73,7 @@ function rankOf(listener: ListenerStatus): number {
 
 function errorsLink({ listenerId }: ListenerStatus): Content {
   const address = addressOf('errors', { listenerId });
-  return html`<a class="unbroken" href="${address}" aria-label="See why ${cut(listenerId)} fails">See why</a>`;
+  return html`<a class="unbroken" href="${address}" aria-label="See why ${cut(listenerId)} fails"
+    >See why</a
+  >`;
 }

@@ -22,7 +22,8 @@ const REFRESH_SWITCH = html`
 
 export function renderPage(page: Page, mayAct: boolean, notice: string | undefined): string {
   const menu = Object.entries(SECTIONS).map(
-    ([name, label]) => html`<a href="${name}" aria-current="${name === page.section ? 'page' : 'false'}">${label}</a>`,
+    ([name, label]) =>
+      html`<a href="${name}" aria-current="${name === page.section ? 'page' : 'false'}">${label}</a>`,
   );
   return html`<!doctype html>
     <html lang="en">

@@ -45,7 +45,13 @@ export function emptyState(headline: string, advice: Content): Html {
 
 export function facts(entries: Readonly<Record<string, Content>>): Html {
   const given = Object.entries(entries).filter(([, value]) => value !== undefined && value !== false);
-  const items = given.map(([name, value]) => html`<div><dt>${name}</dt><dd>${value}</dd></div>`);
+  const items = given.map(
+    ([name, value]) =>
+      html`<div>
+        <dt>${name}</dt>
+        <dd>${value}</dd>
+      </div>`,
+  );
   return html`<dl class="facts">${items}</dl>`;
 }
 
@@ -63,10 +69,17 @@ export function table<Row>(columns: readonly Column<Row>[], rows: readonly Row[]
     columns.map(({ title, kind, cell }) => html`<td class="${kind}" data-title="${title}">${cell(row)}</td>`);
   return html`<table class="card rows">
     <thead>
-      <tr>${titles}</tr>
+      <tr>
+        ${titles}
+      </tr>
     </thead>
     <tbody>
-      ${rows.map((row) => html`<tr>${cellsOf(row)}</tr>`)}
+      ${rows.map(
+        (row) =>
+          html`<tr>
+            ${cellsOf(row)}
+          </tr>`,
+      )}
     </tbody>
   </table>`;
 }
