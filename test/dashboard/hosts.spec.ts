@@ -1,0 +1,98 @@
+import { describe, expect, it } from '@jest/globals';
+import fastifyHelmet from '@fastify/helmet';
+import { Controller, Get, ValidationPipe, VersioningType } from '@nestjs/common';
+import { DocumentBuilder, SwaggerModule } from '@nestjs/swagger';
+import helmet from 'helmet';
+import { map } from 'rxjs';
+import { listener } from '../support/durable.js';
+import { PLATFORMS, proxyTo, serve, type Serving, visit } from './serve.js';
+
+@Controller('orders')
+class Orders {
+  @Get() list() {
+    return [];
+  }
+}
+
+describe.each(PLATFORMS)('on %s, the page works', (platform) => {
+  const start = (serving: Serving = {}) =>
+    serve({ platform, providers: [listener('a')], controllers: [Orders], ...serving });
+
+  /** From its first address: the style, a link, a filter and an action. */
+  async function expectToWork(url: string) {
+    const overview = await visit(url);
+    expect(overview.headers.get('content-type')).toBe('text/html; charset=utf-8');
+    expect(overview.markup).toMatch(/^<!doctype html>/);
+    const style = await visit(new URL('style.css', overview.url));
+    expect(style.headers.get('content-type')).toBe('text/css; charset=utf-8');
+    expect((await overview.click('a')).text).toContain('No event matches');
+    const paused = await overview.click('Pause');
+    expect((await paused.click('Resume')).text).toContain('Resumed a.');
+    return overview;
+  }
+
+  it.each(['/events', '/events/', '/events?from=alert'])('from %s', async (path) => {
+    await expectToWork((await start()).origin + path);
+  });
+
+  it.each(['/admin/events/', ''])('with the path "%s"', async (path) => {
+    await expectToWork((await start({ dashboard: { path } })).origin + path);
+  });
+
+  it('with a slash at the end of a page, where the router allows that', async () => {
+    const { get, origin } = await start();
+    const { status, url } = await get('events/?state=failed');
+    if (platform === 'Express') expect([status, url]).toEqual([200, `${origin}/events/events?state=failed`]);
+    else expect(status).toBe(404);
+  });
+
+  it('behind helmet', async () => {
+    const { origin } = await start({
+      prepare: (app) => (platform === 'Express' ? app.use(helmet()) : app.register(fastifyHelmet)),
+    });
+    const { headers } = await expectToWork(`${origin}/events`);
+    expect(headers.get('strict-transport-security')).toContain('max-age');
+    expect(headers.get('referrer-policy')).toBe('same-origin');
+    expect(headers.get('content-security-policy')).not.toMatch(/upgrade-insecure-requests|unsafe-inline/);
+  });
+
+  it('under a global prefix, and with no version under URI versioning', async () => {
+    const { origin } = await start({
+      prepare: (app) =>
+        app.setGlobalPrefix('api').enableVersioning({ type: VersioningType.URI, defaultVersion: '1' }),
+    });
+    expect((await visit(`${origin}/api/v1/orders`)).status).toBe(200);
+    await expectToWork(`${origin}/api/events`);
+  });
+
+  it('behind a proxy that strips a path, or the whole path', async () => {
+    const { origin } = await start();
+    await expectToWork(`${await proxyTo(origin, '/shop')}/events`);
+    await expectToWork(`${await proxyTo(`${origin}/events`, '/ops')}/`);
+  });
+
+  it('with a strict global ValidationPipe, and an interceptor that wraps answers', async () => {
+    const strict = {
+      whitelist: true,
+      forbidNonWhitelisted: true,
+      transform: true,
+      validateCustomDecorators: true,
+    };
+    const wrap = { intercept: (_, next) => next.handle().pipe(map((data) => ({ data }))) };
+    const { origin } = await start({
+      prepare: (app) => app.useGlobalPipes(new ValidationPipe(strict)).useGlobalInterceptors(wrap),
+    });
+    expect((await visit(`${origin}/orders`)).markup).toBe('{"data":[]}');
+    await expectToWork(`${origin}/events`);
+  });
+
+  it('with no body parser', async () => {
+    await expectToWork(`${(await start({ bodyParser: false })).origin}/events`);
+  });
+
+  it('and does not show in the OpenAPI document', async () => {
+    const { app } = await start();
+    const { paths } = SwaggerModule.createDocument(app, new DocumentBuilder().build());
+    expect(Object.keys(paths)).toEqual(['/orders']);
+  });
+});
