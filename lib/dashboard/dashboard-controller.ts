@@ -12,7 +12,7 @@ import {
 } from '@nestjs/common';
 import { HttpAdapterHost } from '@nestjs/core';
 import type { EventsDashboardOptions } from './dashboard-options.js';
-import { Dashboard } from './dashboard.js';
+import { Dashboard, ROUTES } from './dashboard.js';
 import { type Answer, SAFETY_HEADERS } from './http/answer.js';
 import type { HttpRequest } from './http/request.js';
 
@@ -33,13 +33,17 @@ export function defineController({ path = 'events', guards = [] }: EventsDashboa
       @Inject(HttpAdapterHost) private readonly host: HttpAdapterHost,
     ) {}
 
-    // On Fastify only a parameter matches the path with a slash at its end.
-    @Get(['', ':dashboardPage'])
+    @Get()
+    enter(@Req() request: HttpRequest, @Res() response: unknown): void {
+      this.send(response, this.dashboard.enter(request));
+    }
+
+    @Get(ROUTES.get)
     async show(@Req() request: HttpRequest, @Res() response: unknown): Promise<void> {
       this.send(response, await this.dashboard.show(request));
     }
 
-    @Post(':dashboardPage')
+    @Post(ROUTES.post)
     async act(@Req() request: HttpRequest, @Res() response: unknown): Promise<void> {
       this.send(response, await this.dashboard.act(request));
     }

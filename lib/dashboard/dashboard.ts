@@ -9,7 +9,7 @@ import { STYLE } from './assets/style.js';
 import { ERROR_PREFIX, type EventsDashboardOptions } from './dashboard-options.js';
 import { type Answer, content, redirect, Refusal } from './http/answer.js';
 import { addressOf, Query } from './http/query.js';
-import { type HttpRequest, isFromAnotherSite, pageNameOf, searchOf, wayToPages } from './http/request.js';
+import { type HttpRequest, isFromAnotherSite, lastSegmentOf, nameIn, searchOf } from './http/request.js';
 import { errorsPage } from './pages/errors-page.js';
 import { eventPage } from './pages/event-page.js';
 import { eventsPage } from './pages/events-page.js';
@@ -36,6 +36,9 @@ const ASSETS = new Map([
   ['icon.svg', content('image/svg+xml', ICON)],
 ]);
 
+/** By name and with no wildcard, so that the app's own routes under the same path stay its own. */
+export const ROUTES = { get: [...PAGES.keys(), ...ASSETS.keys()], post: [...ACTIONS.keys()] };
+
 /** Answers the requests that the guards have let through. */
 export class Dashboard {
   constructor(
@@ -44,10 +47,15 @@ export class Dashboard {
     private readonly options: EventsDashboardOptions,
   ) {}
 
+  /** All pages lie side by side under the path, so that a link is only a name. The path itself leads to the first. */
+  enter(request: HttpRequest): Answer {
+    const lastSegment = lastSegmentOf(request);
+    return redirect(lastSegment ? `./${lastSegment}/listeners` : 'listeners');
+  }
+
   async show(request: HttpRequest): Promise<Answer> {
-    const name = pageNameOf(request);
-    const way = wayToPages(request);
-    if (way) return redirect(way + encodeURIComponent(name || 'listeners') + searchOf(request));
+    const name = nameIn(request);
+    if (lastSegmentOf(request) === '') return redirect(`../${name}${searchOf(request)}`);
 
     return (
       ASSETS.get(name) ??
@@ -70,7 +78,7 @@ export class Dashboard {
         );
       }
       if (!visit.mayAct) throw new Refusal(403, 'This page is read-only, so nothing was done.');
-      const name = pageNameOf(request);
+      const name = nameIn(request);
       const action = ACTIONS.get(name);
       if (!action) throw new Refusal(404, `There is no action "${name}".`);
       const back = visit.query.optional('back') ?? 'listeners';
@@ -79,7 +87,7 @@ export class Dashboard {
       logInfo(
         `${ERROR_PREFIX}: ${describeOutcome(outcome)} Asked from ${request.ip} for ${JSON.stringify(target)}.`,
       );
-      return redirect(wayToPages(request) + addressOf(back, outcome));
+      return redirect(addressOf(back, outcome));
     });
   }
 
@@ -90,7 +98,7 @@ export class Dashboard {
     } catch (error) {
       const refusal = refusalFor(error);
       if (refusal) return answerWith(refusalPage(refusal), visit);
-      logError(`${ERROR_PREFIX}: the store gave no answer for "${pageNameOf(request)}"`, error);
+      logError(`${ERROR_PREFIX}: the store gave no answer for "${nameIn(request)}"`, error);
       return answerWith(storeDownPage(error, request.method === 'POST'), visit);
     }
   }

@@ -61,14 +61,13 @@ describe.each(PLATFORMS)('on %s', (platform) => {
   });
 
   it('leaves the events that were published after it asked', async () => {
-    const { get, send, reach, publications } = await afterFailures();
-    const question = await get('cancel?listenerId=a');
-    const shownAt = Date.now();
-    await until(() => Date.now() > shownAt + 1000);
-    await send({ error: 'Later' });
-    await reach('failed', 4);
-    await question.click('Delete 3 events');
-    expect(await publications.list()).toMatchObject([{ error: 'Later' }]);
+    const { get, post, publications } = await afterFailures();
+    const { controls } = await get('cancel?listenerId=a');
+    const { url } = controls.find(({ isAction }) => isAction)!;
+    const anHourEarlier = Number(url.searchParams.get('askedAt')) - 3_600_000;
+    url.searchParams.set('askedAt', String(anHourEarlier));
+    expect((await post(url.href)).text).toContain('Cancelled nothing');
+    expect(await publications.list()).toHaveLength(3);
   });
 
   it('says so when somebody else has done it already', async () => {
@@ -102,7 +101,6 @@ describe.each(PLATFORMS)('on %s', (platform) => {
       ['cancel?state=failed&back=//elsewhere.test', 400, '"back" must be one of these pages'],
       ['pause', 400, '"listenerId" is missing'],
       ['pause?listenerId=b', 404, 'There is no listener "b".'],
-      ['empty', 404, 'There is no action "empty".'],
     ] as const;
     for (const [address, status, text] of mistakes) {
       expect(await post(address)).toMatchObject({ status, text: expect.stringContaining(text) });

@@ -67,7 +67,6 @@ describe.each(PLATFORMS)('on %s', (platform) => {
     });
     for (const address of [
       '/events',
-      '',
       ...pages,
       'cancel?state=failed',
       'style.css',
@@ -151,7 +150,7 @@ describe.each(PLATFORMS)('on %s', (platform) => {
 
   it('has a strict content security policy, and is neither cached nor framed', async () => {
     const { get, pages } = await withFailedEvent();
-    for (const address of [...pages, 'missing', 'style.css']) {
+    for (const address of [...pages, 'event', 'style.css']) {
       const { headers, markup } = await get(address);
       expect(Object.fromEntries(headers)).toMatchObject({
         'content-security-policy': expect.stringMatching(
@@ -177,7 +176,6 @@ describe.each(PLATFORMS)('on %s', (platform) => {
       ['events?eventName=%00', 400, '"eventName" must be the name of an event'],
       ['errors?error=timeout', 400, '"error" must be the fingerprint'],
       ['events?listenerId=b', 404, 'There is no listener "b".'],
-      ['constructor', 404, 'There is no page "constructor".'],
     ] as const;
     for (const [address, status, text] of mistakes) {
       expect(await get(address)).toMatchObject({ status, text: expect.stringContaining(text) });

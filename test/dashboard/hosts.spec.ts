@@ -31,19 +31,24 @@ describe.each(PLATFORMS)('on %s, the page works', (platform) => {
     return overview;
   }
 
-  it.each(['/events', '/events/', '/events?from=alert'])('from %s', async (path) => {
+  it.each(['/events', '/events?from=alert', '/events/listeners?from=alert'])('from %s', async (path) => {
     await expectToWork((await start()).origin + path);
   });
 
-  it.each(['/admin/events/', ''])('with the path "%s"', async (path) => {
+  it.each(['/admin/events', ''])('with the path "%s"', async (path) => {
     await expectToWork((await start({ dashboard: { path } })).origin + path);
   });
 
-  it('with a slash at the end of a page, where the router allows that', async () => {
-    const { get, origin } = await start();
-    const { status, url } = await get('events/?state=failed');
-    if (platform === 'Express') expect([status, url]).toEqual([200, `${origin}/events/events?state=failed`]);
-    else expect(status).toBe(404);
+  it("beside the app's own routes under its path", async () => {
+    @Controller('events')
+    class Concerts {
+      @Get('upcoming') upcoming() {
+        return 'concerts';
+      }
+    }
+    const { origin, get } = await start({ imports: [{ module: class {}, controllers: [Concerts] }] });
+    expect((await get('upcoming')).markup).toBe('concerts');
+    await expectToWork(`${origin}/events`);
   });
 
   it('behind helmet', async () => {
@@ -65,10 +70,10 @@ describe.each(PLATFORMS)('on %s, the page works', (platform) => {
     await expectToWork(`${origin}/api/events`);
   });
 
-  it('behind a proxy that strips a path, or the whole path', async () => {
+  it('behind a proxy that strips a path', async () => {
     const { origin } = await start();
     await expectToWork(`${await proxyTo(origin, '/shop')}/events`);
-    await expectToWork(`${await proxyTo(`${origin}/events`, '/ops')}/`);
+    await expectToWork(`${await proxyTo(`${origin}/events`, '/ops')}/listeners`);
   });
 
   it('with a strict global ValidationPipe, and an interceptor that wraps answers', async () => {
@@ -95,4 +100,10 @@ describe.each(PLATFORMS)('on %s, the page works', (platform) => {
     const { paths } = SwaggerModule.createDocument(app, new DocumentBuilder().build());
     expect(Object.keys(paths)).toEqual(['/orders']);
   });
+});
+
+it('works with a slash at the end of an address, where the router ignores one', async () => {
+  const { get, origin } = await serve({ platform: 'Express' });
+  expect((await get('/events/')).url).toBe(`${origin}/events/listeners`);
+  expect((await get('/events/events/?state=failed')).url).toBe(`${origin}/events/events?state=failed`);
 });

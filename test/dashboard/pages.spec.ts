@@ -217,7 +217,7 @@ describe('stored text', () => {
       await get('map'),
       await get(`events?state=${encodeURIComponent(MARKUP)}`),
       await get(`events?eventName=${encodeURIComponent(MARKUP)}`),
-      await get(encodeURIComponent(MARKUP)),
+      await get(`errors?listenerId=other${encodeURIComponent(MARKUP)}`),
     ];
     expect(pages.map(({ status }) => status)).toEqual([...range(7).map(() => 200), 400, 200, 404]);
     for (const { markup } of pages) {

@@ -142,7 +142,7 @@ describe('the overview', () => {
     await page.clock.runFor(20_000);
     expect(await page.evaluate('fetches')).toBe(0);
     await page.getByLabel('Refresh every 5 s').check();
-    await passTimeUntil('Resume');
+    await passTimeUntil('1 of 1 listener needs a look.');
   });
 
   it('says when it is out of date', async () => {
@@ -195,7 +195,7 @@ describe('every page', () => {
       `event?id=${blocked.id}`,
       'cancel?state=failed',
       'map',
-      'missing',
+      'events?state=lost',
     ];
     for (const address of addresses) {
       await page.goto(`${origin}/events/${address}`);

@@ -6,26 +6,21 @@ export interface HttpRequest {
   readonly url: string;
   readonly ip?: string;
   readonly headers: IncomingHttpHeaders;
-  readonly params: { readonly dashboardPage?: string };
 }
 
-export function pageNameOf(request: HttpRequest): string {
-  return request.params.dashboardPage ?? '';
+/** Empty if the path ends in a slash. */
+export function lastSegmentOf({ url }: HttpRequest): string {
+  return url.split('?')[0]!.split('/').at(-1)!;
+}
+
+/** Of the page, asset or action. A router may ignore its case, and a slash after it. */
+export function nameIn({ url }: HttpRequest): string {
+  return url.split('?')[0]!.split('/').findLast(Boolean)!.toLowerCase();
 }
 
 /** Not `request.query`, whose shape depends on the parser that the app has chosen. */
 export function searchOf({ url }: HttpRequest): string {
   return url.includes('?') ? url.slice(url.indexOf('?')) : '';
-}
-
-/**
- * All pages lie side by side, so that a link is only a name. From "path" and from "path/page/", which Express takes
- * too, this is the relative way to where they lie. It is empty for a request that is already there.
- */
-export function wayToPages(request: HttpRequest): string {
-  const lastSegment = request.url.split('?')[0]!.split('/').at(-1)!;
-  if (pageNameOf(request) === '') return `./${lastSegment && `${lastSegment}/`}`;
-  return lastSegment === '' ? '../' : '';
 }
 
 /** A request with neither header is not from a browser, so no other site can have caused it. */
