@@ -143,6 +143,7 @@ pre { margin-top: 0.4rem; padding: 0.75rem; border-radius: 7px; background: var(
 @media (max-width: 40rem) {
   .top nav { order: 2; width: 100%; }
   .top nav a { flex: 1; padding: 0.6rem 0; text-align: center; }
+  #content > .intro:first-child { margin-top: -0.25rem; }
   .group { flex-direction: column; align-items: start; }
   .filters select, .filters input { height: 2.5rem; font-size: 1rem; }
 }

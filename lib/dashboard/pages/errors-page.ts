@@ -1,4 +1,4 @@
-import type { ErrorGroup } from '../../durable/stored-events.js';
+import type { ErrorGroup, EventFilter } from '../../durable/stored-events.js';
 import { addressOf } from '../http/query.js';
 import { cancelButton, linkButton, runNowButton } from '../view/buttons.js';
 import { counted, errorText } from '../view/format.js';
@@ -12,9 +12,8 @@ const MOST_GROUPS = 100;
 export async function errorsPage({ admin, query, mayAct }: Visit): Promise<Page> {
   const filter = query.filter();
   const groups = await admin.errorGroups(filter);
-  const here = addressOf('errors', filter);
-  const isFiltered = here !== 'errors';
-  const cards = groups.slice(0, MOST_GROUPS).map((group) => groupCard(group, here, mayAct));
+  const isFiltered = Object.keys(filter).length > 0;
+  const cards = groups.slice(0, MOST_GROUPS).map((group) => groupCard(group, filter, mayAct));
   return {
     title: 'Errors',
     section: 'errors',
@@ -40,14 +39,16 @@ const MORE_GROUPS = html`<p class="hint">
   These are the ${MOST_GROUPS} largest groups. For others, choose a <a href="listeners">listener</a>.
 </p>`;
 
-function groupCard(group: ErrorGroup, here: string, mayAct: boolean): Html {
-  const target = { listenerId: group.listenerId, error: group.fingerprint };
+function groupCard(group: ErrorGroup, filter: EventFilter, mayAct: boolean): Html {
+  const here = addressOf('errors', filter);
+  const target = { ...filter, listenerId: group.listenerId, error: group.fingerprint };
   return html`<article class="card group">
     <div>
       <h2 class="message">${errorText(group.message, 400)}</h2>
       <p class="hint">
         <a href="${addressOf('events', target)}"><strong>${counted(group.count, 'event')}</strong></a>
-        of ${listenerLink(group.listenerId)} · first ${time(group.firstAt)} · last ${time(group.lastAt)}
+        of ${listenerLink(group.listenerId)} ·
+        <span class="unbroken">first ${time(group.firstAt)}, last ${time(group.lastAt)}</span>
       </p>
     </div>
     ${mayAct && html`<div class="buttons">${runNowButton(target, here)}${cancelButton(target, here)}</div>`}
