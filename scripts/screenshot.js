@@ -1,0 +1,75 @@
+// Makes docs/dashboard.png from the sample. Build first: npm run prestart && node scripts/screenshot.js
+// Given a folder, it fills that with every page instead: light, dark and on a phone.
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { NestFactory } from '@nestjs/core';
+import { EventsModule } from 'nestjs-context-events';
+import { DurableEventsModule, EventPublications } from 'nestjs-context-events/durable';
+import { BackOfficeModule, stageTrouble } from '../sample/dist/dashboard.js';
+import { launchChromium } from './chromium.js';
+import { scratchFolder } from './workspace.js';
+
+const LOOKS = {
+  light: { viewport: { width: 1180, height: 600 } },
+  dark: { viewport: { width: 1180, height: 600 }, colorScheme: 'dark' },
+  phone: { viewport: { width: 375, height: 700 } },
+};
+
+const imports = [
+  EventsModule.forRoot({ errorHandler() {} }),
+  DurableEventsModule.forRoot({ dataDir: scratchFolder() }),
+  BackOfficeModule,
+];
+const browser = await launchChromium();
+const app = await NestFactory.create({ module: class Root {}, imports }, { logger: ['error'] });
+try {
+  await app.listen(0, '127.0.0.1');
+  const url = await stageTrouble(app);
+  const publications = app.get(EventPublications);
+  await settled(publications);
+  const [folder] = process.argv.slice(2);
+  if (folder) await shootAll(url, publications, folder);
+  else await shoot(url, LOOKS.light, 'docs/dashboard.png');
+} finally {
+  await browser.close();
+  await app.close();
+}
+
+async function settled(publications) {
+  for (let tries = 0; tries < 600; tries++) {
+    const { listeners } = await publications.counts();
+    const hasWork = ({ paused, active, pending, retrying, delayed, blocked }) =>
+      !paused && active + pending > retrying + delayed + blocked;
+    if (!listeners.some(hasWork)) return;
+    await sleep(100);
+  }
+  throw new Error("The sample's listeners still have work after a minute.");
+}
+
+async function shootAll(url, publications, folder) {
+  const idOf = async (state) => (await publications.list({ state }))[0].id;
+  const pages = {
+    listeners: 'listeners',
+    errors: 'errors',
+    events: 'events?listenerId=ledger.post',
+    retrying: 'events?state=retrying',
+    empty: 'events?state=active',
+    failed: `event?id=${await idOf('failed')}`,
+    blocked: `event?id=${await idOf('blocked')}`,
+    cancel: 'cancel?listenerId=carrier.book&state=retrying',
+    map: 'map',
+    mistake: 'events?state=lost',
+  };
+  for (const [name, address] of Object.entries(pages)) {
+    for (const [look, settings] of Object.entries(LOOKS)) {
+      await shoot(`${url}/${address}`, settings, join(folder, `${name}-${look}.png`));
+    }
+  }
+}
+
+async function shoot(url, settings, path) {
+  const page = await browser.newPage(settings);
+  await page.goto(url);
+  await page.screenshot({ path, fullPage: true });
+  await page.close();
+}
