@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import {
   type CanActivate,
   type ExecutionContext,
@@ -87,12 +88,22 @@ export class BackOfficeModule {}
 /** Gives the page something to show, and resolves with its address. */
 export async function stageTrouble(app: INestApplication): Promise<string> {
   const publisher = app.get(ApplicationEventPublisher);
-  await app.get(EventPublications).pause('crm.sync');
-  for (let number = 1001; number <= 1064; number++) {
+  const publications = app.get(EventPublications);
+  await publications.pause('crm.sync');
+  for (let number = 1001; number <= 1024; number++) {
     await publisher.publishEvent(new ParcelShipped(`${number}`, { street: '1 Harbour Road', country: 'NZ' }));
   }
   for (const cents of [1250, -400, 899, 2300, 150]) {
     await publisher.publishEvent(new AccountCharged('4711', cents));
   }
+  while (await isBusy(publications)) await sleep(100);
   return `${await app.getUrl()}/admin/events`;
+}
+
+async function isBusy(publications: EventPublications): Promise<boolean> {
+  const { listeners } = await publications.counts();
+  return listeners.some(
+    ({ paused, active, pending, retrying = 0, delayed = 0, blocked = 0 }) =>
+      !paused && active + pending > retrying + delayed + blocked,
+  );
 }

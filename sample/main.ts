@@ -4,13 +4,17 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { NestFactory } from '@nestjs/core';
 import { EventPublications } from 'nestjs-context-events/durable';
+import { BackOfficeModule, stageTrouble } from './dashboard.js';
 import { ShopModule } from './shop.module.js';
 
 // A real app keeps this folder. The shop forgets its orders at exit, so it forgets their jobs too.
 const dataDir = mkdtempSync(join(tmpdir(), 'shop-'));
 process.on('exit', () => rmSync(dataDir, { recursive: true, force: true }));
 
-const app = await NestFactory.create(ShopModule.storingJobsIn(dataDir), { logger: ['error', 'warn'] });
+const isServing = process.argv.includes('--serve');
+const shop = ShopModule.storingJobsIn(dataDir);
+const root = isServing ? { module: BackOfficeModule, imports: [shop] } : shop;
+const app = await NestFactory.create(root, { logger: ['error', 'warn'] });
 app.enableShutdownHooks([], { useProcessExit: true });
 await app.listen(0, '127.0.0.1');
 const url = `${await app.getUrl()}/orders`;
@@ -31,7 +35,8 @@ async function invoicesSent(): Promise<boolean> {
   return pending + active === 0;
 }
 
-if (process.argv.includes('--serve')) {
+if (isServing) {
+  console.log(`The failures above are staged. Mend them at ${await stageTrouble(app)}`);
   console.log(`Try: curl ${url} -H 'content-type: application/json' -d '{"item":"tea","quantity":2}'`);
   console.log('Ctrl-C shuts the shop down.');
 } else {

@@ -1,7 +1,6 @@
 // Makes docs/dashboard.png from the sample. Build first: npm run prestart && node scripts/screenshot.js
 // Given a folder, it fills that with every page instead: light, dark and on a phone.
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { NestFactory } from '@nestjs/core';
 import { EventsModule } from 'nestjs-context-events';
 import { DurableEventsModule, EventPublications } from 'nestjs-context-events/durable';
@@ -25,25 +24,12 @@ const app = await NestFactory.create({ module: class Root {}, imports }, { logge
 try {
   await app.listen(0, '127.0.0.1');
   const url = await stageTrouble(app);
-  const publications = app.get(EventPublications);
-  await settled(publications);
   const [folder] = process.argv.slice(2);
-  if (folder) await shootAll(url, publications, folder);
+  if (folder) await shootAll(url, app.get(EventPublications), folder);
   else await shoot(url, LOOKS.light, 'docs/dashboard.png');
 } finally {
   await browser.close();
   await app.close();
-}
-
-async function settled(publications) {
-  for (let tries = 0; tries < 600; tries++) {
-    const { listeners } = await publications.counts();
-    const hasWork = ({ paused, active, pending, retrying, delayed, blocked }) =>
-      !paused && active + pending > retrying + delayed + blocked;
-    if (!listeners.some(hasWork)) return;
-    await sleep(100);
-  }
-  throw new Error("The sample's listeners still have work after a minute.");
 }
 
 async function shootAll(url, publications, folder) {

@@ -45,8 +45,10 @@ export class FilterSql {
       outbox.push(states.includes('delayed') ? `${ROW_DUE_AT} > now()` : 'false');
     if (states && !states.includes('delayed')) outbox.push(`${ROW_DUE_AT} <= now()`);
     if (error !== undefined) {
-      jobs.push(ERRED, `${fingerprintOf(schema)} = ${this.add(error)}::text`);
-      outbox.push('false');
+      const fingerprint = `${this.add(error)}::text`;
+      jobs.push(ERRED, `${fingerprintOf(schema)} = ${fingerprint}`);
+      // Never true. A statement must use each of its parameters.
+      outbox.push(`${fingerprint} IS NULL`);
     }
     if (olderThanSeconds !== undefined) {
       const before = `now() - make_interval(secs => ${this.add(olderThanSeconds)}::float8)`;
