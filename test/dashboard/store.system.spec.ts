@@ -1,0 +1,61 @@
+import { describe, expect, it } from '@jest/globals';
+import { calls, errors, fail } from '../support/app.js';
+import { useServer } from '../support/durable-server.js';
+import { listener, until } from '../support/durable.js';
+import { serve } from './serve.js';
+
+const server = useServer();
+
+describe('on PostgreSQL', () => {
+  it('shows the listeners of other instances, their lag, and one that no instance runs', async () => {
+    await server.start([listener('billing'), listener('mail')], { workers: ['billing'] });
+    const { get, send, reach } = await serve({ store: { connectionString: server.url } });
+    await send(1);
+    await until(() => calls.length === 1);
+
+    const { text } = await get('map');
+    expect(text).toContain('test.parcel billing billing durable · not on this instance');
+    const row = await until(async () => (await get('listeners')).rows.find((each) => / \d+ s /.test(each)));
+    expect(row).toMatch(
+      /^mail Not running The option workers leaves it out on every instance\. 1 \d+ s 0 of 1/,
+    );
+    const [{ id }] = await reach('waiting', 1);
+    expect((await get(`event?id=${id}`)).text).toContain('This instance cannot read the event');
+  });
+
+  it('runs and cancels a group of retrying events', async () => {
+    const { get, send, reach, publications } = await serve({
+      store: { connectionString: server.url },
+      providers: [listener('a', { retryDelaySeconds: 3600 }, () => fail('No'))],
+    });
+    await send(1, 2);
+    await reach('retrying', 2);
+    await publications.pause('a');
+    const page = await (await get('errors')).click('Run now');
+    expect(page.text).toContain('Made 2 events due now.');
+    const question = await page.click('Cancel…');
+    expect((await question.click('Delete 2 events')).text).toContain('Cancelled 2 events.');
+    expect(await publications.list()).toEqual([]);
+  });
+
+  it('says that the store is down, and works again when it is back', async () => {
+    const { get, post } = await serve({
+      store: { connectionString: server.url },
+      providers: [listener('a')],
+    });
+    await server.postgres.stop();
+    try {
+      for (const address of ['listeners', 'errors', 'events', 'map', 'cancel?state=failed']) {
+        expect(await get(address)).toMatchObject({
+          status: 503,
+          text: expect.stringContaining('The store is not answering'),
+        });
+      }
+      expect((await post('pause?listenerId=a')).text).toContain('The action may have been done in part.');
+      expect(errors).toContainEqual(expect.stringContaining('the store gave no answer for "pause"'));
+    } finally {
+      await server.postgres.start();
+    }
+    expect((await get('listeners')).status).toBe(200);
+  });
+});
