@@ -24,6 +24,8 @@ export type { EventsModuleOptions } from './events-module-options.js';
 export { EventsModule } from './events.module.js';
 export { ApplicationEvent } from './events/application-event.js';
 export type { EventOf, EventType, EventTypes } from './events/event-type.js';
+export { NamedEvent } from './events/named-event.js';
+export type { NamedEvents } from './events/named-events.js';
 export { PayloadApplicationEvent } from './events/payload-application-event.js';
 export type { PublishOptions } from './events/publication.js';
 export type { PoolOptions, TaskExecutor } from './executor/task-executor.js';

@@ -58,6 +58,8 @@ export class ContextLifecycle {
     await budget.wait(pluginsStopped);
   });
 
+  readonly releaseClients = (): Promise<unknown> => this.tellEach('releaseClients');
+
   readonly close = once(async (signal: string | undefined) => {
     await this.budget.catchUp();
     if (this.context.refreshed)
@@ -90,7 +92,7 @@ export class ContextLifecycle {
   }
 
   /** Shutdown goes on whatever fails. */
-  private tellEach(moment: 'stop' | 'close' | 'abort'): Promise<unknown> {
+  private tellEach(moment: 'stop' | 'releaseClients' | 'close' | 'abort'): Promise<unknown> {
     const log = (error: unknown): void => logError('A step of the shutdown failed', error);
     return Promise.all(this.core.plugins.all.map((plugin) => attempt(() => plugin[moment]?.()).catch(log)));
   }

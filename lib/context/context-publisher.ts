@@ -1,6 +1,7 @@
 import type { Activities } from '../core/activities.js';
 import type { EventCore } from '../core/event-core.js';
-import { checkEvent, prototypeOf } from '../events/event-type.js';
+import { checkEvent, isArrayOfEvents, prototypeOf } from '../events/event-type.js';
+import { labelOf } from '../events/named-event.js';
 import {
   type DeliveryOptions,
   FAILURE_NOTE,
@@ -10,10 +11,27 @@ import {
 } from '../events/publication.js';
 import type { MulticasterLink } from '../multicaster/multicaster-link.js';
 import { checkOptions, withoutUndefined } from '../support/check-options.js';
-import { classNameOf, logWarning } from '../support/log.js';
+import { logWarning } from '../support/log.js';
 import { andThen, attempt, DONE, orElse } from '../support/promises.js';
 import { ApplicationEventPublisher } from './application-event-publisher.js';
 import { HeldEvents } from './held-events.js';
+
+const CLASSLESS_WARNINGS = new Map<object, string>([
+  [
+    Object.prototype,
+    'A plain object was published that no listener hears. Events are matched by class, not by shape, and a spread ' +
+      'copy has lost its class. Publish an instance: new OrderPlaced(...).',
+  ],
+  [
+    String.prototype,
+    'A string was published that no listener hears. It is a payload, which is matched by class. To publish by name: ' +
+      "new NamedEvent('order.placed', payload).",
+  ],
+  [
+    Array.prototype,
+    'An array was published that no listener hears. It is one payload, not a list of events. Publish each.',
+  ],
+]);
 
 /** The way in for every event: it holds, delivers or refuses, as the app's state demands. */
 export class ContextPublisher extends ApplicationEventPublisher {
@@ -105,7 +123,7 @@ export class ContextPublisher extends ApplicationEventPublisher {
       if (note) note.failure ??= this.core.errors.unnotedFailure(error);
       throw error;
     });
-    return this.otherWork.track(() => `the multicaster on ${classNameOf(event)}`, delivery);
+    return this.otherWork.track(() => `the multicaster on ${labelOf(event)}`, delivery);
   }
 
   // A request scope belongs to one container, so `contextId` stays behind.
@@ -119,7 +137,7 @@ export class ContextPublisher extends ApplicationEventPublisher {
         Object.keys(visible).length > 0 ? parent.publishEvent(event, visible) : parent.publishEvent(event),
       );
     });
-    return this.otherWork.track(() => `the parent on ${classNameOf(event)}`, delivery);
+    return this.otherWork.track(() => `the parent on ${labelOf(event)}`, delivery);
   }
 
   private reporting(delivery: Promise<void>, event: unknown, options: DeliveryOptions): Promise<void> {
@@ -130,14 +148,12 @@ export class ContextPublisher extends ApplicationEventPublisher {
 
   private warnIfClassless(event: unknown, options?: DeliveryOptions): void {
     const prototype = prototypeOf(event);
-    if (prototype !== Object.prototype && prototype !== String.prototype) return;
-    if (options?.[FROM_CHILD] || this.warnedUnheard.has(prototype) || this.mayBeHeard(event)) return;
+    const warning = CLASSLESS_WARNINGS.get(prototype);
+    if (!warning || options?.[FROM_CHILD]) return;
+    if (this.warnedUnheard.has(prototype) || this.mayBeHeard(event)) return;
     this.warnedUnheard.add(prototype);
-    logWarning(
-      `A ${typeof event === 'string' ? 'string' : 'plain object'} was published that no listener hears. Events are ` +
-        'matched by class, not by name or shape, and a spread copy has lost its class. Publish an instance: ' +
-        'new OrderPlaced(...). This is logged once.',
-    );
+    // The core has warned of that already.
+    if (!isArrayOfEvents(event)) logWarning(`${warning} This is logged once.`);
   }
 
   private mayBeHeard(event: unknown): boolean {
@@ -150,7 +166,7 @@ export class ContextPublisher extends ApplicationEventPublisher {
 
 function afterClose(event: unknown): Error {
   return new Error(
-    `Cannot publish ${classNameOf(event)}: the app has closed. Publish no later than onApplicationShutdown.`,
+    `Cannot publish ${labelOf(event)}: the app has closed. Publish no later than onApplicationShutdown.`,
   );
 }
 
@@ -160,8 +176,8 @@ function checkPublishOptions(event: unknown, options: PublishOptions): void {
   } catch (error) {
     if (typeof event !== 'string' && typeof event !== 'symbol') throw error;
     throw new TypeError(
-      `${(error as Error).message} Events are classes, not names: in place of a name and a payload, ` +
-        'publish an instance, as in publishEvent(new OrderPlaced(this, id)).',
+      `${(error as Error).message} In place of a name and a payload, publish one event: ` +
+        "publishEvent(new NamedEvent('order.placed', payload)).",
       { cause: error },
     );
   }

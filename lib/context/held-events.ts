@@ -1,6 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import { clearTimeout, setTimeout } from 'node:timers';
-import { classNameOf, logWarning, tally } from '../support/log.js';
+import { labelOf } from '../events/named-event.js';
+import { logWarning, tally } from '../support/log.js';
 
 const PATIENCE_MS = 10_000;
 
@@ -20,7 +21,7 @@ export class HeldEvents {
   hold(event: unknown, deliver: () => Promise<void>): void {
     if (this.held.length >= this.limit) {
       throw new RangeError(
-        `Cannot publish ${classNameOf(event)}: ${this.limit} events are held until the app is refreshed, which is ` +
+        `Cannot publish ${labelOf(event)}: ${this.limit} events are held until the app is refreshed, which is ` +
           'maxPendingEvents. Publish from onApplicationBootstrap, or raise maxPendingEvents.',
       );
     }
@@ -63,6 +64,6 @@ export class HeldEvents {
   };
 
   private names(): string {
-    return tally(this.events.map(classNameOf));
+    return tally(this.events.map(labelOf));
   }
 }

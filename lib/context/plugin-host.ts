@@ -4,7 +4,7 @@ import type { EventPlugin } from '../core/plugin.js';
 import { shapeOf } from '../events/event-type.js';
 import { Publication } from '../events/publication.js';
 import type { Delivery } from '../listeners/durable-options.js';
-import { type Listener, runsAsync } from '../listeners/listener.js';
+import { argumentFor, type Listener, runsAsync } from '../listeners/listener.js';
 import type { MulticasterLink } from '../multicaster/multicaster-link.js';
 import { once, orElse } from '../support/promises.js';
 import type { ApplicationContext } from './application-context.js';
@@ -31,6 +31,11 @@ export class PluginHost {
   get heldEvents(): readonly unknown[] | undefined {
     const { state, held } = this.app.publisher;
     return state === 'holding' || held.events.length > 0 ? held.events : undefined;
+  }
+
+  /** The users' listeners that are registered now. */
+  get listeners(): readonly Listener[] {
+    return this.core.registry.all();
   }
 
   /** The tasks that wait in the built-in pool. */
@@ -60,6 +65,11 @@ export class PluginHost {
     this.link.addAll(listeners);
   }
 
+  /** The publisher's own: a failure goes to the error handler or the log. */
+  publishAndForget(event: unknown): void {
+    this.app.publisher.publishAndForget(event);
+  }
+
   /** Makes a call that `route` had put off, on the executor if the listener is async. Else it rejects with its error. */
   call(listener: Listener, event: unknown, publication: Publication): Promise<void> {
     const { runner, errors } = this.core;
@@ -79,7 +89,7 @@ export class PluginHost {
     const { plugins, runner } = this.core;
     const callWrapper = plugins.wrapsCalls() ? plugins : undefined;
     const publication = new Publication(event, this.context, undefined, callWrapper, delivery);
-    return runner.call(listener, event, publication);
+    return runner.call(listener, argumentFor(listener, event), publication);
   }
 
   /** To the error handler or the log. Never rejects. */

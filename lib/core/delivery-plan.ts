@@ -1,4 +1,4 @@
-import type { EventShape } from '../events/event-type.js';
+import type { EventForm } from '../events/event-type.js';
 import type { Publication } from '../events/publication.js';
 import type { Handler, Listener, Methods } from '../listeners/listener.js';
 import type { ListenerRunner } from './listener-runner.js';
@@ -6,7 +6,7 @@ import type { ListenerRunner } from './listener-runner.js';
 export interface Step {
   readonly listener: Listener;
   /** Set if the listener hears the event in another form than it was published in. */
-  readonly form: keyof EventShape | undefined;
+  readonly form: EventForm | undefined;
   readonly onExecutor: boolean;
 }
 
@@ -14,7 +14,7 @@ const USES_BEFORE_COMPILING = 256;
 const MOST_STEPS_COMPILED = 200;
 let plansCompiled = 0;
 
-/** The listeners of one event class in delivery order, with all that can be decided ahead already decided. */
+/** The listeners of one event class, or of some of its names, in delivery order, with all that can be decided ahead already decided. */
 export class DeliveryPlan {
   /**
    * Calls the listeners from `publication.position` on, until one returns something or throws, and leaves the
@@ -43,8 +43,8 @@ export class DeliveryPlan {
       const { owner, key } = step.listener;
       let result;
       if (callWrapper || !isPlain(step)) result = this.invoke(step, publication);
-      else if (key === undefined) result = (owner as Handler)(event);
-      else result = (owner as Methods)[key]!(event);
+      else if (key === undefined) result = (owner as Handler)(step.form ? publication.payload : event);
+      else result = (owner as Methods)[key]!(step.form ? publication.payload : event);
       if (result !== undefined) return result;
     }
     return undefined;
@@ -72,15 +72,20 @@ export class DeliveryPlan {
     );
     const cases = this.steps.map((step, n) => {
       const method = step.listener.key === undefined ? '' : `[key${n}]`;
-      const call = isPlain(step) ? `target${n}${method}(event)` : `plan.invoke(steps[${n}], publication)`;
+      const argument = step.form ? 'payload' : 'event';
+      const call = isPlain(step)
+        ? `target${n}${method}(${argument})`
+        : `plan.invoke(steps[${n}], publication)`;
       return `case ${n}: publication.position = ${n}; result = ${call}; if (result !== undefined) return result;`;
     });
+    const hasPayload = this.steps.some(({ form }) => form === 'payload');
     // Numbered, since the engine would let equal sources share their call sites.
     plansCompiled++;
     const source = `'use strict'; ${constants.join('\n')}
       return function compiledPlan${plansCompiled}(publication) {
         if (publication.callWrapper !== undefined) return plan.loop(publication);
         const event = publication.event;
+        ${hasPayload ? 'const payload = publication.payload;' : ''}
         let result;
         switch (publication.position) { ${cases.join('\n')} }
       };`;
@@ -95,5 +100,5 @@ export class DeliveryPlan {
 }
 
 function isPlain({ listener, form, onExecutor }: Step): boolean {
-  return listener.invoke === listener.plainInvoke && !form && !onExecutor;
+  return listener.invoke === listener.plainInvoke && (!form || form === 'payload') && !onExecutor;
 }

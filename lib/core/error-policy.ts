@@ -1,10 +1,11 @@
 import { setImmediate } from 'node:timers';
 import { isShutdownEvent } from '../events/built-in-event.js';
+import { labelOf } from '../events/named-event.js';
 import { type Failure, FAILURE_NOTE, type Publication } from '../events/publication.js';
 import { Pacer } from '../executor/pacer.js';
 import type { Listener } from '../listeners/listener.js';
 import { isObject } from '../support/check-options.js';
-import { classNameOf, logError, logWarning, tally } from '../support/log.js';
+import { logError, logWarning, tally } from '../support/log.js';
 import { attempt, DONE, orElse } from '../support/promises.js';
 import type { DeliveryAttempt, ErrorHandler } from './multicaster-options.js';
 import { CutOffError } from './runaway-guard.js';
@@ -82,9 +83,7 @@ export class ErrorPolicy {
         : `Skipped because of it: ${tally(skippedIds)}. To let delivery go on, give ${listenerId} isolated: true.`;
     if (handlerWasCalled || !this.handler) return this.log(error, event, listenerId, skipped);
     if (skipped)
-      logWarning(
-        `${listenerId} failed on ${classNameOf(event)}. Skipped because of it: ${tally(skippedIds)}.`,
-      );
+      logWarning(`${listenerId} failed on ${labelOf(event)}. Skipped because of it: ${tally(skippedIds)}.`);
     return this.report(error, event, listenerId);
   }
 
@@ -111,7 +110,7 @@ export class ErrorPolicy {
   }
 
   private log(error: unknown, event: unknown, listenerId: string, advice?: string): Promise<void> {
-    const name = classNameOf(event);
+    const name = labelOf(event);
     // The refusals of a class that is cut off are summed up after the first.
     const cutOff = error instanceof CutOffError ? error.cutOff : { reports: 0 };
     cutOff.reports++;

@@ -7,6 +7,7 @@ import {
   warnOfLikelyMistake,
   wrapsPayload,
 } from '../events/event-type.js';
+import { NamedEvent } from '../events/named-event.js';
 import { PayloadApplicationEvent } from '../events/payload-application-event.js';
 import { type DeliveryOptions, Publication } from '../events/publication.js';
 import { createScheduler } from '../executor/create-scheduler.js';
@@ -22,6 +23,7 @@ import { ErrorPolicy } from './error-policy.js';
 import { ListenerRegistry } from './listener-registry.js';
 import { ListenerRunner } from './listener-runner.js';
 import { defaultLimits, type Limits, type MulticasterOptions } from './multicaster-options.js';
+import { NamedPlans } from './named-plans.js';
 import { PluginChain } from './plugin-chain.js';
 import type { EventPlugin } from './plugin.js';
 import { type Outlet, publishReplies } from './replies.js';
@@ -46,6 +48,7 @@ export class EventCore {
   // Weak, so that event classes made at run time can be collected.
   private plans: WeakMap<object, DeliveryPlan> | undefined = undefined;
   private wrapperPlans: WeakMap<object, WeakMap<object, DeliveryPlan>> | undefined = undefined;
+  private namedPlans: WeakMap<object, NamedPlans> | undefined = undefined;
 
   constructor(
     place: string,
@@ -121,7 +124,7 @@ export class EventCore {
   }
 
   planFor(event: unknown): DeliveryPlan {
-    return this.plans?.get(prototypeOf(event)) ?? this.findOrBuildPlan(event);
+    return this.plans?.get(prototypeOf(event)) ?? this.findOtherPlan(event);
   }
 
   /** Runs listeners until one has to be waited for, and returns what to wait for. */
@@ -173,8 +176,23 @@ export class EventCore {
     return publishReplies(this.owner, plan.steps[publication.position]!.listener, result, publication);
   }
 
+  private findOtherPlan(event: unknown): DeliveryPlan {
+    if (!(event instanceof NamedEvent)) return this.findOrBuildPlan(event);
+    return this.namedPlans?.get(prototypeOf(event))?.get(event.name) ?? this.addNamedPlan(event);
+  }
+
+  private addNamedPlan(event: NamedEvent): DeliveryPlan {
+    this.namedPlans ??= new WeakMap();
+    const plans = entryOf(this.namedPlans, prototypeOf(event), () => new NamedPlans());
+    return plans.add(event.name, this.registry.patternsMatching(event.name), () =>
+      this.buildPlan(this.registry.candidatesFor(shapeOf(event)), event),
+    );
+  }
+
   private findOrBuildPlan(event: unknown): DeliveryPlan {
     const shape = shapeOf(event);
+    // A named event in a wrapper of the publisher's is too rare for a cache by two classes and a name.
+    if (shape.name !== undefined) return this.buildPlan(this.registry.candidatesFor(shape), event);
     return entryOf(this.cacheFor(event, shape), shape.bare, () => {
       warnOfLikelyMistake(event);
       return this.buildPlan(this.registry.candidatesFor(shape), event);
@@ -195,7 +213,7 @@ export class EventCore {
     const forms = new Map(candidates.map((each) => [each, formHeardBy(each, shape)]));
     const hearing = candidates.filter((each) => forms.get(each));
     const steps = this.plugins.arrange(hearing).map((listener): Step => {
-      const form = forms.get(listener) ?? formFor(listener.types, shape);
+      const form = forms.get(listener) ?? formFor({ types: listener.types }, shape);
       const onExecutor = !listener.defers && runsAsync(listener, shape, this.settings.async);
       return { listener, form: form === published ? undefined : form, onExecutor };
     });
@@ -206,6 +224,7 @@ export class EventCore {
   private dropPlans(): void {
     this.plans = undefined;
     this.wrapperPlans = undefined;
+    this.namedPlans = undefined;
   }
 }
 

@@ -1,11 +1,13 @@
 import type { EventShape } from '../events/event-type.js';
+import { PatternSet } from '../events/pattern-set.js';
 import { compareListeners, type Listener } from '../listeners/listener.js';
 import { chainOf } from '../support/reflection.js';
 
-/** The registered listeners, indexed so that neither a change nor a look-up walks those of other classes. */
+/** The registered listeners, indexed so that neither a change nor a look-up walks those of other events. */
 export class ListenerRegistry {
-  /** For each event prototype, its listeners with their places in the registration order. */
-  private readonly byPrototype = new Map<object, Map<Listener, number>>();
+  /** For each event prototype, name and pattern, its listeners with their places in the registration order. */
+  private readonly byEvent = new Map<object | string, Map<Listener, number>>();
+  private readonly patterns = new PatternSet();
   /** Most owners have one listener, and a Set for each would slow start-up. */
   private readonly byOwner = new Map<object, Listener | Set<Listener>>();
   /** These are delivered to, but users neither see nor remove them. */
@@ -15,11 +17,11 @@ export class ListenerRegistry {
   add(listener: Listener, ofPlugin: boolean): void {
     const { sequence } = this;
     this.sequence++;
-    for (const type of listener.types) {
-      const key = type.prototype as object;
-      const listeners = this.byPrototype.get(key);
+    for (const key of keysOf(listener)) {
+      const listeners = this.byEvent.get(key);
       if (listeners) listeners.set(listener, sequence);
-      else this.byPrototype.set(key, new Map([[listener, sequence]]));
+      else this.byEvent.set(key, new Map([[listener, sequence]]));
+      if (typeof key === 'string') this.patterns.add(key);
     }
     const owned = this.byOwner.get(listener.owner);
     if (ofPlugin) this.ofPlugins.add(listener);
@@ -30,10 +32,11 @@ export class ListenerRegistry {
   /** False if it was not registered. */
   remove(listener: Listener): boolean {
     if (!this.ofPlugins.delete(listener) && !this.removeFromOwner(listener)) return false;
-    for (const type of listener.types) {
-      const listeners = this.byPrototype.get(type.prototype as object);
-      if (listeners?.delete(listener) && listeners.size === 0)
-        this.byPrototype.delete(type.prototype as object);
+    for (const key of keysOf(listener)) {
+      const listeners = this.byEvent.get(key);
+      if (!listeners?.delete(listener) || listeners.size > 0) continue;
+      this.byEvent.delete(key);
+      if (typeof key === 'string') this.patterns.delete(key);
     }
     return true;
   }
@@ -42,7 +45,7 @@ export class ListenerRegistry {
   twinOf(listener: Listener): Listener | undefined {
     const owned = this.byOwner.get(listener.owner);
     if (!(owned instanceof Set)) return owned && areTwins(listener, owned) ? owned : undefined;
-    const ofType = this.byPrototype.get(listener.types[0]?.prototype as object);
+    const ofType = this.byEvent.get(keysOf(listener)[0]!);
     const fewer = ofType && (owned.size < ofType.size ? owned : ofType.keys());
     return [...(fewer ?? [])].find((other) => areTwins(listener, other));
   }
@@ -60,10 +63,16 @@ export class ListenerRegistry {
     return owned instanceof Set ? [...owned] : owned ? [owned] : [];
   }
 
-  /** The listeners for any class that `shape` inherits from, in delivery order. */
-  candidatesFor({ bare, wrapped }: EventShape): Listener[] {
-    const prototypes = [...chainOf(bare), ...chainOf(wrapped), Object.prototype];
-    const found = new Map(prototypes.flatMap((prototype) => [...(this.byPrototype.get(prototype) ?? [])]));
+  /** The listeners' names and patterns that match a name. */
+  patternsMatching(name: string): string[] {
+    return this.patterns.matching(name);
+  }
+
+  /** The listeners for the name of `shape`, and for any class that it inherits from, in delivery order. */
+  candidatesFor({ bare, wrapped, name }: EventShape): Listener[] {
+    const patterns = name === undefined ? [] : this.patternsMatching(name);
+    const keys = [...patterns, ...chainOf(bare), ...chainOf(wrapped), Object.prototype];
+    const found = new Map(keys.flatMap((key) => [...(this.byEvent.get(key) ?? [])]));
     return [...found.keys()].sort((a, b) => compareListeners(a, b) || found.get(a)! - found.get(b)!);
   }
 
@@ -75,11 +84,15 @@ export class ListenerRegistry {
   }
 }
 
+function keysOf({ types, patterns = [] }: Listener): (object | string)[] {
+  return [...types.map((type) => type.prototype as object), ...patterns];
+}
+
 function areTwins(a: Listener, b: Listener): boolean {
   return (
     a.owner === b.owner &&
     a.slot === b.slot &&
-    sameEntries(a.types, b.types) &&
+    sameEntries(keysOf(a), keysOf(b)) &&
     sameEntries(a.options, b.options)
   );
 }

@@ -14,7 +14,7 @@ export interface EventPlugin {
   route?(listener: Listener): Listener | undefined;
   /**
    * When the plan of a class is built, with the listeners that hear it in delivery order. The result is what is
-   * called. It may merge several into a new one, which has `types: [Object]` and so gets the bare event.
+   * called. It may merge several into a new one, which has `types: [Object]` and no patterns, and so gets the bare event.
    */
   arrange?(listeners: readonly Listener[]): readonly Listener[];
   /** Around a publish, outside `capture`. */
@@ -33,6 +33,8 @@ export interface EventPlugin {
   bootstrap?(): unknown;
   /** When shutdown begins. It is waited for along with the accepted work. */
   stop?(): unknown;
+  /** At shutdown, again and again while clients keep the HTTP server from closing. */
+  releaseClients?(): unknown;
   /** After the last wait. */
   close?(): unknown;
   /** Start-up failed in one of our hooks, and Nest may never call `close`. */

@@ -1,5 +1,5 @@
 import { concatMap, isObservable, lastValueFrom } from 'rxjs';
-import { ApplicationEvent } from '../events/application-event.js';
+import { isEvent } from '../events/event-type.js';
 import type { DeliveryOptions, Publication } from '../events/publication.js';
 import type { Listener } from '../listeners/listener.js';
 import { andThen, DONE } from '../support/promises.js';
@@ -25,7 +25,7 @@ export function publishReplies(
   const { publishResult } = listener.options;
   if (publishResult === false || (!publishResult && typeof result !== 'object')) return DONE;
   const replies = (Array.isArray(result) ? (result as unknown[]) : [result]).filter((item) =>
-    publishResult ? item !== null && item !== undefined : item instanceof ApplicationEvent,
+    publishResult ? item !== null && item !== undefined : isEvent(item),
   );
   const contextId = publication.options?.contextId;
   const publish = (reply: unknown): Promise<void> => outlet.publish(reply, contextId && { contextId });

@@ -1,14 +1,15 @@
 import { setImmediate } from 'node:timers';
 import { isShutdownEvent } from '../events/built-in-event.js';
 import { prototypeOf } from '../events/event-type.js';
+import { labelOf, nameOfEvent } from '../events/named-event.js';
 import type { Publication } from '../events/publication.js';
-import { classNameOf } from '../support/log.js';
 import { Activities, type Activity, type Describe } from './activities.js';
 import type { Limits } from './multicaster-options.js';
 
 const REFUSALS_BEFORE_CUT_OFF = 100;
+const NAMES_TOLD_APART = 100;
 
-/** The refusals of one class in this turn of the event loop. */
+/** The refusals of one class or name in this turn of the event loop. */
 interface Refusals {
   count: number;
   /** The limit that the last one ran into, with its cure. */
@@ -43,7 +44,7 @@ export class RunawayGuard {
   /** Names the listener that runs at each nested level. */
   private readonly trail: (() => string)[] = [];
   private pending = 0;
-  private refusals: Map<object, Refusals> | undefined = undefined;
+  private refusals: Map<object | string, Refusals> | undefined = undefined;
 
   constructor(private readonly limits: Limits) {}
 
@@ -80,14 +81,15 @@ export class RunawayGuard {
   private judge(event: unknown): void {
     if (isShutdownEvent(event)) return;
     if (this.depth === 0 && this.pending === 0) return this.forgetRefusals();
-    const name = classNameOf(event);
-    const refusals = this.refusals?.get(prototypeOf(event)) ?? { count: 0, cause: '', reports: 0 };
+    const name = labelOf(event);
+    const kind = this.kindOf(event);
+    const refusals = this.refusals?.get(kind) ?? { count: 0, cause: '', reports: 0 };
     if (refusals.count < REFUSALS_BEFORE_CUT_OFF) {
       const limit = this.limitReached(name);
       if (!limit) return;
       if (!this.refusals) setImmediate(() => this.forgetRefusals()).unref();
       this.refusals ??= new Map();
-      this.refusals.set(prototypeOf(event), refusals);
+      this.refusals.set(kind, refusals);
       refusals.count++;
       refusals.cause = limit.cause;
       if (refusals.count < REFUSALS_BEFORE_CUT_OFF)
@@ -98,6 +100,13 @@ export class RunawayGuard {
         `event loop, after ${refusals.count} of them ran into the limit of ${refusals.cause}`,
       refusals,
     );
+  }
+
+  /** A cycle of one name does not cut off the others. One that makes up ever new names is cut off by their class. */
+  private kindOf(event: unknown): object | string {
+    const name = nameOfEvent(event);
+    const hasRoom = (this.refusals?.size ?? 0) < NAMES_TOLD_APART;
+    return name !== undefined && (hasRoom || this.refusals?.has(name)) ? name : prototypeOf(event);
   }
 
   private limitReached(name: string): { state: string; cause: string } | undefined {

@@ -1,6 +1,9 @@
 import { types as is } from 'node:util';
 import { logWarning } from '../support/log.js';
 import { ApplicationEvent } from './application-event.js';
+import { NamedEvent, nameOfEvent } from './named-event.js';
+import type { PayloadOfPattern } from './named-events.js';
+import { anyMatches } from './pattern-set.js';
 import { PayloadApplicationEvent } from './payload-application-event.js';
 
 /** A class of events. It may be abstract or have a private constructor. */
@@ -10,27 +13,51 @@ export type EventType<E = unknown> = Function & { readonly prototype: E };
 /** One event class or several. */
 export type EventTypes = EventType | readonly EventType[];
 
-/** What a listener for `T` receives: `string` for `String`, a union for an array of classes. */
-export type EventOf<T> = T extends readonly (infer Item)[]
-  ? EventOf<Item>
-  : T extends StringConstructor
-    ? string
-    : T extends NumberConstructor
-      ? number
-      : T extends BooleanConstructor
-        ? boolean
-        : T extends BigIntConstructor
-          ? bigint
-          : T extends ObjectConstructor
-            ? object
-            : T extends { readonly prototype: infer E }
-              ? E
-              : never;
+/** A name or a pattern, or several, which may be mixed with classes. */
+export type EventNames = string | readonly (string | EventType)[];
+
+/**
+ * What a listener for `T` receives: `string` for `String`, the payload for a name, a union for an array. `Undeclared`
+ * is the payload of a name that `NamedEvents` lacks.
+ */
+export type EventOf<T, Undeclared = unknown> = T extends readonly (infer Item)[]
+  ? EventOf<Item, Undeclared>
+  : T extends string
+    ? PayloadOfPattern<T, Undeclared>
+    : T extends StringConstructor
+      ? string
+      : T extends NumberConstructor
+        ? number
+        : T extends BooleanConstructor
+          ? boolean
+          : T extends BigIntConstructor
+            ? bigint
+            : T extends ObjectConstructor
+              ? object
+              : [T, typeof NamedEvent] extends [typeof NamedEvent, T]
+                ? NamedEvent
+                : T extends { readonly prototype: infer E }
+                  ? E
+                  : never;
 
 /** The prototypes that an event is matched by. A payload has two, since it can be heard bare or wrapped. */
 export interface EventShape {
   readonly bare: object;
   readonly wrapped?: object;
+  /** Only of a `NamedEvent`. */
+  readonly name?: string;
+}
+
+/** How a listener gets an event. `payload` is that of a `NamedEvent`, for a listener by name. */
+export type EventForm = 'bare' | 'wrapped' | 'payload';
+
+/** The events that somebody asks for. */
+export interface Interest {
+  readonly types: readonly EventType[];
+  /** Names and patterns. Missing if there are none. */
+  readonly patterns?: readonly string[];
+  /** Narrows `types`. */
+  readonly supportsEventType?: (type: EventType) => boolean;
 }
 
 export function prototypeOf(value: unknown): object {
@@ -44,9 +71,16 @@ export function shapeOfClass(prototype: object): EventShape {
 }
 
 export function shapeOf(event: unknown): EventShape {
-  return wrapsPayload(event)
+  const shape = wrapsPayload(event)
     ? { bare: prototypeOf(event.payload), wrapped: prototypeOf(event) }
     : shapeOfClass(prototypeOf(event));
+  const name = nameOfEvent(event);
+  return name === undefined ? shape : { ...shape, name };
+}
+
+/** Whether a value is an event by its class, and not merely something that can be published. */
+export function isEvent(value: unknown): boolean {
+  return value instanceof ApplicationEvent || value instanceof NamedEvent;
 }
 
 /** Whether the publisher wrapped a payload itself. */
@@ -63,12 +97,12 @@ export function inherits(prototype: object, type: EventType): boolean {
   );
 }
 
-/** The form in which a listener for `types` hears an event, if it does. The first type that matches decides. */
+/** The form in which an event is heard, if it is. A name decides, and else the first type that matches. */
 export function formFor(
-  types: readonly EventType[],
+  { types, patterns, supportsEventType: supports }: Interest,
   shape: EventShape,
-  supports?: (type: EventType) => boolean,
-): keyof EventShape | undefined {
+): EventForm | undefined {
+  if (anyMatches(patterns, shape.name)) return 'payload';
   const matches = (prototype: object | undefined, type: EventType): boolean =>
     !!prototype && inherits(prototype, type) && (!supports || supports(prototype.constructor));
   for (const type of types) {
@@ -94,11 +128,15 @@ function checkNonObject(event: unknown): void {
   }
 }
 
+export function isArrayOfEvents(value: unknown): boolean {
+  return Array.isArray(value) && isEvent(value[0]);
+}
+
 /** These are valid payloads, so no error. Asked only when a plan is built, so it costs a publish nothing. */
 export function warnOfLikelyMistake(event: unknown): void {
   if (is.isPromise(event)) {
     logWarning('A promise was published, which the listeners for its value do not hear. Await it first.');
-  } else if (Array.isArray(event) && event[0] instanceof ApplicationEvent) {
+  } else if (isArrayOfEvents(event)) {
     logWarning(
       'An array of events was published as one payload, which their listeners do not hear. Publish each.',
     );

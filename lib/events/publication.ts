@@ -3,6 +3,7 @@ import type { Delivery } from '../listeners/durable-options.js';
 import { aName, anObject, type Rules } from '../support/check-options.js';
 import { ApplicationEvent } from './application-event.js';
 import { wrapsPayload } from './event-type.js';
+import type { NamedEvent } from './named-event.js';
 import { PayloadApplicationEvent } from './payload-application-event.js';
 
 /** The options of `publishEvent`. */
@@ -67,6 +68,11 @@ export class Publication {
 
   get bare(): unknown {
     return wrapsPayload(this.event) ? this.event.payload : this.event;
+  }
+
+  /** Only for a `NamedEvent`. */
+  get payload(): unknown {
+    return (this.bare as NamedEvent).payload;
   }
 
   get wrapped(): ApplicationEvent {

@@ -10,6 +10,8 @@ export interface ListenerMethod {
   readonly type: EventType;
   readonly methodName: string | symbol;
   readonly eventTypes: readonly EventType[];
+  /** The names and patterns that it hears. Missing if it has none. */
+  readonly eventNames?: readonly string[];
   readonly options: ListenerOptions;
 }
 
@@ -34,9 +36,16 @@ export interface EventListenerFactory {
 }
 
 export function applyFactories(factories: readonly EventListenerFactory[], listener: Listener): Listener {
-  const { id, declaredIn, key, types, options } = listener;
+  const { id, declaredIn, key, types, patterns, options } = listener;
   if (!declaredIn) return listener;
-  const description: ListenerMethod = { id, type: declaredIn, methodName: key!, eventTypes: types, options };
+  const description: ListenerMethod = {
+    id,
+    type: declaredIn,
+    methodName: key!,
+    eventTypes: types,
+    ...(patterns && { eventNames: patterns }),
+    options,
+  };
   const factory = factories.find((each) => each.supportsMethod(description));
   if (!factory) return listener;
 

@@ -1,4 +1,5 @@
-import type { EventType } from '../events/event-type.js';
+import { whyNotPattern } from '../events/event-name.js';
+import type { EventType, Interest } from '../events/event-type.js';
 import {
   aBoolean,
   aClass,
@@ -27,7 +28,7 @@ export interface ListenerOptions<E = unknown> {
   readonly source?: EventType;
   /** The name in errors and logs. The default is `Class.method`. */
   readonly id?: string;
-  /** `true` publishes any returned value and `false` none. By default only an `ApplicationEvent` is published. */
+  /** `true` publishes any returned value and `false` none. By default only an `ApplicationEvent` or a `NamedEvent` is. */
   readonly publishResult?: boolean;
   /** Wait for this moment of the transaction in which the event was published. */
   readonly phase?: TransactionPhase;
@@ -102,16 +103,21 @@ function conflictIn(options: ListenerOptions): string | undefined {
   return async === false ? 'a durable listener never runs in line. Remove "async"' : undefined;
 }
 
-export function checkEventTypes(place: string, typeOrTypes: unknown): EventType[] {
-  const types: unknown[] = Array.isArray(typeOrTypes) ? Array.from(typeOrTypes) : [typeOrTypes];
-  if (types.includes(undefined)) throw undefinedClass(place, 'its event type');
-  if (types.length === 0 || !types.every(isClass)) {
+/** Parts what a listener names into classes and patterns. */
+export function readInterest(place: string, oneOrMore: unknown): Interest {
+  const named: unknown[] = Array.isArray(oneOrMore) ? Array.from(oneOrMore) : [oneOrMore];
+  if (named.includes(undefined)) throw undefinedClass(place, 'its event type');
+  const types = named.filter(isClass) as EventType[];
+  const patterns = named.filter((each) => typeof each === 'string');
+  if (named.length === 0 || types.length + patterns.length < named.length) {
     throw new TypeError(
-      `${place}: events are matched by class, but it names no class or something that is not one. ` +
-        'Name the event: OrderPlaced, or [OrderPlaced, OrderPaid].',
+      `${place}: events are matched by class or by name, but it gives none or something that is neither. ` +
+        "Name the event: OrderPlaced, 'order.placed', or [OrderPlaced, OrderPaid].",
     );
   }
-  return types as EventType[];
+  const mistake = patterns.map(whyNotPattern).find(Boolean);
+  if (mistake) throw new TypeError(`${place}: ${mistake}.`);
+  return patterns.length > 0 ? { types, patterns } : { types };
 }
 
 function undefinedClass(place: string, what: string): TypeError {

@@ -1,5 +1,5 @@
 import { types as is } from 'node:util';
-import type { EventType } from '../events/event-type.js';
+import type { EventType, Interest } from '../events/event-type.js';
 import { PayloadApplicationEvent } from '../events/payload-application-event.js';
 import type { Publication } from '../events/publication.js';
 import { aNumber, checkValue, isClass } from '../support/check-options.js';
@@ -7,7 +7,7 @@ import { logWarning } from '../support/log.js';
 import { attempt } from '../support/promises.js';
 import { chainOf, classOf, findProperty, hasMethod } from '../support/reflection.js';
 import { type Declaration, inheritedMetadata, type OrderMark } from './listener-metadata.js';
-import { checkEventTypes, checkListenerOptions } from './listener-options.js';
+import { checkListenerOptions, readInterest } from './listener-options.js';
 import { callTarget, type Invoke, type Listener, type Methods, refuseGenerator } from './listener.js';
 import { LOWEST_PRECEDENCE } from './order-decorator.js';
 
@@ -76,6 +76,7 @@ class MethodReader {
     const { options } = declaration;
     this.checkMethod();
     checkListenerOptions(place, options);
+    const { types, patterns } = this.interest();
     const invoke: Invoke = resolve
       ? async (event, publication) => {
           const instance = await resolve(publication, key);
@@ -88,7 +89,9 @@ class MethodReader {
       slot: declaration,
       key,
       declaredIn: declaration === SMART ? undefined : this.type,
-      types: this.types(),
+      parameterType: declaration.parameterType,
+      types,
+      patterns,
       supportsEventType: this.smartTest('supportsEventType'),
       supportsSourceType: this.smartTest('supportsSourceType'),
       order: options.order ?? this.order(ofMethod, ofClass),
@@ -117,10 +120,10 @@ class MethodReader {
       throw this.mistake('there is no such method to call', `Write ${String(key)}(event) as a method`);
   }
 
-  private types(): EventType[] {
+  private interest(): Interest {
     const { named, parameterType: type } = this.declaration;
-    if (named) return checkEventTypes(this.place, named.types);
-    if (isClass(type) && type !== Object && type !== Function) return [type as EventType];
+    if (named) return readInterest(this.place, named.types);
+    if (isClass(type) && type !== Object && type !== Function) return { types: [type as EventType] };
     const cause = 'cannot tell which event this method listens to, because its parameter is not a class';
     throw this.mistake(cause, 'Name the event: @OnApplicationEvent(OrderPlaced)');
   }

@@ -1,8 +1,16 @@
 import { types } from 'node:util';
 import { BuiltInEvent } from '../events/built-in-event.js';
-import { type EventShape, type EventType, formFor, inherits } from '../events/event-type.js';
+import {
+  type EventForm,
+  type EventShape,
+  type EventType,
+  formFor,
+  inherits,
+  type Interest,
+} from '../events/event-type.js';
+import { labelOf, NamedEvent } from '../events/named-event.js';
+import { anyMatches } from '../events/pattern-set.js';
 import type { Publication } from '../events/publication.js';
-import { classNameOf } from '../support/log.js';
 import type { ListenerOptions } from './listener-options.js';
 
 export type Invoke = (event: unknown, publication: Publication) => unknown;
@@ -10,7 +18,7 @@ export type Handler = (...args: unknown[]) => unknown;
 export type Methods = Record<PropertyKey, Handler>;
 
 /** The one form that methods, classes, smart listeners and functions all take before they are registered. */
-export interface Listener {
+export interface Listener extends Interest {
   readonly id: string;
   /** The provider, object or function that was added. */
   readonly owner: object;
@@ -20,8 +28,8 @@ export interface Listener {
   readonly key?: string | symbol;
   /** The class that carries the decorator, if there is one. */
   readonly declaredIn?: EventType;
-  readonly types: readonly EventType[];
-  readonly supportsEventType?: (type: EventType) => boolean;
+  /** The declared type of the method's first parameter, if the compiler has recorded it. */
+  readonly parameterType?: unknown;
   readonly supportsSourceType?: (type: EventType) => boolean;
   readonly order: number;
   readonly priority: boolean;
@@ -64,8 +72,13 @@ export function refuseGenerator(place: string, method: unknown): void {
 }
 
 /** The form in which a listener hears events of this shape, if it does. */
-export function formHeardBy(listener: Listener, shape: EventShape): keyof EventShape | undefined {
-  return formFor(listener.types, shape, listener.supportsEventType);
+export function formHeardBy(listener: Listener, shape: EventShape): EventForm | undefined {
+  return formFor(listener, shape);
+}
+
+/** What a listener gets of a bare event that it hears. */
+export function argumentFor({ patterns }: Listener, event: unknown): unknown {
+  return event instanceof NamedEvent && anyMatches(patterns, event.name) ? event.payload : event;
 }
 
 export function runsAsync({ options }: Listener, shape: EventShape, asyncByDefault = false): boolean {
@@ -79,5 +92,5 @@ export function compareListeners(a: Listener, b: Listener): number {
 }
 
 export function describeCall(listener: Listener, publication: Publication): string {
-  return `${listener.id} on ${classNameOf(publication.event)}`;
+  return `${listener.id} on ${labelOf(publication.event)}`;
 }

@@ -1,4 +1,4 @@
-import type { EventOf, EventTypes } from '../events/event-type.js';
+import type { EventNames, EventOf, EventTypes } from '../events/event-type.js';
 import { isObject } from '../support/check-options.js';
 import type { Delivery } from './durable-options.js';
 import { ownMethodMetadata, prototypeBehind } from './listener-metadata.js';
@@ -44,6 +44,25 @@ export function OnApplicationEvent<const T extends EventTypes>(
   types: T,
   options?: ListenerOptions<EventOf<T>>,
 ): ListenerDecorator<EventOf<T>>;
+/** With `durable`, for names. */
+export function OnApplicationEvent<const T extends EventNames, Payload = unknown>(
+  names: T,
+  options: DurableListenerOptions<EventOf<T, Payload>>,
+): ListenerDecorator<EventOf<T, never>, [Delivery]>;
+/**
+ * Makes a provider's method hear the `NamedEvent`s that a name or a pattern matches. It gets their payloads. For a name
+ * that `NamedEvents` lacks, the parameter may have any type.
+ *
+ * @example
+ * ```ts
+ * @OnApplicationEvent('order.*')
+ * audit(payload: { id: string }) {}
+ * ```
+ */
+export function OnApplicationEvent<const T extends EventNames, Payload = unknown>(
+  names: T,
+  options?: ListenerOptions<EventOf<T, Payload>>,
+): ListenerDecorator<EventOf<T, never>>;
 /**
  * Makes a provider's method hear the events of its parameter's class.
  *
@@ -71,7 +90,7 @@ export function OnApplicationEvent(...args: unknown[]): unknown {
     // Stacked decorators are applied from the bottom up.
     ownMethodMetadata(prototype, key).declarations.unshift({
       named: namesTypes ? { types: args[0] } : undefined,
-      parameterType: namesTypes ? undefined : (design('paramtypes') as unknown[] | undefined)?.[0],
+      parameterType: (design('paramtypes') as unknown[] | undefined)?.[0],
       options,
       misplaced: isStatic ? 'static' : isAccessor ? 'accessor' : undefined,
     });

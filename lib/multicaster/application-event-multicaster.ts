@@ -1,5 +1,5 @@
 import type { Observable } from 'rxjs';
-import type { EventOf, EventTypes } from '../events/event-type.js';
+import type { EventNames, EventOf, EventTypes } from '../events/event-type.js';
 import type { PublishOptions } from '../events/publication.js';
 import type { SmartApplicationListener } from '../listeners/application-listener.js';
 import type { Delivery } from '../listeners/durable-options.js';
@@ -20,6 +20,20 @@ import type { EventDescription, ListenerDescription } from './listener-descripti
  * ```
  */
 export abstract class ApplicationEventMulticaster {
+  /** With `durable`, for names. */
+  abstract on<const T extends EventNames, Payload = unknown>(
+    names: T,
+    handler: (payload: EventOf<T, Payload>, delivery: Delivery) => unknown,
+    options: DurableListenerOptions<EventOf<T, Payload>>,
+  ): () => void;
+
+  /** For a name or a pattern. The function gets the payload. */
+  abstract on<const T extends EventNames, Payload = unknown>(
+    names: T,
+    handler: (payload: EventOf<T, Payload>) => unknown,
+    options?: ListenerOptions<EventOf<T, Payload>>,
+  ): () => void;
+
   /** With `durable`, the function also gets a `Delivery`. */
   abstract on<const T extends EventTypes>(
     types: T,
@@ -52,7 +66,16 @@ export abstract class ApplicationEventMulticaster {
    */
   abstract multicastEvent(event: unknown, options?: PublishOptions): Promise<void>;
 
-  /** The events of a class from the time of subscription. Completes when the app has closed. */
+  /** The payloads of the events that a name or a pattern matches. */
+  abstract observe<const T extends EventNames, Payload = unknown>(
+    names: T,
+    options?: ObserveOptions<EventOf<T, Payload>>,
+  ): Observable<EventOf<T, Payload>>;
+
+  /**
+   * The events of a class from the time of subscription. Completes when the app has closed. A subscription that was
+   * made after start-up, such as that of an `@Sse()` route, completes earlier if clients keep the server from closing.
+   */
   abstract observe<const T extends EventTypes>(
     types: T,
     options?: ObserveOptions<EventOf<T>>,
@@ -61,6 +84,6 @@ export abstract class ApplicationEventMulticaster {
   /** Resolves when no listener is running or queued. A listener that awaits it waits for itself. */
   abstract whenIdle(): Promise<void>;
 
-  /** Each event class that a listener names, with its listeners in delivery order. */
+  /** Each event class, name and pattern that a listener gives, with its listeners in delivery order. */
   abstract describeListeners(): EventDescription[];
 }

@@ -1,5 +1,6 @@
 import type { EventCore } from '../core/event-core.js';
 import { type EventShape, shapeOfClass } from '../events/event-type.js';
+import { NamedEvent } from '../events/named-event.js';
 import { formHeardBy, type Listener, runsAsync } from '../listeners/listener.js';
 import type { TransactionPhase } from '../listeners/transaction-phase.js';
 
@@ -18,28 +19,32 @@ export interface ListenerDescription {
   readonly durable: boolean;
 }
 
-/** An event class with the listeners that would hear it, in delivery order. */
+/** An event class, a name or a pattern, with the listeners that would hear it, in delivery order. */
 export interface EventDescription {
-  /** The name of the class. */
+  /** The name of the class, or the name or the pattern as a listener gives it. */
   readonly event: string;
   readonly listeners: readonly ListenerDescription[];
 }
 
-/** One entry for each class that a listener names, and a last one for the listeners that name none. */
+/** One entry for each class, name and pattern that a listener gives, and a last one for the listeners that give none. */
 export function describeEvents({ registry, settings }: EventCore): EventDescription[] {
   const all = registry.all();
   const smart = all.filter((listener) => listener.supportsEventType && !listener.declaredIn);
   const types = new Set(all.flatMap((listener) => (smart.includes(listener) ? [] : listener.types)));
-  const events = [...types].map((type): EventDescription => {
-    const shape = shapeOfClass(type.prototype as object);
+  const patterns = new Set(all.flatMap((listener) => listener.patterns ?? []));
+  const describe = (event: string, shape: EventShape): EventDescription => {
     const listeners = registry
       .candidatesFor(shape)
       .filter((listener) => registry.isUsers(listener) && formHeardBy(listener, shape));
     return {
-      event: type.name,
+      event,
       listeners: listeners.map((each) => describeListener(each, settings.async, shape)),
     };
-  });
+  };
+  const events = [
+    ...Array.from(types, (type) => describe(type.name, shapeOfClass(type.prototype as object))),
+    ...Array.from(patterns, (name) => describe(name, { ...shapeOfClass(NamedEvent.prototype), name })),
+  ];
   const listeners = registry
     .candidatesFor(ANY_EVENT)
     .filter((listener) => smart.includes(listener))

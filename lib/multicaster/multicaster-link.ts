@@ -1,6 +1,7 @@
 import { type CoreOwner, EventCore } from '../core/event-core.js';
 import type { MulticasterOptions } from '../core/multicaster-options.js';
-import { type EventType, shapeOfClass } from '../events/event-type.js';
+import { type EventType, inherits, shapeOfClass } from '../events/event-type.js';
+import { NamedEvent } from '../events/named-event.js';
 import type { DeliveryOptions } from '../events/publication.js';
 import { compareListeners, formHeardBy, type Listener } from '../listeners/listener.js';
 import { tracingPlugins } from '../tracing/tracing-plugins.js';
@@ -48,12 +49,17 @@ export class MulticasterLink {
     const adapter = {
       id,
       getOrder: () => (priority ? -Infinity : order),
-      supportsEventType: (type: EventType) =>
-        formHeardBy(registered, shapeOfClass(type.prototype as object)) !== undefined,
+      supportsEventType: (type: EventType) => mayHear(registered, type.prototype as object),
       onApplicationEvent: (event: unknown, options?: DeliveryOptions) =>
         core.multicast(event, options, registered),
     };
     multicaster.addApplicationListener(adapter);
     return registered;
   }
+}
+
+// A user's multicaster knows only classes, so it hands over every named event, and the core looks at the name.
+function mayHear(listener: Listener, prototype: object): boolean {
+  if (listener.patterns && inherits(prototype, NamedEvent)) return true;
+  return formHeardBy(listener, shapeOfClass(prototype)) !== undefined;
 }

@@ -1,17 +1,17 @@
-import { Observable, ReplaySubject, takeUntil } from 'rxjs';
+import { Observable } from 'rxjs';
 import { type CoreOwner, EventCore } from '../core/event-core.js';
 import { type MulticasterOptions, multicasterRules } from '../core/multicaster-options.js';
-import type { EventOf, EventTypes } from '../events/event-type.js';
+import type { EventNames, EventOf, EventTypes } from '../events/event-type.js';
 import { type PublishOptions, publishRules } from '../events/publication.js';
 import type { SmartApplicationListener } from '../listeners/application-listener.js';
 import type { Delivery } from '../listeners/durable-options.js';
 import { functionListener } from '../listeners/function-listener.js';
 import {
-  checkEventTypes,
   checkObserveOptions,
   type DurableListenerOptions,
   type ListenerOptions,
   type ObserveOptions,
+  readInterest,
 } from '../listeners/listener-options.js';
 import { readListenerObject } from '../listeners/listener-reader.js';
 import type { Handler } from '../listeners/listener.js';
@@ -25,10 +25,11 @@ import {
   type EventDescription,
   type ListenerDescription,
 } from './listener-description.js';
+import { StreamEnder } from './stream-ender.js';
 
 // Symbols, so that the two are no part of the public class and cannot clash with a subclass's members.
 const CORE = Symbol('core');
-const CLOSED = Symbol('closed');
+const STREAMS = Symbol('streams');
 
 /**
  * The default multicaster. It also works with no Nest app.
@@ -42,7 +43,7 @@ const CLOSED = Symbol('closed');
  */
 export class SimpleApplicationEventMulticaster extends ApplicationEventMulticaster {
   private [CORE]: EventCore;
-  private readonly [CLOSED] = new ReplaySubject<void>(1);
+  private readonly [STREAMS] = new StreamEnder();
 
   constructor(options: MulticasterOptions = {}) {
     super();
@@ -53,6 +54,16 @@ export class SimpleApplicationEventMulticaster extends ApplicationEventMulticast
     for (const plugin of tracingPlugins) this[CORE].use(plugin);
   }
 
+  on<const T extends EventNames, Payload = unknown>(
+    names: T,
+    handler: (payload: EventOf<T, Payload>, delivery: Delivery) => unknown,
+    options: DurableListenerOptions<EventOf<T, Payload>>,
+  ): () => void;
+  on<const T extends EventNames, Payload = unknown>(
+    names: T,
+    handler: (payload: EventOf<T, Payload>) => unknown,
+    options?: ListenerOptions<EventOf<T, Payload>>,
+  ): () => void;
   on<const T extends EventTypes>(
     types: T,
     handler: (event: EventOf<T>, delivery: Delivery) => unknown,
@@ -64,7 +75,7 @@ export class SimpleApplicationEventMulticaster extends ApplicationEventMulticast
     options?: ListenerOptions<EventOf<T>>,
   ): () => void;
   on(
-    types: EventTypes,
+    types: EventTypes | EventNames,
     handler: (...args: never[]) => unknown,
     options: ListenerOptions<never> = {},
   ): () => void {
@@ -99,21 +110,24 @@ export class SimpleApplicationEventMulticaster extends ApplicationEventMulticast
     });
   }
 
-  observe<const T extends EventTypes>(
-    types: T,
-    options: ObserveOptions<EventOf<T>> = {},
-  ): Observable<EventOf<T>> {
-    checkEventTypes('observe()', types);
+  observe<const T extends EventNames, Payload = unknown>(
+    names: T,
+    options?: ObserveOptions<EventOf<T, Payload>>,
+  ): Observable<EventOf<T, Payload>>;
+  observe<const T extends EventTypes>(types: T, options?: ObserveOptions<EventOf<T>>): Observable<EventOf<T>>;
+  observe(types: EventTypes | EventNames, options: ObserveOptions<never> = {}): Observable<unknown> {
+    readInterest('observe()', types);
     checkObserveOptions('observe()', options as ObserveOptions);
     const listenerOptions = { ...(options as ObserveOptions), id: 'observe()', async: false };
-    return new Observable<EventOf<T>>((subscriber) => {
-      const next = (event: unknown): void => subscriber.next(event as EventOf<T>);
+    const events = new Observable((subscriber) => {
+      const next = (event: unknown): void => subscriber.next(event);
       const listener = this[CORE].add({
         ...functionListener('observe()', types, next, listenerOptions),
         dispose: () => subscriber.complete(),
       });
       return () => this[CORE].remove([listener]);
-    }).pipe(takeUntil(this[CLOSED]));
+    });
+    return this[STREAMS].untilEnd(events);
   }
 
   whenIdle(): Promise<void> {
@@ -140,6 +154,6 @@ export function adopt(
   }
   const settings = { ...own.settings, ...withoutUndefined(options) };
   multicaster[CORE] = new EventCore(place, owner, settings, own.registry);
-  multicaster[CORE].use({ close: () => multicaster[CLOSED].next() });
+  multicaster[CORE].use(multicaster[STREAMS]);
   return multicaster[CORE];
 }

@@ -1,4 +1,5 @@
 import {
+  type BeforeApplicationShutdown,
   Inject,
   Module,
   type OnApplicationBootstrap,
@@ -6,8 +7,9 @@ import {
   type OnModuleDestroy,
   type OnModuleInit,
 } from '@nestjs/common';
-import { ModulesContainer } from '@nestjs/core';
+import { HttpAdapterHost, ModulesContainer } from '@nestjs/core';
 import { ContextLifecycle } from '../context/context-lifecycle.js';
+import { whileClientsHoldServer } from './server-watcher.js';
 
 // Nest runs start-up hooks by falling `distance` and shutdown hooks by rising `distance`, and gives global modules
 // `Number.MAX_VALUE`. These two modules take the places beyond both ends, wherever `EventsModule` is imported.
@@ -18,16 +20,23 @@ function setDistance(modules: ModulesContainer, type: unknown, distance: number)
 
 /** First on the way up, last on the way down. */
 @Module({})
-export class EventsOuterHooksModule implements OnModuleInit, OnApplicationShutdown {
+export class EventsOuterHooksModule
+  implements OnModuleInit, BeforeApplicationShutdown, OnApplicationShutdown
+{
   constructor(
     @Inject(ModulesContainer) modules: ModulesContainer,
     @Inject(ContextLifecycle) private readonly lifecycle: ContextLifecycle,
+    @Inject(HttpAdapterHost) private readonly http: HttpAdapterHost,
   ) {
     setDistance(modules, new.target, Infinity);
   }
 
   onModuleInit(): Promise<void> {
     return this.lifecycle.explore();
+  }
+
+  beforeApplicationShutdown(): void {
+    whileClientsHoldServer(this.http, this.lifecycle.releaseClients);
   }
 
   onApplicationShutdown(): Promise<void> {

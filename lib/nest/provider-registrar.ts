@@ -3,8 +3,9 @@ import type { MulticasterLink } from '../multicaster/multicaster-link.js';
 import { ListenerExplorer } from './listener-explorer.js';
 import type { ScannedProvider } from './module-scanner.js';
 import { shapeOf } from '../events/event-type.js';
+import { labelOf } from '../events/named-event.js';
 import { formHeardBy, type Listener } from '../listeners/listener.js';
-import { classNameOf, logWarning } from '../support/log.js';
+import { logWarning } from '../support/log.js';
 import { chainOf, hasMethod } from '../support/reflection.js';
 import type { ApplicationContextAware } from '../context/application-context.js';
 import type { ApplicationEventPublisherAware } from '../context/application-event-publisher.js';
@@ -64,7 +65,7 @@ function warnOfMiss(listeners: readonly Listener[], event: unknown): void {
   for (const listener of listeners) {
     if (!formHeardBy(listener, shapeOf(event))) continue;
     logWarning(
-      `${listener.id} missed ${classNameOf(event)}, which was published while its lazy module was loading. ` +
+      `${listener.id} missed ${labelOf(event)}, which was published while its lazy module was loading. ` +
         'Publish after load() has resolved, or import the module eagerly.',
     );
   }

@@ -1,9 +1,9 @@
 import { context, type Span, SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
 import type { EventPlugin } from '../core/plugin.js';
+import { labelOf } from '../events/named-event.js';
 import type { Publication } from '../events/publication.js';
 import type { Listener } from '../listeners/listener.js';
-import { classNameOf } from '../support/log.js';
-import { errorAttributes, listenerAttributes, publishAttributes, SCOPE } from './conventions.js';
+import { callAttributes, errorAttributes, publishAttributes, SCOPE } from './conventions.js';
 import { watchCall } from './watch-call.js';
 
 /** Makes a span of each publish, and a child of it for each call of a listener. */
@@ -12,7 +12,7 @@ export class SpanPlugin implements EventPlugin {
 
   aroundPublish(event: unknown, publish: () => Promise<void>): Promise<void> {
     const options = { kind: SpanKind.PRODUCER, attributes: publishAttributes(event) };
-    return within(this.tracer.startSpan(`publish ${classNameOf(event)}`, options), publish) as Promise<void>;
+    return within(this.tracer.startSpan(`publish ${labelOf(event)}`, options), publish) as Promise<void>;
   }
 
   /** A listener that waits for a commit runs where the span of its publish is no longer the active one. */
@@ -22,7 +22,7 @@ export class SpanPlugin implements EventPlugin {
 
   aroundCall({ id }: Listener, _event: unknown, publication: Publication, call: () => unknown): unknown {
     const { event, delivery } = publication;
-    const attributes = listenerAttributes(id, event);
+    const attributes = callAttributes(id, event);
     if (delivery) {
       attributes['messaging.message.id'] = delivery.id;
       attributes['nestjs_events.attempt'] = delivery.attempt;
@@ -30,7 +30,7 @@ export class SpanPlugin implements EventPlugin {
     const publishSpan = publication.capturedBy(this);
     const parent = publishSpan ? trace.setSpan(context.active(), publishSpan) : context.active();
     const options = { kind: SpanKind.CONSUMER, attributes };
-    return within(this.tracer.startSpan(`process ${classNameOf(event)}`, options, parent), call);
+    return within(this.tracer.startSpan(`process ${labelOf(event)}`, options, parent), call);
   }
 }
 

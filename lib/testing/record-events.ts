@@ -3,11 +3,19 @@ import type { INestApplicationContext } from '@nestjs/common';
 import { PluginHost } from '../context/plugin-host.js';
 import { DurablePlugin } from '../durable/durable-plugin.js';
 import { findProvider } from '../nest/nest-container.js';
-import { type EventOf, type EventType, type EventTypes, formFor, shapeOf } from '../events/event-type.js';
+import {
+  type EventNames,
+  type EventOf,
+  type EventTypes,
+  formFor,
+  type Interest,
+  shapeOf,
+} from '../events/event-type.js';
+import { labelOf } from '../events/named-event.js';
 import { Publication } from '../events/publication.js';
-import { checkEventTypes } from '../listeners/listener-options.js';
+import { readInterest } from '../listeners/listener-options.js';
 import { aFunction, aWholeNumber, checkOptions } from '../support/check-options.js';
-import { classNameOf, tally } from '../support/log.js';
+import { tally } from '../support/log.js';
 import { Settling } from './settling.js';
 
 /** The options of `waitFor`. */
@@ -28,10 +36,10 @@ export interface SettleOptions {
 export interface RecordedEvents {
   /** Every event, as it was published. */
   all(this: void): unknown[];
-  /** The events that a listener for `types` would hear, in the form in which it would. */
-  ofType<const T extends EventTypes>(this: void, types: T): EventOf<T>[];
+  /** The events that a listener for `types` would hear, in the form in which it would: for a name, the payloads. */
+  ofType<const T extends EventTypes | EventNames>(this: void, types: T): EventOf<T>[];
   /** The first such event, whether it is recorded already or still to come. Its listeners may still be running. */
-  waitFor<const T extends EventTypes>(
+  waitFor<const T extends EventTypes | EventNames>(
     this: void,
     types: T,
     options?: WaitOptions<EventOf<T>>,
@@ -72,10 +80,10 @@ export function recordEvents(app: Pick<INestApplicationContext, 'get'>): Recorde
   host.use({ onAccepted: record });
   const settling = new Settling(host, findProvider(app, DurablePlugin));
 
-  const timedOut = (types: EventType[], timeoutMs: number, filtered: boolean): Error =>
+  const timedOut = ({ types, patterns = [] }: Interest, timeoutMs: number, filtered: boolean): Error =>
     new Error(
-      `No ${types.map(({ name }) => name).join(' or ')}${filtered ? ' that passes "where"' : ''} was published ` +
-        `within ${timeoutMs} ms. Recorded: ${tally(recorded.map(({ event }) => classNameOf(event))) || 'nothing'}.` +
+      `No ${[...types.map(({ name }) => name), ...patterns].join(' or ')}${filtered ? ' that passes "where"' : ''} was published ` +
+        `within ${timeoutMs} ms. Recorded: ${tally(recorded.map(({ event }) => labelOf(event))) || 'nothing'}.` +
         (host.heldEvents ? ' No listener has run yet: call init().' : ''),
     );
 
@@ -87,12 +95,12 @@ export function recordEvents(app: Pick<INestApplicationContext, 'get'>): Recorde
       await settling.wait(options.timeoutMs ?? 4000);
     },
     ofType<T>(typeOrTypes: T) {
-      const types = checkEventTypes('ofType()', typeOrTypes);
-      return recorded.flatMap((publication) => heardAs<EventOf<T>>(types, publication));
+      const interest = readInterest('ofType()', typeOrTypes);
+      return recorded.flatMap((publication) => heardAs<EventOf<T>>(interest, publication));
     },
     waitFor: <T>(typeOrTypes: T, options: WaitOptions<EventOf<T>> = {}) =>
       new Promise<EventOf<T>>((resolve, reject) => {
-        const types = checkEventTypes('waitFor()', typeOrTypes);
+        const interest = readInterest('waitFor()', typeOrTypes);
         checkOptions('waitFor()', options, { where: aFunction, timeoutMs: aWholeNumber(0) });
         const { where, timeoutMs = 1000 } = options;
         const settle = (outcome: () => void): void => {
@@ -102,21 +110,24 @@ export function recordEvents(app: Pick<INestApplicationContext, 'get'>): Recorde
         };
         const waiter = (publication: Publication): void => {
           try {
-            const [event] = heardAs<EventOf<T>>(types, publication);
-            if (event !== undefined && (!where || where(event))) settle(() => resolve(event));
+            for (const event of heardAs<EventOf<T>>(interest, publication))
+              if (!where || where(event)) settle(() => resolve(event));
           } catch (error) {
             // The test's own mistake must not fail the publish.
             settle(() => reject(error));
           }
         };
-        const timer = setTimeout(() => settle(() => reject(timedOut(types, timeoutMs, !!where))), timeoutMs);
+        const timer = setTimeout(
+          () => settle(() => reject(timedOut(interest, timeoutMs, !!where))),
+          timeoutMs,
+        );
         waiters.add(waiter);
         for (const publication of recorded) if (waiters.has(waiter)) waiter(publication);
       }),
   };
 }
 
-function heardAs<E>(types: readonly EventType[], publication: Publication): E[] {
-  const form = formFor(types, shapeOf(publication.event));
+function heardAs<E>(interest: Interest, publication: Publication): E[] {
+  const form = formFor(interest, shapeOf(publication.event));
   return form ? [publication[form] as E] : [];
 }

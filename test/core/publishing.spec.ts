@@ -172,7 +172,7 @@ describe('publishEvent', () => {
   it('says that events are classes when it is given a name and a payload', async () => {
     const { publisher } = await boot();
     await expect(publisher.publishEvent('order.placed', { id: 1 } as any)).rejects.toThrow(
-      /Events are classes, not names/,
+      /publishEvent\(new NamedEvent\(/,
     );
   });
 
@@ -202,6 +202,23 @@ describe('publishEvent', () => {
       expect.stringContaining('Await it first'),
       expect.stringContaining('Publish each'),
     ]);
+  });
+
+  it('warns once of an array of events that have no base class', async () => {
+    class Placed {}
+    const { publish, multicaster } = await boot();
+    multicaster.on(Placed, () => {});
+    await publish([new Placed(), new Placed()]);
+    multicaster.on(Ping, () => {});
+    await publish([new Placed()]);
+    expect(warnings).toEqual([expect.stringMatching(/An array was published .* Publish each/)]);
+  });
+
+  it('does not warn of an array that a listener hears', async () => {
+    const { publish, multicaster } = await boot();
+    multicaster.on(Array, (list) => void calls.push(list));
+    await publish([1, 2]);
+    expect([calls, warnings]).toEqual([[[1, 2]], []]);
   });
 
   it('keeps the source out of JSON and logs, and demands one', () => {

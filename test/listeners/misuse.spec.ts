@@ -70,7 +70,7 @@ describe('start-up fails, naming class, method and cure, for', () => {
       /Mailer.send: .*circular import/,
     ],
     ['an undefined source', withDecorators(On(Ping, { source: undefined })), /"source" is undefined/],
-    ['a name for a type', withDecorators(On('order.placed')), /Mailer.send: events are matched by class/],
+    ['a number for a type', withDecorators(On(42)), /Mailer.send: events are matched by class/],
     ['no types', withDecorators(On([])), /Mailer.send: events are matched by class/],
     ['a static method', Static, /Static.send: a static method.*Remove "static"/],
     ['a generator', Generator, /Generator.send: the body of a generator would never run/],

@@ -12,13 +12,13 @@ const entries = {
       ApplicationContext ApplicationContextEvent ApplicationEvent ApplicationEventMulticaster ApplicationEventPublisher
       ApplicationFailedEvent ApplicationPreparedEvent ApplicationReadyEvent ApplicationStartedEvent
       ApplicationStartingEvent ContextClosedEvent ContextRefreshedEvent ContextStartedEvent ContextStoppedEvent
-      EventTransactions EventsModule HIGHEST_PRECEDENCE LOWEST_PRECEDENCE Lifecycle OnApplicationEvent Order
+      EventTransactions EventsModule HIGHEST_PRECEDENCE LOWEST_PRECEDENCE Lifecycle NamedEvent OnApplicationEvent Order
       PayloadApplicationEvent PriorityOrder RequestHandledEvent SimpleApplicationEventMulticaster TransactionPhase
       WebServerInitializedEvent renderMermaid runApplication`),
     types: names(`
       ApplicationContextAware ApplicationEventPublisherAware ApplicationListener Delivery DurableOptions ErrorHandler
       EventDescription EventListenerFactory EventType EventsModuleOptions ListenerDescription ListenerMethod
-      ListenerOptions PublishOptions SmartApplicationListener TaskExecutor
+      ListenerOptions NamedEvents PublishOptions SmartApplicationListener TaskExecutor
       AsyncOptions DeliveryAttempt DurableListenerOptions ErrorContext EventOf EventTypes LifecycleOptions
       ListenerDecorator MulticasterOptions ObserveOptions OptionsFactory PoolOptions RunOptions TransactionOptions`),
   },
@@ -29,6 +29,7 @@ const entries = {
       ConnectionSettings ContextPropagator Counts Delivery DurableEventOptions DurableEventsModuleOptions EventCodec
       FailedPublication FailedQuery PublicationCounts Selection SqlExecutor`),
   },
+  '/event-emitter': { values: ['EventEmitterBridgeModule'], types: [] },
   '/opentelemetry': { values: ['EventsTelemetryModule'], types: [] },
   '/testing': {
     values: names('recordEvents withInMemoryStore'),

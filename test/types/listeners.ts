@@ -52,8 +52,8 @@ export class DoesNotFit {
   @OnApplicationEvent(Placed, { condition: (event: Cancelled) => !event.reason }) condition() {}
   // @ts-expect-error an unknown option
   @OnApplicationEvent(Placed, { priority: 1 }) option() {}
-  // @ts-expect-error a name
-  @OnApplicationEvent('order.placed') named() {}
+  // @ts-expect-error neither a class nor a name
+  @OnApplicationEvent(42) numbered() {}
 }
 
 @OnApplicationEvent(Placed)
