@@ -1,0 +1,99 @@
+import type { DiscoveryService } from '@nestjs/core';
+import { EventEmitter2, EventEmitterReadinessWatcher } from '@nestjs/event-emitter';
+import type { PluginHost } from '../context/plugin-host.js';
+import type { EventPlugin } from '../core/plugin.js';
+import { whyNotName } from '../events/event-name.js';
+import { NamedEvent } from '../events/named-event.js';
+import { logWarning } from '../support/log.js';
+import { attempt, DONE, once } from '../support/promises.js';
+import { refuseDoubleListener } from './double-listener.js';
+import { EmitterTap } from './emitter-tap.js';
+
+const LISTENER_ID = '@OnEvent listeners';
+
+/** Publishes what the app's emitters emit, and emits the named events that did not come from them. */
+export class BridgePlugin implements EventPlugin {
+  private taps: EmitterTap[] = [];
+  private readonly emitted = new WeakSet<NamedEvent>();
+  /** Set until the emitter has its `@OnEvent` listeners, which is later than held events are delivered. */
+  private subscribing: Promise<unknown> | undefined;
+
+  constructor(
+    private readonly host: PluginHost,
+    private readonly discovery: DiscoveryService,
+  ) {}
+
+  // An app that imports EventEmitterModule.forRoot() twice has two emitters, each with all the @OnEvent listeners.
+  explore(): void {
+    const providers = this.discovery.getProviders();
+    if (!providers.some(({ token }) => token === EventEmitter2))
+      throw new Error('EventEmitterBridgeModule finds no emitter. Import EventEmitterModule.forRoot().');
+    const instancesOf = <T>(type: new () => T): T[] => {
+      const instances = providers
+        .filter(({ token }) => token === type)
+        .map(({ instance }): unknown => instance);
+      // A test's mock is left as it is.
+      return [...new Set(instances)].filter((instance): instance is T => instance instanceof type);
+    };
+    this.taps = instancesOf(EventEmitter2).map((emitter) => this.tap(emitter));
+    const watchers = instancesOf(EventEmitterReadinessWatcher);
+    this.subscribing = Promise.allSettled(watchers.map((watcher) => watcher.waitUntilReady()));
+    void this.subscribing.then(() => (this.subscribing = undefined));
+    this.host.addListener({
+      id: LISTENER_ID,
+      owner: this,
+      types: [NamedEvent],
+      order: Infinity,
+      priority: false,
+      options: {},
+      defers: true,
+      invoke: (event) => this.forward(event as NamedEvent),
+    });
+  }
+
+  refresh(): void {
+    for (const listener of this.host.listeners) refuseDoubleListener(listener);
+  }
+
+  close(): void {
+    for (const tap of this.taps) tap.remove();
+  }
+
+  private tap(emitter: EventEmitter2): EmitterTap {
+    return new EmitterTap(emitter, {
+      emit: (name, payload) => {
+        const event = this.eventFor(name, payload);
+        if (event) this.host.publishAndForget(event);
+      },
+      emitAsync: (name, payload) => {
+        const event = this.eventFor(name, payload);
+        return event ? this.host.context.publishEvent(event) : DONE;
+      },
+    });
+  }
+
+  // The emit is the app's own and worked before, so it does not fail for its name.
+  private eventFor(name: string, payload: unknown): NamedEvent | undefined {
+    const mistake = whyNotName(name);
+    if (mistake) {
+      this.warnOfName(mistake);
+      return undefined;
+    }
+    const event = new NamedEvent(name, payload);
+    this.emitted.add(event);
+    return event;
+  }
+
+  private readonly warnOfName = once((mistake: string) =>
+    logWarning(`An emit reached only the emitter's own listeners, because ${mistake}. This is logged once.`),
+  );
+
+  private forward(event: NamedEvent): Promise<void> {
+    if (this.emitted.has(event)) return DONE;
+    const emit = (): Promise<void> => attempt(() => this.taps[0]?.emitUntapped(event.name, event.payload));
+    if (!this.subscribing) return emit();
+    // Start-up waits for this publish, so this publish cannot wait for start-up.
+    this.subscribing.then(emit).catch((error) => this.host.reportError(error, event, LISTENER_ID));
+    return DONE;
+  }
+}

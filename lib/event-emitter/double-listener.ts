@@ -1,0 +1,20 @@
+import { EVENT_LISTENER_METADATA } from '@nestjs/event-emitter';
+import { anyMatches } from '../events/pattern-set.js';
+import type { Listener } from '../listeners/listener.js';
+import { chainOfClass, findProperty } from '../support/reflection.js';
+
+/** Throws for a method that both decorators give the same name: the bridge would call it once for each. */
+export function refuseDoubleListener({ id, patterns, declaredIn, key }: Listener): void {
+  if (!patterns || key === undefined) return;
+  const method: unknown = findProperty(chainOfClass(declaredIn), key)?.value;
+  if (typeof method !== 'function') return;
+  const uses = (Reflect.getMetadata(EVENT_LISTENER_METADATA, method) ?? []) as { event: unknown }[];
+  const theirs = uses.map(({ event }) => event).filter((event) => typeof event === 'string');
+  const shared =
+    theirs.find((name) => anyMatches(patterns, name)) ?? patterns.find((name) => anyMatches(theirs, name));
+  if (shared === undefined) return;
+  throw new Error(
+    `${id}: @OnEvent and @OnApplicationEvent both give it "${shared}", so it would hear each such event twice. ` +
+      'Remove @OnEvent: the bridge brings it what is emitted.',
+  );
+}

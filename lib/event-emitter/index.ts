@@ -1,0 +1,1 @@
+export { EventEmitterBridgeModule } from './event-emitter-bridge.module.js';

@@ -1,0 +1,167 @@
+import { expect, it, jest } from '@jest/globals';
+import { Inject, Module } from '@nestjs/common';
+import { EventEmitter2, EventEmitterModule, OnEvent } from '@nestjs/event-emitter';
+import { Test } from '@nestjs/testing';
+import { ApplicationEventPublisher, NamedEvent, OnApplicationEvent } from 'nestjs-context-events';
+import { EventEmitterBridgeModule } from 'nestjs-context-events/event-emitter';
+import { boot, calls, errors, fail, turn, warnings } from '../support/app.js';
+
+class Listeners {
+  @OnEvent('order.placed') old(...values: unknown[]) {
+    calls.push(['old', ...values]);
+    return 'result';
+  }
+  @OnApplicationEvent('order.*') moved(...values: unknown[]) {
+    calls.push(['moved', ...values]);
+  }
+}
+
+async function bridged(providers: any[] = [Listeners], options = {}, more: any[] = []) {
+  const imports = [EventEmitterModule.forRoot(options), EventEmitterBridgeModule.forRoot(), ...more];
+  const parts = await boot({ imports, providers });
+  return { ...parts, emitter: parts.app.get(EventEmitter2) };
+}
+
+it('publishes an emit with its first value, and each listener hears it once', async () => {
+  const { emitter } = await bridged();
+  expect(emitter.emit('order.placed', 1, 2)).toBe(true);
+  await turn();
+  expect(calls).toEqual([
+    ['moved', 1],
+    ['old', 1, 2],
+  ]);
+});
+
+it('has emitAsync wait for the publish, and keeps its results', async () => {
+  const { emitter, multicaster } = await bridged();
+  multicaster.on('order.placed', () => turn().then(() => calls.push('slow')));
+  expect(await emitter.emitAsync('order.placed', 1)).toEqual(['result']);
+  expect(calls).toEqual([['moved', 1], ['old', 1], 'slow']);
+});
+
+it('brings a published event to @OnEvent listeners once, and waits for them', async () => {
+  const { emitter, publish } = await bridged();
+  emitter.on('order.placed', (() => turn().then(() => calls.push('slow'))) as () => void);
+  await publish(new NamedEvent('order.placed', 1));
+  expect(calls).toEqual([['moved', 1], ['old', 1], 'slow']);
+});
+
+it('brings @OnEvent listeners what was published before they were subscribed', async () => {
+  class Early {
+    constructor(@Inject(ApplicationEventPublisher) readonly publisher: ApplicationEventPublisher) {}
+    onModuleInit() {
+      return this.publisher.publishEvent(new NamedEvent('order.placed', 1));
+    }
+  }
+  await bridged([Listeners, Early]);
+  await turn();
+  expect(calls).toEqual([
+    ['moved', 1],
+    ['old', 1],
+  ]);
+});
+
+it('bridges what a listener emits in turn', async () => {
+  const { emitter, publish } = await bridged();
+  emitter.on('cart.closed', (id) => emitter.emit('order.placed', id));
+  await publish(new NamedEvent('cart.closed', 1));
+  expect(calls).toEqual([
+    ['moved', 1],
+    ['old', 1],
+  ]);
+});
+
+it("rejects emitAsync with a moved listener's error and logs it for emit, and the old listeners still hear", async () => {
+  const { emitter, multicaster } = await bridged();
+  multicaster.on('order.placed', () => fail('broken'), { id: 'mailer', order: 0 });
+  await expect(emitter.emitAsync('order.placed', 1)).rejects.toThrow('broken');
+  emitter.emit('order.placed', 2);
+  await turn();
+  expect(calls).toEqual([
+    ['old', 1],
+    ['old', 2],
+  ]);
+  expect(errors).toEqual([expect.stringContaining('mailer failed on order.placed: broken')]);
+});
+
+it('joins an array of segments, and leaves symbols and its own events to the emitter', async () => {
+  const { emitter, multicaster } = await bridged([], { wildcard: true, newListener: true });
+  multicaster.on(NamedEvent, ({ name }) => void calls.push(name));
+  const symbol = Symbol();
+  emitter.on([symbol] as any, () => calls.push('symbol'));
+  emitter.emit(symbol);
+  emitter.emit(['order', 'placed']);
+  expect(calls).toEqual(['symbol', 'order.placed']);
+  expect(() => emitter.emit('error', new Error('unheard'))).toThrow('unheard');
+});
+
+it('warns once of an emit whose name cannot be published, and the old listeners hear it', async () => {
+  const { emitter } = await bridged([Listeners], { wildcard: true });
+  emitter.emit('order.*', 1);
+  await emitter.emitAsync('order.*', 2);
+  expect(calls).toEqual([
+    ['old', 1],
+    ['old', 2],
+  ]);
+  expect(warnings).toEqual([
+    expect.stringMatching(/only the emitter's own listeners, .*"order.\*" has a \*/),
+  ]);
+});
+
+it('bridges each emitter of an app that has two', async () => {
+  class Orders {
+    constructor(@Inject(EventEmitter2) readonly emitter: EventEmitter2) {}
+  }
+  @Module({ imports: [EventEmitterModule.forRoot({ global: false })], providers: [Orders] })
+  class Feature {}
+  const { app, publish } = await bridged([Listeners], {}, [Feature]);
+  const emitters = app.get(EventEmitter2, { each: true });
+  expect(new Set(emitters).size).toBe(2);
+  for (const emitter of emitters) emitter.emit('order.placed', 1);
+  await publish(new NamedEvent('order.placed', 1));
+  expect(calls).toEqual(
+    Array(3)
+      .fill([
+        ['moved', 1],
+        ['old', 1],
+      ])
+      .flat(),
+  );
+});
+
+it('leaves the emitter as it was when the app has closed', async () => {
+  const { app, emitter } = await bridged();
+  await app.close();
+  expect(Object.keys(emitter)).not.toEqual(expect.arrayContaining(['emit']));
+  expect(emitter.emit('order.placed', 1)).toBe(false);
+  await turn();
+  expect([calls, errors]).toEqual([[], []]);
+});
+
+it('leaves a mock of the emitter alone', async () => {
+  const emit = jest.fn();
+  const { app } = await boot({
+    imports: [EventEmitterModule.forRoot(), EventEmitterBridgeModule.forRoot()],
+    override: (builder) =>
+      builder.overrideProvider(EventEmitter2).useValue({ emit, removeAllListeners() {} }),
+  });
+  expect(app.get<any>(EventEmitter2).emit).toBe(emit);
+});
+
+it('refuses a method that would hear a name through both decorators', async () => {
+  class Both {
+    @OnEvent('user.seen') @OnApplicationEvent('order.*') apart() {}
+    @OnEvent('order.placed') @OnApplicationEvent('order.*') twice() {}
+  }
+  await expect(bridged([Both])).rejects.toThrow(
+    /Both.twice: .* both give it "order.placed".* Remove @OnEvent/,
+  );
+});
+
+it('names the module that is missing', async () => {
+  const imports = [EventEmitterBridgeModule.forRoot()];
+  await expect(boot({ imports })).rejects.toThrow('Import EventEmitterModule.forRoot()');
+  await expect(Test.createTestingModule({ imports }).compile()).rejects.toThrow(
+    'Import EventsModule.forRoot()',
+  );
+});
