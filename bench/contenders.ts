@@ -8,12 +8,13 @@ import {
   ApplicationEvent,
   ApplicationEventPublisher,
   EventsModule,
+  NamedEvent,
   OnApplicationEvent,
 } from 'nestjs-context-events';
 import { AsyncSeriesHook, SyncHook } from 'tapable';
 import { EventEmitter as Tseep } from 'tseep';
 
-export type Kind = 'plain' | 'working' | 'async' | 'executor';
+export type Kind = 'plain' | 'working' | 'async' | 'executor' | 'patterns';
 export type BenchEvent = ApplicationEvent & { readonly name: string; readonly index: number };
 type Handler = { calls: number; handle(event: BenchEvent): unknown };
 type Publish = (event: BenchEvent) => unknown;
@@ -25,8 +26,8 @@ export interface Topic {
 }
 
 interface Contender {
-  readonly imports: () => DynamicModule[];
-  readonly decorate?: (handler: Type<Handler>, event: BenchEvent, async: boolean) => void;
+  readonly imports: (kind: Kind) => DynamicModule[];
+  readonly decorate?: (handler: Type<Handler>, event: BenchEvent, async: boolean, heard: string) => void;
   readonly publisher: (app: INestApplication, topics: Topic[], kind: Kind) => Publish;
 }
 
@@ -43,14 +44,22 @@ const WORK = `this.last = JSON.stringify({ type: event.name, at: event.timestamp
 export function makeTopics(count: number, listeners: number, kind: Kind, from = 0): Topic[] {
   return Array.from({ length: count }, (_, offset) => {
     const index = from + offset;
+    const name = kind === 'patterns' ? `area${index % 100}.thing${index}.changed` : `event${index}`;
     const event = compile<BenchEvent>(
-      `new (class E${index} extends ApplicationEvent { name = 'event${index}'; index = ${index}; })({})`,
+      `new (class E${index} extends ApplicationEvent { name = '${name}'; index = ${index}; })({})`,
     );
     const method = `${kind === 'async' ? 'async' : ''} handle(event) { ${kind === 'working' ? WORK : ''} if (event) this.calls++; }`;
     const handler = (_: unknown, n: number): Type<Handler> =>
       compile(`class H${index}_${n} { calls = 0; ${method} }`);
     return { event, handlers: Array.from({ length: listeners }, handler) };
   });
+}
+
+/** With patterns, a name's first listener has it exactly, and its others in turn with * and with **. */
+function heardBy(position: number, { name }: BenchEvent, kind: Kind): string {
+  if (kind !== 'patterns' || position === 0) return name;
+  const [area, thing] = name.split('.');
+  return position % 2 === 1 ? `*.${thing}.*` : `${area}.${thing}.**`;
 }
 
 function onMethod(handler: Type<Handler>, decorator: MethodDecorator): void {
@@ -64,9 +73,9 @@ function boundHandlers(app: INestApplication, { handlers }: Topic): Publish[] {
 
 function emitter(method: 'emit' | 'emitAsync'): Contender {
   return {
-    imports: () => [EventEmitterModule.forRoot({ maxListeners: 0 })],
-    decorate: (handler, event, async) =>
-      onMethod(handler, OnEvent(event.name, async ? { async } : undefined)),
+    imports: (kind) => [EventEmitterModule.forRoot({ maxListeners: 0, wildcard: kind === 'patterns' })],
+    decorate: (handler, _event, async, heard) =>
+      onMethod(handler, OnEvent(heard, async ? { async } : undefined)),
     publisher(app) {
       const events = app.get(EventEmitter2);
       return method === 'emit'
@@ -84,6 +93,15 @@ export const contenders = {
     publisher(app) {
       const publisher = app.get(ApplicationEventPublisher);
       return (event) => publisher.publishEvent(event);
+    },
+  },
+  'ours by name': {
+    imports: () => [EventsModule.forRoot()],
+    decorate: (handler, _event, async, heard) =>
+      onMethod(handler, OnApplicationEvent(heard, { async }) as MethodDecorator),
+    publisher(app) {
+      const publisher = app.get(ApplicationEventPublisher);
+      return (event) => publisher.publishEvent(new NamedEvent(event.name, event));
     },
   },
   emitAsync: emitter('emitAsync'),
@@ -155,7 +173,8 @@ export type ContenderName = keyof typeof contenders;
 /** An app that is not initialised yet, with 100 providers to a module. */
 export function createApp(contender: Contender, topics: Topic[], kind: Kind): Promise<INestApplication> {
   for (const { event, handlers } of topics) {
-    for (const handler of handlers) contender.decorate?.(handler, event, kind === 'executor');
+    for (const [position, handler] of handlers.entries())
+      contender.decorate?.(handler, event, kind === 'executor', heardBy(position, event, kind));
   }
   const providers = topics.flatMap(({ handlers }) => handlers);
   const features = Array.from({ length: Math.ceil(providers.length / 100) }, (_, index) => {
@@ -163,7 +182,7 @@ export function createApp(contender: Contender, topics: Topic[], kind: Kind): Pr
     class Feature {}
     return Feature;
   });
-  @Module({ imports: [...contender.imports(), ...features] })
+  @Module({ imports: [...contender.imports(kind), ...features] })
   class Root {}
   return NestFactory.create(Root, { logger: ['error', 'warn'] });
 }

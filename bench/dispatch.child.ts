@@ -4,9 +4,9 @@ import { type ContenderName, contenders, createApp, type Kind, makeTopics } from
 import { check } from './harness.js';
 
 const [name, kind, listeners, others] = process.argv.slice(2) as [ContenderName, Kind, string, string];
-const CLASSES = 8;
+const CLASSES = kind === 'patterns' ? 1000 : 8;
 // Small enough for the queue, so that no listener falls back to running in line.
-const BURST = 96;
+const BURST = kind === 'patterns' ? CLASSES : 96;
 
 const topics = makeTopics(CLASSES, Number(listeners), kind);
 const app = await createApp(

@@ -1,4 +1,4 @@
-// npm run bench [-- dispatch | one | ten | work | async | executor | others | start-up | memory]
+// npm run bench [-- dispatch | one | ten | work | async | executor | others | names | patterns | start-up | memory]
 // ROUNDS sets the number of rounds, and ONLY=emitAsync,floor the contenders of a dispatch case beside ours.
 import type { ContenderName, Kind } from './contenders.js';
 import {
@@ -21,7 +21,7 @@ async function dispatchCase(
   listeners: number,
   all: [ContenderName, number?][],
 ): Promise<void> {
-  const entries = all.filter(([name]) => name === 'ours' || (ONLY?.includes(name) ?? true));
+  const entries = all.filter(([name]) => name.startsWith('ours') || (ONLY?.includes(name) ?? true));
   const results = entries.map((): number[] => []);
   for (let round = 0; round < ROUNDS; round++) {
     const samplers = await Promise.all(
@@ -69,6 +69,14 @@ const dispatchCases: Record<string, () => Promise<void>> = {
       ['ours'],
       ['ours', 10_000],
     ]),
+  names: () =>
+    dispatchCase('10 plain listeners by name', 'plain', 10, [['ours by name'], ['emitAsync'], ['emit']]),
+  patterns: () =>
+    dispatchCase('1,000 names, each heard exactly, by a * and by a **', 'patterns', 3, [
+      ['ours by name'],
+      ['emitAsync'],
+      ['emit'],
+    ]),
 };
 
 const parts: Record<string, () => Promise<void>> = {
@@ -107,6 +115,7 @@ const parts: Record<string, () => Promise<void>> = {
       ['events', 1e7, 'events through the same pool, none lost'],
       ['listeners', 1e5, 'listeners added, called and removed'],
       ['classes', 1e4, 'event classes made at run time, all collected'],
+      ['names', 1e6, 'names made at run time, heard by one pattern'],
     ] as const) {
       const growth = await inOwnProcess<number>('memory.child.js', scenario, count);
       rows.push({ Scenario: `${format(count)} ${title}`, 'Heap growth MB': format(growth) });

@@ -5,6 +5,7 @@ import {
   ApplicationEventMulticaster,
   ApplicationEventPublisher,
   EventsModule,
+  NamedEvent,
 } from 'nestjs-context-events';
 import { check, heapMb } from './harness.js';
 
@@ -31,6 +32,10 @@ const scenarios: Record<string, (count: number) => Promise<void>> = {
     const removers = Array.from({ length: count }, () => multicaster.on(Tick, () => void heard++));
     await publisher.publishEvent(new Tick(app));
     for (const remove of removers) remove();
+  },
+  async names(count) {
+    multicaster.on('user.*.seen', () => void heard++);
+    for (let id = 0; id < count; id++) await publisher.publishEvent(new NamedEvent(`user.${id}.seen`, id));
   },
   async classes(count) {
     multicaster.on(Tick, () => void heard++);
