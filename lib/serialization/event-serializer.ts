@@ -1,12 +1,14 @@
-import { type EventType, prototypeOf } from '../events/event-type.js';
+import { type EventType, inherits, prototypeOf } from '../events/event-type.js';
+import { NamedEvent } from '../events/named-event.js';
 import { isObject } from '../support/check-options.js';
 import { classNameOf } from '../support/log.js';
 import { BodyReader } from './body-reader.js';
 import { BodyWriter } from './body-writer.js';
 import { ClassCatalog, isHeard } from './class-catalog.js';
 import { type EventCodec, storedClassOf } from './event-codec.js';
+import { damaged } from './leaf-entries.js';
 import { whyUnnamed } from './storable.js';
-import { asStoredEvent, type StoredEvent } from './stored-event.js';
+import { asStoredEvent, NAMED_FORMAT, type StoredEvent } from './stored-event.js';
 
 export type { StoredEvent };
 
@@ -45,9 +47,17 @@ export class EventSerializer {
     return { v: writer.format, event: name, body };
   }
 
-  /** Throws an `UnknownClassError` if an instance with other or newer classes might read the event. */
+  /** Like `write`, but it needs no stored name, and comes back as a plain `NamedEvent`. */
+  writeNamed({ name, payload }: NamedEvent): StoredEvent {
+    const body = this.writeValue({ name, payload }, `NamedEvent(${JSON.stringify(name)})`);
+    // The body has the exact name, since `jsonb` does not take every character.
+    return { v: NAMED_FORMAT, event: name.replace(/[\0\p{Cs}]/gu, '\uFFFD'), body };
+  }
+
+  /** Throws an `UnknownClassError` if an instance with other or newer classes might read the event. `types` do not limit named events. */
   read(data: unknown, types: readonly EventType[]): object {
-    const { event: name, body } = asStoredEvent(data);
+    const { v, event: name, body } = asStoredEvent(data);
+    if (v === NAMED_FORMAT) return this.readNamed(body);
     const event = this.readBody(body, types);
     const storedClass = this.catalog.resolve(name, 1, types);
     const isNamedClass = isObject(event) && prototypeOf(event) === storedClass.type.prototype;
@@ -93,6 +103,19 @@ export class EventSerializer {
     const allTypes = [...new Set([...this.checkedTypes, ...types])];
     for (const name of this.namesHeardBy(types)) this.catalog.resolve(name, 1, allTypes);
     this.checkedTypes = allTypes;
+  }
+
+  /** Whether `type` is one of the app's own classes, and neither it nor a subclass has a stored name. */
+  lacksStoredName(type: EventType): boolean {
+    const isBuiltIn =
+      Reflect.get(globalThis, type.name) === type || inherits(type.prototype as object, Error);
+    return !isBuiltIn && this.namesHeardBy([type]).length === 0;
+  }
+
+  private readNamed(body: string): NamedEvent {
+    const { name, payload } = Object(this.readValue(body)) as Record<string, unknown>;
+    if (typeof name !== 'string') throw damaged();
+    return new NamedEvent(name, payload);
   }
 
   private writeWithinLimit(writer: BodyWriter, value: unknown, place: string): string {

@@ -127,7 +127,7 @@ describe('format 2', () => {
   it('is used for any one of its features, and is the last that is read', () => {
     const features = [new Box(1), new Customer(1), new Address(1), new Error(), new Declined()];
     expect(features.map((value) => write(value).v)).toEqual([2, 2, 2, 2, 2]);
-    expect(() => read({ ...pinned(2), v: 3 })).toThrow('The job is in stored format 3');
+    expect(() => read({ ...pinned(2), v: 4 })).toThrow('The job is in stored format 4');
   });
 
   it('brings back generated values, codecs and cycles included', () => {
@@ -330,7 +330,7 @@ describe('as plain data', () => {
     expect(json.length).toBeLessThan(2_000_000);
   });
 
-  it.each([null, { v: 3 }, { v: 1, event: 'a', body: 'not JSON' }])('%j gives the reason', (data) => {
+  it.each([null, { v: 4 }, { v: 1, event: 'a', body: 'not JSON' }])('%j gives the reason', (data) => {
     expect(toPlainData(data)).toEqual({ '@unreadable': expect.stringMatching(/stored format|damaged/) });
   });
 });
