@@ -17,7 +17,7 @@ import { TransactionFollower } from './transactions/transaction-follower.js';
 import { TransactionPlugin } from './transactions/transaction-plugin.js';
 import { WebPlugin } from './web/web-plugin.js';
 
-export const PLACE = 'EventsModule';
+export const ERROR_PREFIX = 'EventsModule';
 
 /** By which a child app finds the transactions of its parent. */
 const transactionsByPublisher = new WeakMap<object, TransactionPlugin>();
@@ -45,7 +45,7 @@ export class EventsAssembly {
       source: multicaster,
       publish: (event, replyOptions) => publisher.publishEvent(event, replyOptions),
     };
-    const link = new MulticasterLink(PLACE, multicaster, owner, options);
+    const link = new MulticasterLink(ERROR_PREFIX, multicaster, owner, options);
     const budget = new ShutdownBudget(shutdownTimeoutMs, link.core.guard.activities);
     const publisher = new ContextPublisher(link, parentPublisher, budget.otherWork);
     this.context = new NestContext(modules.applicationId, parent, publisher, moduleRef);
@@ -57,7 +57,9 @@ export class EventsAssembly {
     const registrar = new ProviderRegistrar(this.context, link, listenerFactories);
     this.host.use({
       explore() {
-        link.addAll(listeners.flatMap((listener) => readListenerObject(`${PLACE}, "listeners"`, listener)));
+        link.addAll(
+          listeners.flatMap((listener) => readListenerObject(`${ERROR_PREFIX}, "listeners"`, listener)),
+        );
         return scanner.start(registrar);
       },
     });

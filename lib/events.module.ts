@@ -7,7 +7,7 @@ import { PluginHost } from './context/plugin-host.js';
 import { EventsInnerHooksModule, EventsOuterHooksModule } from './nest/hooks.module.js';
 import { checkSingleRoot } from './nest/nest-container.js';
 import { type EventsModuleOptions, moduleRules, OPTIONS } from './events-module-options.js';
-import { EventsAssembly, PLACE } from './events-assembly.js';
+import { EventsAssembly, ERROR_PREFIX } from './events-assembly.js';
 import { ApplicationEventMulticaster } from './multicaster/application-event-multicaster.js';
 import { SimpleApplicationEventMulticaster } from './multicaster/simple-application-event-multicaster.js';
 import { type AsyncOptions, asyncOptionsProviders } from './support/async-options.js';
@@ -38,7 +38,7 @@ export class EventsModule {
 
   /** With options that come from other providers. */
   static forRootAsync(options: AsyncOptions<EventsModuleOptions>): DynamicModule {
-    return define(asyncOptionsProviders(`${PLACE}.forRootAsync()`, OPTIONS, options), options.imports);
+    return define(asyncOptionsProviders(`${ERROR_PREFIX}.forRootAsync()`, OPTIONS, options), options.imports);
   }
 }
 
@@ -64,7 +64,7 @@ function define(optionsProviders: Provider[], imports: DynamicModule['imports'] 
 }
 
 function chooseMulticaster(options: EventsModuleOptions): ApplicationEventMulticaster {
-  checkOptions(PLACE, options, moduleRules);
+  checkOptions(ERROR_PREFIX, options, moduleRules);
   return options.multicaster ?? new SimpleApplicationEventMulticaster();
 }
 

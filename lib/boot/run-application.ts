@@ -22,7 +22,7 @@ export interface RunOptions<App extends INestApplicationContext> {
   readonly listeners?: readonly object[];
 }
 
-const PLACE = 'runApplication()';
+const ERROR_PREFIX = 'runApplication()';
 
 /**
  * Creates, initialises and starts an app, and publishes an event at each step. If a step fails it publishes
@@ -39,9 +39,13 @@ const PLACE = 'runApplication()';
 export async function runApplication<App extends INestApplicationContext>(
   options: RunOptions<App>,
 ): Promise<App> {
-  checkOptions(PLACE, options, { create: aFunction, start: aFunction, listeners: anArrayOf(anObject) });
-  checkValue(PLACE, 'create', options.create, aFunction);
-  const audience = new BootAudience(PLACE, options.listeners ?? []);
+  checkOptions(ERROR_PREFIX, options, {
+    create: aFunction,
+    start: aFunction,
+    listeners: anArrayOf(anObject),
+  });
+  checkValue(ERROR_PREFIX, 'create', options.create, aFunction);
+  const audience = new BootAudience(ERROR_PREFIX, options.listeners ?? []);
   let app: App | undefined;
   try {
     await audience.tellEarly(new ApplicationStartingEvent(options));

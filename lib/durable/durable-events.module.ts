@@ -12,6 +12,7 @@ import {
   ERROR_PREFIX,
 } from './durable-module-options.js';
 import { DurablePlugin } from './durable-plugin.js';
+import { DurablePort } from './durable-port.js';
 import { EventPublications } from './event-publications.js';
 import { StoreOpener } from './store/event-store.js';
 import { PostgresStoreOpener } from './store/postgres/postgres-store-opener.js';
@@ -67,8 +68,8 @@ function define(optionsProviders: Provider[], imports: DynamicModule['imports'] 
     inject: [DurablePlugin],
     useFactory: (durable: DurablePlugin) => durable.publications.admin,
   };
-  const exports = [plugin, publications, admin];
-  const providers = [...optionsProviders, opener, ...exports];
+  const exports = [{ provide: DurablePort, useExisting: DurablePlugin }, publications, admin];
+  const providers = [...optionsProviders, opener, plugin, ...exports];
   return { module: DurableEventsModule, global: true, imports, providers, exports };
 }
 

@@ -15,12 +15,12 @@ import { EventWriter, type Recipient } from './publish/event-writer.js';
 import type { DurablePort, FailureObserver } from './durable-port.js';
 import { RemoteListeners } from './cluster/remote-listeners.js';
 import { StoreSession } from './store-session.js';
-import { StoredPublications } from './admin/stored-publications.js';
+import { AdminApi } from './admin/admin-api.js';
 import { unheardWarning } from './publish/unheard-warning.js';
 
 /** Takes over an app's durable listeners, and opens and closes the store along with the app. */
 export class DurablePlugin implements EventPlugin, DurablePort {
-  readonly publications: StoredPublications;
+  readonly publications: AdminApi;
   private readonly failureObservers: FailureObserver[] = [];
   private readonly serializer: EventSerializer;
   private readonly carrier: ContextCarrier;
@@ -50,7 +50,7 @@ export class DurablePlugin implements EventPlugin, DurablePort {
     this.remoteListeners = new RemoteListeners(host, serializer, this.listeners, (remote) =>
       this.storingFor([remote]),
     );
-    this.publications = new StoredPublications(() => this.open(), this.listeners, serializer, transactions);
+    this.publications = new AdminApi(() => this.open(), this.listeners, serializer, transactions);
     host.use(this);
     if (propagators.length > 0) this.startCapturing();
   }

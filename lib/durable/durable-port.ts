@@ -1,4 +1,5 @@
 import type { Delivery } from '../listeners/durable-options.js';
+import type { EventPublications } from './event-publications.js';
 import type { ContextPropagator } from './propagation/context-propagator.js';
 
 /** Called in the attempt's restored context, if that was reached. */
@@ -6,6 +7,8 @@ export type FailureObserver = (listenerId: string, event: object, error: unknown
 
 /** What durable listeners offer other features, beside `EventAdmin`. Inject it by type. */
 export abstract class DurablePort {
+  abstract readonly publications: EventPublications;
+
   /** Carries context that a listener can do without, such as a trace. */
   abstract addHint(propagator: ContextPropagator): void;
 

@@ -1,7 +1,7 @@
 import { type DynamicModule, Inject, Module, type Provider } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
 import { PluginHost } from '../context/plugin-host.js';
-import { DurablePlugin } from '../durable/durable-plugin.js';
+import { DurablePort } from '../durable/durable-port.js';
 import { checkSingleRoot } from '../nest/nest-container.js';
 import { MetricsPlugin } from './metrics-plugin.js';
 import { SpanPlugin } from './span-plugin.js';
@@ -29,7 +29,7 @@ export class EventsTelemetryModule {
       provide: Symbol('EventsTelemetry'),
       inject: [
         { token: PluginHost, optional: true },
-        { token: DurablePlugin, optional: true },
+        { token: DurablePort, optional: true },
       ],
       useFactory: plugIn,
     };
@@ -37,7 +37,7 @@ export class EventsTelemetryModule {
   }
 }
 
-function plugIn(host: PluginHost | undefined, durable: DurablePlugin | undefined): null {
+function plugIn(host: PluginHost | undefined, durable: DurablePort | undefined): null {
   if (!host)
     throw new Error(
       'EventsTelemetryModule only shows what EventsModule does. Import EventsModule.forRoot().',

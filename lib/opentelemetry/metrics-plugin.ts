@@ -1,7 +1,7 @@
 import { type BatchObservableCallback, metrics, type Observable } from '@opentelemetry/api';
 import type { PluginHost } from '../context/plugin-host.js';
 import type { EventPlugin } from '../core/plugin.js';
-import type { DurablePlugin } from '../durable/durable-plugin.js';
+import type { DurablePort } from '../durable/durable-port.js';
 import type { Publication } from '../events/publication.js';
 import type { Listener } from '../listeners/listener.js';
 import { errorAttributes, LISTENER_ID, listenerAttributes, SCOPE } from './conventions.js';
@@ -26,7 +26,7 @@ export class MetricsPlugin implements EventPlugin {
 
   constructor(
     private readonly host: PluginHost,
-    private readonly durable: DurablePlugin | undefined,
+    private readonly durable: DurablePort | undefined,
   ) {
     durable?.onFailure((listenerId, event, error) => this.countFailure(listenerId, event, error));
   }

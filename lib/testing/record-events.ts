@@ -1,7 +1,7 @@
 import { clearTimeout, setTimeout } from 'node:timers';
 import type { INestApplicationContext } from '@nestjs/common';
 import { PluginHost } from '../context/plugin-host.js';
-import { DurablePlugin } from '../durable/durable-plugin.js';
+import { DurablePort } from '../durable/durable-port.js';
 import { findProvider } from '../nest/nest-container.js';
 import {
   type EventNames,
@@ -78,7 +78,7 @@ export function recordEvents(app: Pick<INestApplicationContext, 'get'>): Recorde
   };
   host.heldEvents?.forEach(record);
   host.use({ onAccepted: record });
-  const settling = new Settling(host, findProvider(app, DurablePlugin));
+  const settling = new Settling(host, findProvider(app, DurablePort));
 
   const timedOut = ({ types, patterns = [] }: Interest, timeoutMs: number, filtered: boolean): Error =>
     new Error(

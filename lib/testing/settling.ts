@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { PluginHost } from '../context/plugin-host.js';
-import type { DurablePlugin } from '../durable/durable-plugin.js';
+import type { DurablePort } from '../durable/durable-port.js';
 import { withTimeLimit } from '../support/time-limit.js';
 import { tally } from '../support/log.js';
 
@@ -12,7 +12,7 @@ export class Settling {
 
   constructor(
     private readonly host: PluginHost,
-    private readonly durable: DurablePlugin | undefined,
+    private readonly durable: DurablePort | undefined,
   ) {
     host.use({
       onAccepted: () => {

@@ -8,7 +8,7 @@ import { logWarning } from '../support/log.js';
 import type { FollowedClients } from './followed-clients.js';
 import type { TransactionPlugin } from './transaction-plugin.js';
 
-const PLACE = 'EventsModule, "follow"';
+const ERROR_PREFIX = 'EventsModule, "follow"';
 
 /** Follows the clients that the module option `follow` names, and warns of those that it leaves out. */
 export class FollowOptionPlugin implements EventPlugin {
@@ -22,7 +22,7 @@ export class FollowOptionPlugin implements EventPlugin {
   explore(): void {
     for (const entry of this.entries ?? []) {
       // The clients of Knex and postgres.js are functions, as a class is.
-      if (isObject(entry) || recogniseClient(entry)) this.clients.add(PLACE, entry);
+      if (isObject(entry) || recogniseClient(entry)) this.clients.add(ERROR_PREFIX, entry);
       else this.followToken(entry);
     }
   }
@@ -52,7 +52,7 @@ export class FollowOptionPlugin implements EventPlugin {
   }
 
   private followToken(token: unknown): void {
-    const place = `${PLACE}, ${sourceOf(token)}`;
+    const place = `${ERROR_PREFIX}, ${sourceOf(token)}`;
     const providers = providersOf(this.modules).filter((provider) => provider.token === token);
     if (providers.length === 0) {
       throw new Error(

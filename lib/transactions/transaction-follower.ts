@@ -6,7 +6,7 @@ import { FollowedClients } from './followed-clients.js';
 import type { TransactionScope } from './transaction-scope.js';
 import { type Beginning, type Open, WatchedCall, type Work } from './watched-call.js';
 
-const PLACE = 'EventTransactions.run()';
+const ERROR_PREFIX = 'EventTransactions.run()';
 
 /** The ways in which an app learns of a transaction: from `run`, from an adapter, or from a followed client. */
 export class TransactionFollower extends EventTransactions {
@@ -27,9 +27,9 @@ export class TransactionFollower extends EventTransactions {
     work: Work<Handle, Result>,
     options: TransactionOptions = {},
   ): Promise<Result> {
-    checkValue(PLACE, 'open', open, aFunction);
-    checkValue(PLACE, 'work', work, aFunction);
-    checkOptions(PLACE, options, { savepoint: aBoolean });
+    checkValue(ERROR_PREFIX, 'open', open, aFunction);
+    checkValue(ERROR_PREFIX, 'work', work, aFunction);
+    checkOptions(ERROR_PREFIX, options, { savepoint: aBoolean });
     const parent = options.savepoint ? this.scope.current() : undefined;
     return this.watch(open, work, (handle) => ({ handle, parent }));
   }

@@ -18,7 +18,7 @@ import { EventAdmin } from './event-admin.js';
 import { NO_COUNTS, totalOf } from './totals.js';
 
 /** The face of `EventAdmin` that an app injects as `EventPublications`. */
-export class StoredPublications extends EventPublications {
+export class AdminApi extends EventPublications {
   readonly admin: EventAdmin;
 
   constructor(
