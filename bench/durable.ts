@@ -1,8 +1,16 @@
-// npm run bench:durable [-- transactions | publishers | backlog | keys | idle | instances | inspection | in-memory]
+// npm run bench:durable [-- <part> …]. The parts are named below, in `parts`.
+import { execFileSync } from 'node:child_process';
 import { Postgres, query } from '../test/support/postgres.js';
-import { format, inOwnProcess, interleaved, median, printMachine, printTable } from './harness.js';
+import { format, inProcessOf, interleaved, median, printMachine, printTable } from './harness.js';
 
 type Figures = Record<string, number>;
+
+interface Conditions {
+  /** Of the database. */
+  readonly settings?: string[];
+  readonly node?: string;
+  readonly rounds?: number;
+}
 
 const ROUNDS = Number(process.env.ROUNDS ?? 3);
 const TITLES: Record<string, string> = {
@@ -11,8 +19,8 @@ const TITLES: Record<string, string> = {
   statements: 'Statements per second',
   cpu: 'CPU of the app, %',
   latency: 'Median latency, ms',
-  counts: 'counts(), ms',
-  failed: 'failed(), ms',
+  log: 'KB of log for an event',
+  share: 'Share of the limit, %',
   nest: 'An empty app before it, ms',
   first: 'First app, ms',
   later: 'Later app, ms',
@@ -26,55 +34,94 @@ async function compare(
   title: string,
   scenario: string,
   cases: string[][],
-  settings: string[] = [],
+  { settings = [], node = process.execPath, rounds = ROUNDS }: Conditions = {},
 ): Promise<void> {
-  const results = await interleaved(cases, ROUNDS, async (args) => {
+  const results = await interleaved(cases, rounds, async (args) => {
     const url = await postgres.database();
     const name = new URL(url).pathname.slice(1);
     for (const setting of settings) await query(url, `ALTER DATABASE ${name} SET ${setting}`);
-    const figures = await inOwnProcess<Figures>('durable/child.js', scenario, url, ...args);
+    const figures = await inProcessOf<Figures>(node, 'durable/child.js', scenario, url, ...args);
     await query(url.replace(/\w+$/, 'postgres'), `DROP DATABASE ${name} WITH (FORCE)`);
     return figures;
   });
   const rows = cases.map((args, index) => {
-    const rounds = results[index]!;
+    const runs = results[index]!;
     const row: Record<string, string> = { Case: args.join(', ') };
-    for (const key of Object.keys(rounds[0]!))
-      row[TITLES[key]!] = format(median(rounds.map((each) => each[key]!)));
-    if (!('rate' in rounds[0]!)) return row;
-    const ratios = rounds.map(({ rate }, round) => rate! / results[0]![round]!.rate!);
+    for (const key of Object.keys(runs[0]!))
+      row[TITLES[key] ?? key] = format(median(runs.map((each) => each[key]!)));
+    if (!('rate' in runs[0]!)) return row;
+    const ratios = runs.map(({ rate }, round) => rate! / results[0]![round]!.rate!);
     return { ...row, '÷ first row': format(median(ratios)), 'In each round': ratios.map(format).join(' ') };
   });
   printTable(title, rows);
 }
 
+function node24(): string {
+  return execFileSync('npx', ['--yes', 'node@24', '-p', 'process.execPath'], { encoding: 'utf8' }).trim();
+}
+
 const parts: Record<string, () => Promise<void>> = {
   async transactions() {
     const cases = [['by hand'], ['ours'], ['ours, making jobs too'], ['ours, delivering too']];
-    await compare('Transactions on 32 connections', 'transactions', cases);
-    await compare('The same, if a flush takes 2 ms', 'transactions', cases, [
-      'commit_delay = 2000',
-      'commit_siblings = 0',
-    ]);
+    await compare('Transactions on 32 connections', 'writing.transactions', cases);
+    const settings = ['commit_delay = 2000', 'commit_siblings = 0'];
+    await compare('The same, if a flush takes 2 ms', 'writing.transactions', cases.slice(0, 2), { settings });
+    await compare('The same, on Node 24', 'writing.transactions', cases.slice(0, 2), { node: node24() });
+  },
+  async following() {
+    const cases = [['unfollowed'], ['followed']];
+    await compare('Transactions that publish nothing', 'following.following', cases);
+    await compare('The same, on Node 24', 'following.following', cases, { node: node24() });
   },
   publishers: () =>
-    compare('64 publishers outside transactions', 'publishers', [['send'], ['send, no NOTIFY'], ['ours']]),
+    compare('64 publishers outside transactions', 'writing.publishers', [
+      ['send'],
+      ['send, no NOTIFY'],
+      ['ours'],
+    ]),
+  log: () => compare('An event of 20 KB, by its number of listeners', 'draining.log', [['1'], ['10']]),
   backlog: () =>
-    compare('A backlog', 'backlog', [
+    compare('A backlog', 'draining.backlog', [
       ['work', '20000'],
       ['ours', '20000'],
     ]),
+  async graphile() {
+    const sizes = { '32 in hand': '40000', '500 in hand': '100000', defaults: '5000' };
+    for (const [setting, size] of Object.entries(sizes)) {
+      const cases = ['Graphile Worker', 'ours'].map((contender) => [contender, size, setting]);
+      await compare(`A backlog on Node 24, ${setting}`, 'draining.backlog', cases, { node: node24() });
+    }
+  },
   keys: () =>
-    compare('A backlog with keys', 'backlog', [
+    compare('A backlog with keys', 'draining.backlog', [
       ['a key for each', '5000'],
       ['a key for each', '50000'],
       ['a key for each, and 50,000 behind a failed key', '5000'],
       ['100 keys', '20000'],
+      ['one key', '3000'],
     ]),
-  idle: () => compare('200 idle listeners', 'idle', [['PostgreSQL'], ['embedded']]),
-  instances: () => compare('Three processes', 'across', [['from one to another'], ['everyInstance']]),
-  inspection: () => compare('Waiting events', 'inspection', [['5000'], ['500000']]),
-  'in-memory': () => compare('Booting a test', 'inMemory', [['withInMemoryStore']]),
+  async snapshot() {
+    for (const keys of ['100 keys', 'no keys']) {
+      await compare(`A held snapshot, ${keys}`, 'draining.backlog', [
+        [keys, '40000'],
+        [keys, '40000', 'under a snapshot'],
+      ]);
+    }
+  },
+  limits: () =>
+    compare('Limits on three processes', 'limits.limits', [
+      ['rateLimit', '10'],
+      ['rateLimit', '1000'],
+      ['globalConcurrency', '4'],
+      ['globalConcurrency', '100'],
+    ]),
+  idle: () => compare('200 idle listeners', 'idling.idle', [['PostgreSQL'], ['embedded']]),
+  instances: () => compare('Three processes', 'idling.across', [['from one to another'], ['everyInstance']]),
+  inspection: () =>
+    compare('Waiting events, ms', 'operating.inspection', [['5000'], ['500000']], { rounds: 1 }),
+  outage: () => compare('Retrying events, ms', 'operating.outage', [['500000']], { rounds: 1 }),
+  pages: () => compare('The dashboard over 200 listeners, ms', 'pages.pages', [['500000']], { rounds: 1 }),
+  'in-memory': () => compare('Booting a test', 'idling.inMemory', [['withInMemoryStore']]),
 };
 
 try {

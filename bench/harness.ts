@@ -5,10 +5,14 @@ import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 
 /** Runs a script of this folder in a process of its own, and returns the JSON on its last line. */
-export async function inOwnProcess<T>(script: string, ...args: (string | number)[]): Promise<T> {
+export function inOwnProcess<T>(script: string, ...args: (string | number)[]): Promise<T> {
+  return inProcessOf(process.execPath, script, ...args);
+}
+
+export async function inProcessOf<T>(node: string, script: string, ...args: (string | number)[]): Promise<T> {
   const path = fileURLToPath(new URL(script, import.meta.url));
   const flags = ['--expose-gc', '--max-old-space-size=512', path, ...args.map(String)];
-  const { stdout } = await promisify(execFile)(process.execPath, flags);
+  const { stdout } = await promisify(execFile)(node, flags);
   return JSON.parse(stdout.trim().split('\n').at(-1)!) as T;
 }
 

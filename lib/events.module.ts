@@ -12,9 +12,9 @@ import { ApplicationEventMulticaster } from './multicaster/application-event-mul
 import { SimpleApplicationEventMulticaster } from './multicaster/simple-application-event-multicaster.js';
 import { type AsyncOptions, asyncOptionsProviders } from './support/async-options.js';
 import { checkOptions } from './support/check-options.js';
+import { AdapterPort } from './transactions/adapter-port.js';
 import { EventTransactions } from './transactions/event-transactions.js';
-import { TransactionFollower } from './transactions/transaction-follower.js';
-import { TransactionPlugin } from './transactions/transaction-plugin.js';
+import { TransactionPort } from './transactions/transaction-port.js';
 
 /**
  * Gives the whole app the publisher, the multicaster and the context, and finds its listeners. Import it once.
@@ -49,8 +49,8 @@ function define(optionsProviders: Provider[], imports: DynamicModule['imports'] 
     part(ApplicationEventPublisher, ({ context }) => context.publisher),
     part(ApplicationContext, ({ context }) => context),
     part(EventTransactions, ({ follower }) => follower),
-    part(TransactionFollower, ({ follower }) => follower),
-    part(TransactionPlugin, ({ transactions }) => transactions),
+    part(AdapterPort, ({ follower }) => follower),
+    part(TransactionPort, ({ transactions }) => transactions),
     part(PluginHost, ({ host }) => host),
     part(ContextLifecycle, ({ lifecycle }) => lifecycle),
   ];

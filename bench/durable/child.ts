@@ -1,13 +1,10 @@
-// Prints the figures of one scenario. Arguments: its name, the database's URL, and its own.
-import * as draining from './draining.js';
-import * as idling from './idling.js';
+// Prints the figures of one scenario. Arguments: its file and name, as in draining.backlog, the database's URL, and its own.
 import type { Figures } from './set-up.js';
-import * as writing from './writing.js';
 
-const scenarios: Record<string, (...args: string[]) => Promise<Figures>> = {
-  ...writing,
-  ...draining,
-  ...idling,
-};
-const [name, ...args] = process.argv.slice(2);
+type Scenarios = Record<string, (...args: string[]) => Promise<Figures>>;
+
+// Only the file that is needed, so that no scenario carries another's packages on its heap.
+const [scenario, ...args] = process.argv.slice(2);
+const [file, name] = scenario!.split('.');
+const scenarios = (await import(`./${file}.js`)) as Scenarios;
 console.log(JSON.stringify(await scenarios[name!]!(...args)));

@@ -1,28 +1,25 @@
+import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { DurableOptions } from 'nestjs-context-events';
+import pg from 'pg';
 import type { Job } from 'pg-boss';
-import { check, heapMb, median } from '../harness.js';
-import { type App, type Figures, Order, sql, startApp, startBoss, Tally } from './set-up.js';
+import { check, heapMb } from '../harness.js';
+import { drainGraphile } from './graphile.js';
+import { type Figures, Order, publishAll, relayed, sql, startApp, startBoss, Tally } from './set-up.js';
 
 const PAUSE = 'UPDATE nestjs_events.queue SET paused_on = now()';
 const RESUME = 'UPDATE nestjs_events.queue SET paused_on = NULL';
 const NOT_PARKED = `SELECT FROM nestjs_events.job_common WHERE state = 'created' AND priority = 0 LIMIT 1`;
 
-async function publishAll(ours: App, from: number, to: number): Promise<void> {
-  for (let start = from; start < to; start += 1000) {
-    const numbers = Array.from({ length: Math.min(1000, to - start) }, (_, index) => start + index);
-    await Promise.all(numbers.map((number) => ours.publisher.publishEvent(new Order(number))));
-  }
-}
-
-async function relayed(url: string): Promise<void> {
-  while ((await sql(url, 'SELECT FROM nestjs_events.durable_outbox LIMIT 1')).length > 0) await sleep(100);
-}
-
-/** Resumes the queue, and measures from the first delivery to the last. */
-async function drain(url: string, arrivals: Uint8Array, delivered: Tally): Promise<Figures> {
+/** Starts the work, and measures from the first delivery to the last. */
+async function drain(
+  url: string,
+  arrivals: Uint8Array,
+  delivered: Tally,
+  start = (): Promise<unknown> => sql(url, RESUME),
+): Promise<Figures> {
   await sql(url, 'ANALYZE');
-  await sql(url, RESUME);
+  const starting = start();
   await delivered.reached(1);
   const began = performance.now();
   await delivered.reached(arrivals.length / 2);
@@ -32,6 +29,7 @@ async function drain(url: string, arrivals: Uint8Array, delivered: Tally): Promi
   const collecting = performance.now() - pausedAt;
   await delivered.reached(arrivals.length);
   const rate = arrivals.length / ((performance.now() - began - collecting) / 1000);
+  await starting;
   check(
     arrivals.every((count) => count === 1),
     'an event was lost or repeated',
@@ -41,12 +39,13 @@ async function drain(url: string, arrivals: Uint8Array, delivered: Tally): Promi
 
 const keys: Record<string, DurableOptions<Order>['key']> = {
   'a key for each': ({ number }) => String(number),
+  'one key': () => 'one',
   '100 keys': ({ number }) => String(number % 100),
   'a key for each, and 50,000 behind a failed key': ({ number }) => String(Math.max(number, -1)),
 };
 
 /** The whole backlog is in the queue, which is paused, before the work begins. */
-export async function backlog(url: string, contender: string, size: string): Promise<Figures> {
+export async function backlog(url: string, contender: string, size: string, setting = ''): Promise<Figures> {
   const arrivals = new Uint8Array(Number(size));
   const delivered = new Tally();
   const handle = ({ number }: Order): void => {
@@ -54,6 +53,12 @@ export async function backlog(url: string, contender: string, size: string): Pro
     arrivals[number]!++;
     delivered.add();
   };
+
+  if (contender === 'Graphile Worker') {
+    return drainGraphile(url, setting, arrivals.length, handle, (start) =>
+      drain(url, arrivals, delivered, start),
+    );
+  }
 
   if (contender === 'work') {
     const boss = await startBoss(url, true);
@@ -73,42 +78,49 @@ export async function backlog(url: string, contender: string, size: string): Pro
   }
 
   const ours = await startApp({ connectionString: url });
-  ours.listen(handle, { key: keys[contender], retries: 0 });
+  ours.listen(handle, {
+    key: keys[contender],
+    retries: 0,
+    concurrency: setting === '500 in hand' ? 500 : undefined,
+  });
   if (contender.includes('failed')) await publishAll(ours, -50_001, 0);
   await ours.publications.counts();
   await relayed(url);
   // Each event behind the failed key is looked at once, and parked.
   while ((await sql(url, NOT_PARKED)).length > 0) await sleep(100);
   await sql(url, PAUSE);
+  const report = setting === 'under a snapshot' ? await holdSnapshot(url) : undefined;
   await publishAll(ours, 0, arrivals.length);
   await relayed(url);
   await heapMb();
-  return drain(url, arrivals, delivered).finally(() => ours.app.close());
+  return drain(url, arrivals, delivered).finally(() => Promise.all([ours.app.close(), report?.end()]));
 }
 
-/** The milliseconds of `counts()` and of a page of `failed()`, with 200 failed events ahead of the backlog. */
-export async function inspection(url: string, size: string): Promise<Figures> {
+/** As a long report or a dump does. No row that is deleted from now on can be cleaned away. */
+async function holdSnapshot(url: string): Promise<pg.Client> {
+  const client = new pg.Client(url);
+  await client.connect();
+  await client.query('BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1');
+  return client;
+}
+
+/** The write-ahead log of an event of 20 KB that does not compress, from its publish until all listeners are done. */
+export async function log(url: string, listeners: string): Promise<Figures> {
+  const events = 500;
   const ours = await startApp({ connectionString: url });
-  ours.listen(() => Promise.reject(new Error('This fails.')), { retries: 0 });
-  await publishAll(ours, 0, 200);
-  while ((await ours.publications.counts()).failed < 200) await sleep(100);
-  await sql(url, PAUSE);
-  await publishAll(ours, 0, Number(size));
-  await relayed(url);
-  // As autovacuum would have by then.
-  await sql(url, 'VACUUM (ANALYZE)');
-  const time = async (call: () => Promise<unknown>): Promise<number> => {
-    const times: number[] = [];
-    while (times.length < 7) {
-      const began = performance.now();
-      await call();
-      times.push(performance.now() - began);
-    }
-    return median(times);
-  };
-  check((await ours.publications.counts()).pending === Number(size), 'the count is wrong');
-  const counts = await time(() => ours.publications.counts());
-  const failed = await time(() => ours.publications.failed());
+  const delivered = new Tally();
+  for (let count = 0; count < Number(listeners); count++) ours.listen(delivered.add, {}, `bench.${count}`);
+  const position = async (): Promise<number> =>
+    Number(
+      (await sql<{ bytes: string }>(url, `SELECT pg_current_wal_insert_lsn() - '0/0' AS bytes`))[0]!.bytes,
+    );
+  await ours.publications.counts();
+  const before = await position();
+  for (let number = 0; number < events; number++) {
+    const note = randomBytes(15_000).toString('base64');
+    await ours.publisher.publishEvent(Object.assign(new Order(number), { note }));
+  }
+  await delivered.reached(events * Number(listeners));
   await ours.app.close();
-  return { counts, failed };
+  return { log: ((await position()) - before) / events / 1000 };
 }

@@ -72,7 +72,7 @@ export async function idle(connectionString: string, store: string): Promise<Fig
 export async function across(connectionString: string, kind: string): Promise<Figures> {
   const everyInstance = kind === 'everyInstance';
   const others = [1, 2].map(() =>
-    fork(new URL('child.js', import.meta.url), ['echo', connectionString, kind]),
+    fork(new URL('child.js', import.meta.url), ['idling.echo', connectionString, kind]),
   );
   await Promise.all(others.map((other) => once(other, 'message')));
   const ours = await startApp({ connectionString });

@@ -8,8 +8,8 @@ import {
 } from 'nestjs-context-events';
 import { EventsDashboardModule } from 'nestjs-context-events/dashboard';
 import { DurableEventsModule, EventPublications } from 'nestjs-context-events/durable';
-import { check, median } from '../harness.js';
-import { type Figures, Order, sql } from './set-up.js';
+import { check } from '../harness.js';
+import { type Figures, Order, publishAll, relayed, sql, timeOf } from './set-up.js';
 
 const LISTENERS = 200;
 
@@ -44,7 +44,7 @@ export async function pages(url: string, size: string): Promise<Figures> {
   }
   for (const id of paused) await publications.pause(id);
   const each = Number(size) / LISTENERS;
-  await publishAll(app.get(ApplicationEventPublisher), each);
+  await publishAll({ publisher: app.get(ApplicationEventPublisher) }, 0, each, 25);
   await settled(url, publications, paused.length * each);
   const { pending, failed } = await publications.counts();
   check(pending + failed === Number(size), 'the count is wrong');
@@ -52,22 +52,15 @@ export async function pages(url: string, size: string): Promise<Figures> {
   const figures: Figures = {};
   const base = `${await app.getUrl()}/events`;
   for (const [name, address] of Object.entries(await addressesFor(publications))) {
-    figures[name] = await time(`${base}/${address}`);
+    figures[name] = await timeOf(() => load(`${base}/${address}`));
   }
   await app.close();
   return figures;
 }
 
-async function publishAll(publisher: ApplicationEventPublisher, count: number): Promise<void> {
-  for (let start = 0; start < count; start += 25) {
-    const numbers = Array.from({ length: Math.min(25, count - start) }, (_, index) => start + index);
-    await Promise.all(numbers.map((number) => publisher.publishEvent(new Order(number))));
-  }
-}
-
 /** Until only the events of paused listeners are waiting, and the outbox is empty. */
 async function settled(url: string, publications: EventPublications, waiting: number): Promise<void> {
-  while ((await sql(url, 'SELECT FROM nestjs_events.durable_outbox LIMIT 1')).length > 0) await sleep(100);
+  await relayed(url);
   for (;;) {
     const { pending, active, retrying = 0, blocked = 0 } = await publications.counts();
     if (active === 0 && pending - retrying - blocked === waiting) break;
@@ -98,14 +91,8 @@ async function addressesFor(publications: EventPublications): Promise<Record<str
   };
 }
 
-async function time(address: string): Promise<number> {
-  const times: number[] = [];
-  while (times.length < 7) {
-    const began = performance.now();
-    const response = await fetch(address);
-    await response.text();
-    times.push(performance.now() - began);
-    check(response.ok, `${address} answered ${response.status}`);
-  }
-  return median(times);
+async function load(address: string): Promise<void> {
+  const response = await fetch(address);
+  await response.text();
+  check(response.ok, `${address} answered ${response.status}`);
 }

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { INestApplicationContext } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import {
@@ -15,6 +16,7 @@ import {
 } from 'nestjs-context-events/durable';
 import pg from 'pg';
 import { PgBoss } from 'pg-boss';
+import { median } from '../harness.js';
 
 export type Figures = Record<string, number>;
 
@@ -71,6 +73,33 @@ export async function sql<Row>(connectionString: string, text: string): Promise<
   } finally {
     await client.end();
   }
+}
+
+export async function publishAll(
+  ours: Pick<App, 'publisher'>,
+  from: number,
+  to: number,
+  atOnce = 1000,
+): Promise<void> {
+  for (let start = from; start < to; start += atOnce) {
+    const numbers = Array.from({ length: Math.min(atOnce, to - start) }, (_, index) => start + index);
+    await Promise.all(numbers.map((number) => ours.publisher.publishEvent(new Order(number))));
+  }
+}
+
+export async function relayed(url: string): Promise<void> {
+  while ((await sql(url, 'SELECT FROM nestjs_events.durable_outbox LIMIT 1')).length > 0) await sleep(100);
+}
+
+/** The median, in milliseconds. */
+export async function timeOf(call: () => Promise<unknown>, runs = 7): Promise<number> {
+  const times: number[] = [];
+  while (times.length < runs) {
+    const began = performance.now();
+    await call();
+    times.push(performance.now() - began);
+  }
+  return median(times);
 }
 
 /** Runs `step` again and again in each of `lanes` loops. The rate is that of `seconds` after as long a warm-up. */

@@ -1,5 +1,5 @@
 import type { ClsService } from 'nestjs-cls';
-import type { TransactionLibrary } from '../transactions/transaction.js';
+import type { TransactionLibrary } from '../transactions/adapter-port.js';
 
 type Store = Record<symbol, unknown>;
 

@@ -1,6 +1,6 @@
 import type { TransactionalAdapter, TransactionalAdapterOptions } from '@nestjs-cls/transactional';
 import { ClsServiceManager } from 'nestjs-cls';
-import { TransactionFollower } from '../transactions/transaction-follower.js';
+import { AdapterPort } from '../transactions/adapter-port.js';
 import { ClsLibrary } from './cls-library.js';
 
 const HOOKS = [
@@ -28,24 +28,24 @@ export function withTransactionEvents<Connection, Handle, Options>(
   // Inherits the adapter's settings; its hooks still run on the adapter itself.
   const wrapper = Object.create(adapter) as typeof adapter;
   for (const hook of HOOKS) wrapper[hook] = adapter[hook]?.bind(adapter);
-  wrapper.extraProviderTokens = [...(adapter.extraProviderTokens ?? []), TransactionFollower];
+  wrapper.extraProviderTokens = [...(adapter.extraProviderTokens ?? []), AdapterPort];
   wrapper.optionsFactory = (connection, extras: unknown[] = []) => {
-    const follower = extras.at(-1);
-    if (!(follower instanceof TransactionFollower)) {
+    const port = extras.at(-1) as AdapterPort | undefined;
+    if (typeof port?.watchAdapter !== 'function') {
       throw new Error(
         'withTransactionEvents(): this @nestjs-cls/transactional is too old to give an adapter other providers. ' +
           'Run: npm install @nestjs-cls/transactional@^3.3 nestjs-cls@^6.3',
       );
     }
-    follower.clients.noteAdapterOf(connection);
-    return followed(adapter.optionsFactory(connection, extras.slice(0, -1)), follower);
+    port.noteAdapterOf(connection);
+    return followed(adapter.optionsFactory(connection, extras.slice(0, -1)), port);
   };
   return wrapper;
 }
 
 function followed<Handle, Options>(
   inner: TransactionalAdapterOptions<Handle, Options>,
-  follower: TransactionFollower,
+  port: AdapterPort,
 ): TransactionalAdapterOptions<Handle, Options> {
   const cls = ClsServiceManager.getClsService();
   type SetHandle = (handle?: Handle) => void;
@@ -58,9 +58,8 @@ function followed<Handle, Options>(
     savepoint: boolean,
   ): Promise<unknown> => {
     let handle: Handle | undefined;
-    const parent = savepoint ? follower.scope.current(inner) : undefined;
-    return follower.watch<Handle | undefined, unknown>(
-      (attempt) =>
+    return port.watchAdapter<Handle | undefined>({
+      open: (attempt) =>
         begin(
           () => attempt(handle),
           (opened) => {
@@ -68,9 +67,10 @@ function followed<Handle, Options>(
             setHandle(opened);
           },
         ),
-      () => work(),
-      (opened) => ({ handle: opened, parent, library: new ClsLibrary(cls, inner, opened) }),
-    );
+      work: () => work(),
+      savepointOn: savepoint ? inner : undefined,
+      libraryOf: (opened) => new ClsLibrary(cls, inner, opened),
+    });
   };
 
   const options: typeof inner = {

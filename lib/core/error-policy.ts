@@ -37,7 +37,7 @@ export class ErrorPolicy {
       const failure = {
         error: thrown,
         listenerId,
-        skippedIds: behind.map(({ id }) => id),
+        skippedIds: behind.filter(({ skip }) => skip?.(publication) ?? true).map(({ id }) => id),
         handlerWasCalled: !!handler,
       };
       const note = publication.options?.[FAILURE_NOTE];

@@ -4,7 +4,7 @@ import { PluginHost } from '../context/plugin-host.js';
 import { onBootstrapFailure } from '../nest/bootstrap-watcher.js';
 import { checkSingleRoot } from '../nest/nest-container.js';
 import { type AsyncOptions, asyncOptionsProviders } from '../support/async-options.js';
-import { TransactionPlugin } from '../transactions/transaction-plugin.js';
+import { TransactionPort } from '../transactions/transaction-port.js';
 import { EventAdmin } from './admin/event-admin.js';
 import {
   checkDurableOptions,
@@ -54,7 +54,7 @@ function define(optionsProviders: Provider[], imports: DynamicModule['imports'] 
       StoreOpener,
       ModulesContainer,
       { token: PluginHost, optional: true },
-      { token: TransactionPlugin, optional: true },
+      { token: TransactionPort, optional: true },
     ],
     useFactory: createPlugin,
   };
@@ -78,7 +78,7 @@ function createPlugin(
   opener: StoreOpener,
   modules: ModulesContainer,
   host: PluginHost | undefined,
-  transactions: TransactionPlugin | undefined,
+  transactions: TransactionPort | undefined,
 ): DurablePlugin {
   if (!host || !transactions) {
     throw new Error(

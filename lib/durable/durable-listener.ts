@@ -1,10 +1,12 @@
 import { createHash } from 'node:crypto';
 import { BuiltInEvent } from '../events/built-in-event.js';
-import { inherits } from '../events/event-type.js';
+import { type EventType, formFor, inherits, shapeOf, shapeOfClass } from '../events/event-type.js';
+import { NamedEvent } from '../events/named-event.js';
 import { PayloadApplicationEvent } from '../events/payload-application-event.js';
+import type { Publication } from '../events/publication.js';
 import { type DurableOptions, LONGEST_DELAY_SECONDS } from '../listeners/durable-options.js';
 import { filtered } from '../listeners/listener-filters.js';
-import type { Invoke, Listener } from '../listeners/listener.js';
+import { argumentFor, type Invoke, type Listener } from '../listeners/listener.js';
 import type { EventSerializer } from '../serialization/event-serializer.js';
 import { isObject, withoutUndefined } from '../support/check-options.js';
 import { classNameOf, describeError } from '../support/log.js';
@@ -20,8 +22,9 @@ export class DurableListener {
   readonly limits: Limits;
   /** Which events of a publisher that lacks the listener have to be read before they become jobs. */
   readonly needsSchedule: JobRequest['needsSchedule'];
-  /** Applies the filters at a publish, and gives or resolves with `true` if they let the event through. */
-  readonly wants: Invoke;
+  /** The names that it hears. A listener for the class `NamedEvent` hears them all. */
+  readonly patterns: readonly string[] | undefined;
+  private readonly filters: Invoke;
   private readonly options: DurableOptions;
 
   constructor(
@@ -38,15 +41,39 @@ export class DurableListener {
     this.limits = withoutUndefined({ globalConcurrency, rateLimit });
     const withoutSchedule = this.hasFilters ? 'idempotent' : 'none';
     this.needsSchedule = (key ?? delaySeconds ?? debounce) === undefined ? withoutSchedule : 'all';
-    this.wants = filtered({ ...listener, invoke: () => true }).invoke;
+    this.patterns = this.hearsClass(NamedEvent) ? ['**'] : listener.patterns;
+    this.filters = filtered({ ...listener, invoke: () => true }).invoke;
     checkListenerId(this.id);
     checkFlowOptions(this.id, this.options);
     this.checkTypes();
+    this.checkPayloadType();
   }
 
   get hasFilters(): boolean {
     const { condition, source } = this.listener.options;
     return Boolean(condition ?? source);
+  }
+
+  hearsClass(type: EventType): boolean {
+    return formFor(this.listener, shapeOfClass(type.prototype as object)) !== undefined;
+  }
+
+  hears(event: unknown): boolean {
+    return formFor(this.listener, shapeOf(event)) !== undefined;
+  }
+
+  /** Applies the filters at a publish, and gives or resolves with `true` if they let the event through. */
+  wants(publication: Publication): unknown {
+    return this.filters(argumentFor(this.listener, publication.bare), publication);
+  }
+
+  /** Throws if this instance cannot read the stored event, or does not hear it. */
+  read(data: unknown): object {
+    const event = this.serializer.read(data, this.listener.types);
+    if (!(event instanceof NamedEvent) || this.hears(event)) return event;
+    throw new Error(
+      `The job holds a "${event.name}", which this listener does not hear. Listen to it, or discard the job.`,
+    );
   }
 
   /** It changes when a class is loaded later. */
@@ -68,6 +95,7 @@ export class DurableListener {
       hasFilters: this.hasFilters,
       hasKey: this.keyOption !== undefined,
       everyInstance: this.everyInstance,
+      patterns: this.patterns,
     };
   }
 
@@ -75,7 +103,7 @@ export class DurableListener {
   async wantsRemote(event: object, sourceClasses: readonly string[]): Promise<boolean> {
     const { source, condition } = this.listener.options;
     if (source && source !== Object && !sourceClasses.includes(source.name)) return false;
-    return condition ? Boolean(await condition(event)) : true;
+    return condition ? Boolean(await condition(argumentFor(this.listener, event))) : true;
   }
 
   planFor(event: object): RetrySettings & Schedule {
@@ -84,9 +112,10 @@ export class DurableListener {
 
   schedule(event: object): Schedule {
     const { debounce } = this.options;
+    const argument = argumentFor(this.listener, event);
     return {
-      key: this.keyOf(event),
-      delaySeconds: this.delayOf(event),
+      key: this.keyOf(argument),
+      delaySeconds: this.delayOf(argument),
       debounce: debounce && { seconds: debounce.seconds, maxSeconds: debounce.maxSeconds },
     };
   }
@@ -107,7 +136,7 @@ export class DurableListener {
   }
 
   // Hashed, so that any string of any length fits the index.
-  private keyOf(event: object): string | undefined {
+  private keyOf(event: unknown): string | undefined {
     const { keyOption } = this;
     if (!keyOption) return undefined;
     const key: unknown = keyOption(event);
@@ -115,7 +144,7 @@ export class DurableListener {
     throw new TypeError(`${this.id}: "key" must return a string, but gave ${classNameOf(key)}.`);
   }
 
-  private delayOf(event: object): number | undefined {
+  private delayOf(event: unknown): number | undefined {
     const { delaySeconds } = this.options;
     if (typeof delaySeconds !== 'function') return delaySeconds;
     const delay = this.ask('delaySeconds', () => delaySeconds(event));
@@ -142,12 +171,21 @@ export class DurableListener {
           `${this.id}: ${type.name} covers events that cannot be stored. Name your own event classes.`,
         );
       }
-      if (this.serializer.namesHeardBy([type]).length === 0) {
+      if (type !== NamedEvent && this.serializer.namesHeardBy([type]).length === 0) {
         throw new TypeError(
           `${this.id}: ${type.name} has no stored name. Put @DurableEvent('...') on that class.`,
         );
       }
     }
     this.serializer.checkNames(this.listener.types);
+  }
+
+  private checkPayloadType(): void {
+    const { patterns, parameterType: type } = this.listener;
+    if (!patterns || typeof type !== 'function' || inherits(NamedEvent.prototype, type)) return;
+    if (!this.serializer.lacksStoredName(type)) return;
+    throw new TypeError(
+      `${this.id}: its payload is stored, and ${type.name} has no stored name. Put @DurableEvent('${type.name}') on that class.`,
+    );
   }
 }

@@ -1,17 +1,20 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { PluginHost } from '../context/plugin-host.js';
 import type { EventPlugin } from '../core/plugin.js';
-import type { Invoke, Listener } from '../listeners/listener.js';
+import type { Publication } from '../events/publication.js';
+import type { Listener } from '../listeners/listener.js';
 import { EventSerializer } from '../serialization/event-serializer.js';
 import { logWarning } from '../support/log.js';
 import { once } from '../support/promises.js';
-import type { TransactionPlugin } from '../transactions/transaction-plugin.js';
+import type { TransactionPort } from '../transactions/transaction-port.js';
 import { type CapturedContext, ContextCarrier } from './propagation/context-carrier.js';
 import type { ContextPropagator } from './propagation/context-propagator.js';
 import { DurableListener } from './durable-listener.js';
 import { type DurableEventsModuleOptions, ERROR_PREFIX } from './durable-module-options.js';
 import type { EventStore, StoreOpener } from './store/event-store.js';
-import { EventWriter, type Recipient } from './publish/event-writer.js';
+import { EventWriter, type PendingWrite } from './publish/event-writer.js';
+import { type Recipient, RowMaker } from './publish/row-maker.js';
+import { WriteSteps } from './publish/write-steps.js';
 import type { DurablePort, FailureObserver } from './durable-port.js';
 import { RemoteListeners } from './cluster/remote-listeners.js';
 import { StoreSession } from './store-session.js';
@@ -26,8 +29,7 @@ export class DurablePlugin implements EventPlugin, DurablePort {
   private readonly carrier: ContextCarrier;
   private readonly listeners = new Map<string, DurableListener>();
   private readonly remoteListeners: RemoteListeners;
-  /** For whom each step of a plan stores the event. */
-  private readonly recipients = new WeakMap<Invoke, readonly Recipient[]>();
+  private readonly steps = new WriteSteps((...write) => this.beginWrite(...write));
   private readonly asyncContext = new AsyncResource('DurableWorker');
   /** A plugin of its own, so that an app with no propagator captures nothing. */
   private readonly capturer = { capture: (): CapturedContext => this.carrier.capture() };
@@ -40,7 +42,7 @@ export class DurablePlugin implements EventPlugin, DurablePort {
   constructor(
     private readonly options: DurableEventsModuleOptions,
     private readonly host: PluginHost,
-    private readonly transactions: TransactionPlugin,
+    private readonly transactions: TransactionPort,
     private readonly opener: StoreOpener,
   ) {
     const { codecs, maxEventBytes: maxBytes = 1_048_576, propagators = [] } = options;
@@ -48,9 +50,9 @@ export class DurablePlugin implements EventPlugin, DurablePort {
     this.serializer = serializer;
     this.carrier = new ContextCarrier(propagators, serializer);
     this.remoteListeners = new RemoteListeners(host, serializer, this.listeners, (remote) =>
-      this.storingFor([remote]),
+      this.steps.storingFor(remote),
     );
-    this.publications = new AdminApi(() => this.open(), this.listeners, serializer, transactions);
+    this.publications = new AdminApi(() => this.open(), this.listeners, transactions);
     host.use(this);
     if (propagators.length > 0) this.startCapturing();
   }
@@ -86,28 +88,15 @@ export class DurablePlugin implements EventPlugin, DurablePort {
     };
     return {
       ...listener,
-      invoke: this.storingFor([durable]),
+      invoke: this.steps.storingFor(durable),
       defers: true,
       errorsReachPublisher: true,
       dispose,
     };
   }
 
-  /** One write serves all. It takes the last one's place, so that a listener which precedes any can still refuse. */
   arrange(listeners: readonly Listener[]): readonly Listener[] {
-    const durables = listeners.filter(({ invoke }) => this.recipients.has(invoke));
-    if (durables.length < 2) return listeners;
-    const last = durables.at(-1)!;
-    const merged: Listener = {
-      ...last,
-      id: durables.map(({ id }) => id).join(', '),
-      types: [Object],
-      supportsEventType: undefined,
-      options: { durable: true },
-      invoke: this.storingFor(durables.flatMap(({ invoke }) => this.recipients.get(invoke)!)),
-    };
-    const others = listeners.filter((listener) => listener === last || !this.recipients.has(listener.invoke));
-    return others.map((listener) => (listener === last ? merged : listener));
+    return this.steps.arrange(listeners);
   }
 
   async refresh(): Promise<void> {
@@ -132,8 +121,7 @@ export class DurablePlugin implements EventPlugin, DurablePort {
     this.writer = new EventWriter({
       host,
       transactions,
-      serializer,
-      carrier,
+      rowMaker: new RowMaker(serializer, carrier),
       outbox: store.outbox,
       onStored,
     });
@@ -160,22 +148,12 @@ export class DurablePlugin implements EventPlugin, DurablePort {
     return this.close();
   }
 
-  private storingFor(recipients: readonly Recipient[]): Invoke {
-    const invoke: Invoke = (event, publication) => {
-      if (!this.writer) {
-        throw new Error(
-          `${recipients[0]!.id}: the store is not open before the app is refreshed. Use publishEvent, which waits for that.`,
-        );
-      }
-      return this.writer.write(
-        recipients,
-        event as object,
-        publication,
-        publication.capturedBy(this.capturer) ?? [],
-      );
-    };
-    this.recipients.set(invoke, recipients);
-    return invoke;
+  private beginWrite(recipients: readonly Recipient[], publication: Publication): PendingWrite {
+    if (this.writer)
+      return this.writer.begin(recipients, publication, publication.capturedBy(this.capturer) ?? []);
+    throw new Error(
+      `${recipients[0]!.id}: the store is not open before the app is refreshed. Use publishEvent, which waits for that.`,
+    );
   }
 
   private async open(): Promise<EventStore> {

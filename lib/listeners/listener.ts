@@ -42,6 +42,8 @@ export interface Listener extends Interest {
   readonly defers?: boolean;
   /** Set by a wrapper whose errors must go past any error handler. */
   readonly errorsReachPublisher?: boolean;
+  /** Called when an error ends a delivery before this listener. False if its work is done all the same. */
+  readonly skip?: (publication: Publication) => boolean;
   /** Called when the listener is removed. */
   readonly dispose?: () => void;
 }

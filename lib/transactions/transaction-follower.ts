@@ -1,6 +1,7 @@
 import type { PluginHost } from '../context/plugin-host.js';
 import type { OpenedTransaction } from '../orms/opened-transaction.js';
 import { aBoolean, aFunction, checkOptions, checkValue } from '../support/check-options.js';
+import type { AdapterCall, AdapterPort } from './adapter-port.js';
 import { EventTransactions, type TransactionOptions } from './event-transactions.js';
 import { FollowedClients } from './followed-clients.js';
 import type { TransactionScope } from './transaction-scope.js';
@@ -9,14 +10,14 @@ import { type Beginning, type Open, WatchedCall, type Work } from './watched-cal
 const ERROR_PREFIX = 'EventTransactions.run()';
 
 /** The ways in which an app learns of a transaction: from `run`, from an adapter, or from a followed client. */
-export class TransactionFollower extends EventTransactions {
+export class TransactionFollower extends EventTransactions implements AdapterPort {
   readonly clients = new FollowedClients((open, work) => {
     const describe = (opened: OpenedTransaction): Beginning => this.beginningOf(opened);
     return new WatchedCall(this.scope, this.limits, work, describe).run(open, 'library');
   });
 
   constructor(
-    readonly scope: TransactionScope,
+    private readonly scope: TransactionScope,
     private readonly limits: PluginHost['limits'],
   ) {
     super();
@@ -31,18 +32,20 @@ export class TransactionFollower extends EventTransactions {
     checkValue(ERROR_PREFIX, 'work', work, aFunction);
     checkOptions(ERROR_PREFIX, options, { savepoint: aBoolean });
     const parent = options.savepoint ? this.scope.current() : undefined;
-    return this.watch(open, work, (handle) => ({ handle, parent }));
+    return new WatchedCall(this.scope, this.limits, work, (handle) => ({ handle, parent })).run(open, 'user');
   }
 
   override follow(client: object): void {
     this.clients.add('EventTransactions.follow()', client);
   }
 
-  watch<Handle, Result>(
-    open: Open<Handle, Result>,
-    work: Work<Handle, Result>,
-    describe: (handle: Handle) => Beginning,
-  ): Promise<Result> {
+  noteAdapterOf(client: unknown): void {
+    this.clients.noteAdapterOf(client);
+  }
+
+  watchAdapter<Handle>({ open, work, savepointOn, libraryOf }: AdapterCall<Handle>): Promise<unknown> {
+    const parent = savepointOn ? this.scope.current(savepointOn) : undefined;
+    const describe = (handle: Handle): Beginning => ({ handle, parent, library: libraryOf(handle) });
     return new WatchedCall(this.scope, this.limits, work, describe).run(open, 'user');
   }
 

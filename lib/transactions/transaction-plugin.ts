@@ -1,18 +1,20 @@
 import type { PluginHost } from '../context/plugin-host.js';
 import type { EventPlugin } from '../core/plugin.js';
+import { labelOf } from '../events/named-event.js';
 import type { Publication } from '../events/publication.js';
 import { filtered } from '../listeners/listener-filters.js';
 import type { Listener } from '../listeners/listener.js';
 import type { TransactionPhase } from '../listeners/transaction-phase.js';
-import { classNameOf, logWarning } from '../support/log.js';
+import { logWarning } from '../support/log.js';
 import { DONE, once } from '../support/promises.js';
+import type { TransactionPort, WriteTurn } from './transaction-port.js';
 import { TransactionScope } from './transaction-scope.js';
 import type { Transaction } from './transaction.js';
 
 type Task = () => Promise<void>;
 
-/** Puts `phase` listeners off, and tells other features which transaction a publish belongs to. Inject it by type. */
-export class TransactionPlugin implements EventPlugin {
+/** Puts `phase` listeners off, and tells other features which transaction a publish belongs to. */
+export class TransactionPlugin implements EventPlugin, TransactionPort {
   readonly scope: TransactionScope;
   /** Whether the app has had a listener that depends on how a transaction ends. */
   hasDependentListeners = false;
@@ -26,17 +28,14 @@ export class TransactionPlugin implements EventPlugin {
     host.use(this);
   }
 
-  /** The followed transaction that a publish belongs to, or only the handle that it named if we do not follow that. */
-  transactionOf(publication: Publication): { transaction?: Transaction; handle: unknown } | undefined {
-    const handle = publication.options?.transaction;
-    return publication.capturedBy(this.scope) ?? (handle ? { handle } : undefined);
+  reserveTurn(publication: Publication, hurry: Task): WriteTurn | undefined {
+    return publication.capturedBy(this.scope)?.transaction.reserveTurn(hurry);
   }
 
   current(): Transaction | undefined {
     return this.scope.current();
   }
 
-  /** Runs `task` if the followed transaction of the publish commits, and at once if there is none. */
   afterCommit(publication: Publication, listenerId: string, task: Task): Promise<void> {
     return this.defer(publication, 'AFTER_COMMIT', listenerId, task, task) ?? task();
   }
@@ -75,7 +74,7 @@ export class TransactionPlugin implements EventPlugin {
     const captured = publication.capturedBy(this.scope);
     if (!captured) return undefined;
     // So that shutdown waits for the transaction.
-    const end = this.host.beginWork(() => `${listenerId} on ${classNameOf(publication.event)} (${phase})`);
+    const end = this.host.beginWork(() => `${listenerId} on ${labelOf(publication.event)} (${phase})`);
     return captured.transaction.defer({
       phase,
       sequence: captured.sequence,
@@ -92,7 +91,7 @@ export class TransactionPlugin implements EventPlugin {
 
 function warnOfSkip({ id }: Listener, phase: TransactionPhase, { event }: Publication): Promise<void> {
   logWarning(
-    `${id} was skipped for ${classNameOf(event)}, because it runs at ${phase} and no transaction was open. ` +
+    `${id} was skipped for ${labelOf(event)}, because it runs at ${phase} and no transaction was open. ` +
       'Await the publish inside a transaction of a client that is in the option "follow", or inside ' +
       'EventTransactions.run(), after start-up, or set fallbackExecution: true. ' +
       'This is logged once.',

@@ -2,12 +2,12 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import type { PluginHost } from '../context/plugin-host.js';
 import type { EventPlugin } from '../core/plugin.js';
 import type { PublishOptions } from '../events/publication.js';
-import { Transaction, type TransactionLibrary } from './transaction.js';
+import type { TransactionLibrary } from './adapter-port.js';
+import { Transaction } from './transaction.js';
 
 /** Ties a publish to the transaction that was open at the time, however late its listeners are reached. */
 export interface CapturedTransaction {
   readonly transaction: Transaction;
-  readonly handle: unknown;
   /** The publish order. */
   readonly sequence: number;
 }
@@ -36,7 +36,7 @@ export class TransactionScope implements EventPlugin {
     if (!transaction) return undefined;
     transaction.root.hasEvents = true;
     this.sequence++;
-    return { transaction, handle: transaction.handle, sequence: this.sequence };
+    return { transaction, sequence: this.sequence };
   }
 
   /** The last transaction that the running code has entered, even if that has ended or is suspended. */

@@ -1,15 +1,9 @@
 import type { PluginHost } from '../context/plugin-host.js';
 import type { TransactionPhase } from '../listeners/transaction-phase.js';
-import type { LibraryContext } from '../orms/opened-transaction.js';
 import { DONE } from '../support/promises.js';
-
-/** A library that keeps its own note of the current transaction, as `@nestjs-cls/transactional` does. */
-export interface TransactionLibrary extends LibraryContext {
-  /** The same for all transactions on one data source. */
-  readonly connection?: unknown;
-  /** Makes the library forget the transaction, which has ended. */
-  forget?(): void;
-}
+import type { TransactionLibrary } from './adapter-port.js';
+import type { OpenTransaction, WriteTurn } from './transaction-port.js';
+import { WriteQueue } from './write-queue.js';
 
 /** A call that waits for a phase. */
 export interface Deferred {
@@ -21,16 +15,20 @@ export interface Deferred {
 }
 
 /** One attempt at a transaction or a savepoint, and the calls that wait for it. */
-export class Transaction {
+export class Transaction implements OpenTransaction {
   /** `released` is a savepoint whose work now belongs to its parent. */
   private state: 'open' | 'ending' | 'released' | 'committed' | 'rolled back' = 'open';
   private deferred: Deferred[] = [];
   /** Settles, and is cleared, when the last write has finished. */
-  private writing: Promise<unknown> | undefined;
+  writing: Promise<unknown> | undefined;
+  /** Only the root has one. */
+  private queue: WriteQueue | undefined;
   private readonly savepointLibraries: TransactionLibrary[] = [];
   readonly libraries: TransactionLibrary[] = [];
   /** Whether anything was published in it, and so can depend on how it ends. */
   hasEvents = false;
+  /** The transaction calls that its work has made, and that have not ended. */
+  nestedCalls = 0;
 
   constructor(
     readonly handle: unknown,
@@ -70,7 +68,16 @@ export class Transaction {
     return DONE;
   }
 
-  /** Runs `write` after those before it, and keeps the transaction open for it even if its publisher does not wait. */
+  whenEnded(task: (committed: boolean) => Promise<void>): Promise<void> {
+    const settle: Deferred['settle'] = (verdict) => task(verdict === 'due');
+    return this.defer({ phase: 'AFTER_COMMIT', sequence: -1, listenerId: '', settle });
+  }
+
+  reserveTurn(hurry: () => Promise<void>): WriteTurn {
+    this.root.queue ??= new WriteQueue();
+    return this.root.queue.reserve(this, hurry);
+  }
+
   join(write: () => Promise<void>): Promise<void> {
     const outcome = (this.writing ?? DONE).then(write);
     const clear = (): void => {
@@ -90,7 +97,9 @@ export class Transaction {
       while (this.writing) await this.writing;
       const due = this.take((call) => call.phase === 'BEFORE_COMMIT' && !this.parent);
       if (due.length === 0 && moreWorkFollows) return;
-      if (due.length === 0) this.seal();
+      // As late as can be, since until then an in-line listener can keep its event out.
+      if (due.length === 0 && this.queue?.isEmpty === false) await this.queue.flush();
+      else if (due.length === 0) this.seal();
       try {
         if (due[0] && round > 0 && (round >= maxDepth || due.length > maxPendingEvents))
           throw endless(due[0]);

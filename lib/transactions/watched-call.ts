@@ -3,7 +3,8 @@ import { isAborted } from '../orms/aborted-transaction.js';
 import type { OpenedTransaction } from '../orms/opened-transaction.js';
 import { logWarning } from '../support/log.js';
 import { DONE } from '../support/promises.js';
-import type { Transaction, TransactionLibrary } from './transaction.js';
+import type { TransactionLibrary } from './adapter-port.js';
+import type { Transaction } from './transaction.js';
 import type { TransactionScope } from './transaction-scope.js';
 
 export type Open<Argument, Result> = (work: (argument: Argument) => Promise<Result>) => PromiseLike<Result>;
@@ -43,7 +44,11 @@ export class WatchedCall<Argument, Result> {
   /** A library's own call may succeed without the work, as a mock does. From a user's opener that is a mistake. */
   async run(open: Open<Argument, Result>, opener: 'library' | 'user'): Promise<Result> {
     let committed: Transaction | undefined;
+    const outer = this.around?.successor;
+    if (outer) outer.nestedCalls++;
     try {
+      // A write that nobody awaits must not land in this call's savepoint.
+      if (outer?.writing) await outer.writing;
       const result = await open((argument) => this.begin(argument));
       const isUnfinished = this.shared ? this.shared.isOpen : !this.workEnded;
       if (isUnfinished && opener === 'user') throw notAwaited();
@@ -51,6 +56,7 @@ export class WatchedCall<Argument, Result> {
       return result;
     } finally {
       this.openerSettled = true;
+      if (outer) outer.nestedCalls--;
       for (const each of this.attempts) {
         const ending = this.scope.end(each, each === committed);
         if (ending !== DONE) await ending;

@@ -12,6 +12,7 @@ import {
   boot,
   calls,
   errors,
+  expectErrors,
   fail,
   inCompiledPlan,
   nameOf,
@@ -288,6 +289,7 @@ describe('errors', () => {
   });
 
   it('goes on past an isolated listener even if the error handler rethrows', async () => {
+    expectErrors(/broken/);
     const errorHandler = jest.fn((error) => fail(error));
     const { multicaster, publish } = await boot({ options: { errorHandler } });
     multicaster.on(Ping, () => fail('broken'), { isolated: true });

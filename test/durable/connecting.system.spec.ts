@@ -7,7 +7,7 @@ import { ContextStartedEvent, EventsModule, OnApplicationEvent } from 'nestjs-co
 import { DurableEventsModule } from 'nestjs-context-events/durable';
 import pg from 'pg';
 import { PgBoss } from 'pg-boss';
-import { fail, gate, logger, warnings } from '../support/app.js';
+import { expectErrors, fail, gate, logger, warnings } from '../support/app.js';
 import { useServer } from '../support/durable-server.js';
 import { listener, bootDurable, Parcel, until } from '../support/durable.js';
 import { exercise } from '../support/exercise.js';
@@ -79,6 +79,7 @@ describe('connection', () => {
 describe('a frozen database', () => {
   // Each would otherwise wait until the test's timeout.
   it('makes a publish, counts() and a start reject, and close() end', async () => {
+    expectErrors(/did not answer within/);
     const finish = gate();
     const store = { queryTimeoutSeconds: 1 };
     const options = { shutdownTimeoutMs: 500 };

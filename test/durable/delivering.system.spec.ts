@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterEach, describe, expect, it, jest } from '@jest/globals';
 import pg from 'pg';
-import { calls, errors, fail, gate, warnings } from '../support/app.js';
+import { calls, errors, expectErrors, fail, gate, warnings } from '../support/app.js';
 import { startChild } from '../support/child.js';
 import { useServer } from '../support/durable-server.js';
 import { listener, range, Parcel, until } from '../support/durable.js';
@@ -75,6 +75,7 @@ describe('keys', () => {
   ])(
     'cost the same however large a backlog is in which each event %s',
     async (_, keyOf) => {
+      expectErrors(/broken/);
       const handle = ({ content }) => (content === 'failed' ? fail('broken') : calls.push(content));
       const { publish, publications } = await start([
         listener('a', { key: ({ content }) => content, retries: 0 }, handle),
@@ -106,6 +107,7 @@ describe('keys', () => {
   );
 
   it('go on when the job that held one is deleted by hand', async () => {
+    expectErrors(/broken/);
     const handle = ({ content }) => (content === 'a1' ? fail('broken') : calls.push(content));
     const { publish, publications } = await start([listener('a', { key, retries: 0 }, handle)]);
     await Promise.all(['a1', 'a2'].map((it) => publish(new Parcel(it))));
@@ -140,6 +142,7 @@ describe('when the database is away', () => {
   it.each(['a moment', 'longer than a heartbeat lasts'])(
     'for %s, finished events are settled once it is back',
     async (time) => {
+      expectErrors(/The store of durable events had an error/);
       const finish = gate();
       const handle = () => finish.passed.then(() => calls.push('done'));
       const { publish, publications, drained } = await start([listener('a', { retries: 0 }, handle)]);
@@ -181,6 +184,7 @@ describe('when the database is away', () => {
 });
 
 it("goes on after an error whose message the database's encoding lacks", async () => {
+  expectErrors(/no €/);
   await sql(`CREATE DATABASE latin ENCODING 'LATIN1' TEMPLATE template0`);
   const handle = ({ content }) => (content === 'bad' ? fail('no €') : calls.push(content));
   const connectionString = server.url.replace(/\w+$/, 'latin');
@@ -192,6 +196,7 @@ it("goes on after an error whose message the database's encoding lacks", async (
 });
 
 it('aborts the signal of an attempt that was taken over', async () => {
+  expectErrors(/was taken over/);
   const handle = (_, { attempt, signal }) =>
     attempt === 1 && once(signal, 'abort').then(() => calls.push(signal.reason.message));
   const { publish, publications, drained } = await start([listener('a', true, handle)]);

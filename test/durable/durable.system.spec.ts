@@ -9,7 +9,7 @@ import { ApplicationEvent, OnApplicationEvent } from 'nestjs-context-events';
 import { withTransactionEvents } from 'nestjs-context-events/cls';
 import { type Delivery, DurableEvent } from 'nestjs-context-events/durable';
 import { fromKnex, fromKysely } from 'pg-boss';
-import { calls, errors, fail, gate, Ping, warnings } from '../support/app.js';
+import { calls, errors, expectErrors, fail, gate, Ping, warnings } from '../support/app.js';
 import { useServer } from '../support/durable-server.js';
 import { listener, Parcel, until } from '../support/durable.js';
 
@@ -139,6 +139,7 @@ describe('failures', () => {
   });
 
   it('end in a list, from which they are resubmitted or discarded', async () => {
+    expectErrors(/failed on Parcel: no/);
     let broken = true;
     const id = `it's "odd"; --\0 /0041 \ud800`;
     const handle = ({ content }, delivery) => (broken ? fail(`no\0 ${content}`) : calls.push(delivery.id));
@@ -164,7 +165,15 @@ describe('failures', () => {
     expect(await publications.resubmit(first.id)).toBe(1);
     await drained();
     expect(calls).toEqual([first.id]);
-    const counts = { pending: 0, active: 0, failed: 2, oldestPendingSeconds: 0, retrying: 0, delayed: 0, blocked: 0 };
+    const counts = {
+      pending: 0,
+      active: 0,
+      failed: 2,
+      oldestPendingSeconds: 0,
+      retrying: 0,
+      delayed: 0,
+      blocked: 0,
+    };
     expect(await publications.counts()).toEqual({
       ...counts,
       listeners: [{ ...counts, listenerId: id, registered: true, paused: false }],
@@ -175,6 +184,7 @@ describe('failures', () => {
   });
 
   it('include a timeout, which aborts the signal and spares the rest of the batch', async () => {
+    expectErrors(/took over 1 s/);
     const handle = ({ content }, { signal }) =>
       content === 'hangs'
         ? once(signal, 'abort').then(() => (calls.push('aborted'), gate().passed))
@@ -192,6 +202,7 @@ describe('failures', () => {
   });
 
   it('and waiting jobs never expire, while completed ones go', async () => {
+    expectErrors(/broken/);
     const handle = ({ content }) => content !== 'fine' && fail('broken');
     const providers = [
       listener('failed', { retries: 0 }, handle),
@@ -244,6 +255,7 @@ describe('events with one key', () => {
     (calls as any[]).filter(([it]) => it === name).map(([, number]) => number);
 
   it('arrive in order across instances, through a retry, from one transaction or from none', async () => {
+    expectErrors(/Parcel: once/);
     const handle = ({ content }, { attempt }) =>
       content[1] === 3 && attempt === 1 ? fail('once') : calls.push(content);
     const providers = [listener('a', { key, retryDelaySeconds: 0 }, handle)];
@@ -273,6 +285,7 @@ describe('events with one key', () => {
   });
 
   it('wait behind a failed one until it is discarded, also once the listener has lost its key', async () => {
+    expectErrors(/broken/);
     const handle = ({ content }) => (content === 'x1' ? fail('broken') : calls.push(content));
     const first = await start([listener('a', { key, retries: 0 }, handle)]);
     for (const content of ['x1', 'x2', 'y1']) await first.publish(new Parcel(content));
@@ -342,6 +355,7 @@ describe('a durable listener', () => {
   });
 
   it('that hangs is named at shutdown, and its job is kept', async () => {
+    expectErrors(/closed during this attempt/);
     const entered = gate();
     const providers = [listener('stuck', true, () => (entered.open(), gate().passed))];
     const { app, publish } = await start(providers, {}, { options: { shutdownTimeoutMs: 20 } });

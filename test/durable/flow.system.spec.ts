@@ -85,11 +85,15 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('on the store, %s,', (kin
   });
 
   it('debounce makes an event due seconds after the last, or maxSeconds after the first', async () => {
-    const { publishAll, publications, reaches } = await start({ debounce: { key, seconds: HOUR, maxSeconds: HOUR + 1 } });
+    const { publishAll, publications } = await start({ debounce: { key, seconds: HOUR, maxSeconds: HOUR + 1 } });
     const dueAfter = async (content: string) => {
+      const [before] = await publications.list();
       await publishAll(content);
-      await reaches({ pending: 1 });
-      const [{ dueAt, publishedAt }] = await publications.list();
+      const look = async () => {
+        const [only, ...others] = await publications.list();
+        return others.length === 0 && only.id !== before?.id && only.dueAt ? only : undefined;
+      };
+      const { dueAt, publishedAt } = (await until(look))!;
       return { due: dueAt!.getTime(), published: publishedAt.getTime() };
     };
     const first = await dueAfter('x1');

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it, jest } from '@jest/globals';
-import { calls, fail, gate, Ping, warnings } from '../support/app.js';
+import { calls, expectErrors, fail, gate, Ping, warnings } from '../support/app.js';
 import { placed, startInstance } from '../support/cluster.js';
 import { useServer } from '../support/durable-server.js';
 import { listener, Parcel, range, until } from '../support/durable.js';
@@ -28,9 +28,7 @@ describe('an instance that lacks a listener', () => {
     for (const number of range(20)) await (number % 3 ? web : worker).publish(placed(number));
     await web.publish([['Paid', 1]]);
     await web.publish([['Paid', 2]], { source: 'Importer' });
-    await until(
-      async () => (await server.stored()).length === 2,
-    );
+    await until(async () => (await server.stored()).length === 2);
     await worker.stop();
     expect(worker.got('all')).toEqual([...range(20).map((number) => `Placed ${number}`), 'Paid 1', 'Paid 2']);
     expect(worker.got('even')).toEqual(range(10).map((number) => `Placed ${2 * number}`));
@@ -74,6 +72,7 @@ describe('an instance that lacks a listener', () => {
   });
 
   it('keeps its key in order, and holds up no other listener, while a propagator is slow and then fails', async () => {
+    expectErrors(/Parcel: once/);
     const slow = gate();
     let restores = 0;
     const restore = (_, run) =>
@@ -92,6 +91,7 @@ describe('an instance that lacks a listener', () => {
   });
 
   it('lists the event as failed if the key cannot be had, unless the condition passes it over', async () => {
+    expectErrors(/reading 'id'/);
     const key = ({ content }) => content.customer.id;
     const { multicaster, publications, drained } = await start([]);
     multicaster.on(Parcel, ({ content }) => calls.push(content), {

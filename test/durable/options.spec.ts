@@ -3,7 +3,7 @@ import { describe, expect, it } from '@jest/globals';
 import { ClsModule, ClsService } from 'nestjs-cls';
 import { clsPropagator } from 'nestjs-context-events/cls';
 import { recordEvents, withInMemoryStore } from 'nestjs-context-events/testing';
-import { calls, errors, fail, Ping, type Setup, turn, warnings } from '../support/app.js';
+import { calls, errors, expectErrors, fail, Ping, type Setup, turn, warnings } from '../support/app.js';
 import { bootDurable, listener, Parcel, range } from '../support/durable.js';
 
 async function start(providers: any[], store: object = {}, setup: Setup = {}) {
@@ -21,6 +21,7 @@ describe('context', () => {
   const record = ({ content }) => calls.push([content, storage.getStore()]);
 
   it('from nestjs-cls is there on each attempt and in replies, with the named entries only', async () => {
+expectErrors(/Parcel: once/);
     const handle = async ({ content }, { attempt }) => {
       await turn();
       calls.push([content, cls.get('tenant'), cls.get('password')]);
@@ -81,6 +82,7 @@ describe('context', () => {
     ['drops its promise', (_, run) => void run(), /^broken$/],
     ['swallows its error', (_, run) => run().catch(() => {}), /^broken$/],
   ])('loses no failure if restore %s', async (_, restore, error) => {
+expectErrors(/^a failed on Parcel/);
     const providers = [listener('a', { retries: 0 }, () => turn().then(() => fail('broken')))];
     const { publish, settled, publications } = await start(providers, {
       propagators: [{ ...tenant, restore }],

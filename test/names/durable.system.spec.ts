@@ -10,7 +10,10 @@ import { listener, Parcel, range, until } from '../support/durable.js';
 jest.setTimeout(120_000);
 const server = useServer();
 const { start } = server;
-const storedNames = async () => (await server.stored()).map(({ data }) => data.event);
+const storedNames = async () => (await everStored()).map(({ data }) => data.event);
+const everStored = () =>
+  server.sql(`SELECT id, data FROM finished UNION SELECT id, data FROM nestjs_events.job
+    UNION SELECT id, data FROM nestjs_events.durable_outbox ORDER BY id`);
 
 /** A provider with one durable listener, which by default records its id and what it gets. */
 function named(id: string, names: any, options: any = {}, handle: any = (heard) => calls.push([id, heard])) {
@@ -26,6 +29,7 @@ function named(id: string, names: any, options: any = {}, handle: any = (heard) 
 describe('a durable listener by name', () => {
   it('gets the payload, and only the names that some listener matches are stored', async () => {
     const { publish, drained } = await start([named('a', 'order.*'), named('b', 'order.paid')]);
+    await server.keepFinished();
     const payload = { id: 1n, at: new Date(0) };
     await publish(new NamedEvent('order.placed', payload));
     await publish(new NamedEvent('user.seen', () => 'never stored'));
@@ -38,7 +42,7 @@ describe('a durable listener by name', () => {
       ['b', undefined],
     ]);
     expect(await storedNames()).toEqual(['order.placed', 'order.paid', 'order.paid']);
-    expect((await server.stored())[0].data).toEqual({
+    expect((await everStored())[0].data).toEqual({
       v: 3,
       event: 'order.placed',
       body: '[{"name":1,"payload":2},"order.placed",{"id":3,"at":4},["BigInt","1"],["Date","1970-01-01T00:00:00.000Z"]]',
@@ -113,7 +117,11 @@ describe('a durable listener by name', () => {
     await drained();
     expect(calls).toStrictEqual([event]);
     expect(await publications.failed()).toMatchObject([{ eventName: 'order.placed', event }]);
-    const { output } = await startChild('../../dist/esm/cli/main.js', ['failed', '--database-url', server.url]).exited;
+    const { output } = await startChild('../../dist/esm/cli/main.js', [
+      'failed',
+      '--database-url',
+      server.url,
+    ]).exited;
     expect(output).toContain('order.placed');
   });
 
@@ -176,11 +184,12 @@ describe('across instances', () => {
     const options = { condition: (n) => n % 2 === 0, durable: { key: (n) => typeof n } };
     const worker = await start([named('a', 'order.**', options)]);
     const web = await start([]);
+    await server.keepFinished();
     for (const n of range(6)) await web.publish(new NamedEvent(`order.${n}.placed`, n));
     await web.publish(new NamedEvent('user.seen', () => 'never stored'));
     await worker.drained();
     expect(calls).toEqual([0, 2, 4].map((n) => ['a', n]));
-    expect(new Set((await server.stored()).map(({ data }) => data.v))).toEqual(new Set([3]));
+    expect(new Set((await everStored()).map(({ data }) => data.v))).toEqual(new Set([3]));
     expect(warnings).toEqual([]);
   });
 
@@ -195,6 +204,7 @@ describe('across instances', () => {
     const newer = (label: string) => named('a', ['order.*', 'user.*'], {}, (n) => calls.push([label, n]));
     await start([newer('idle')], { workers: false });
     const old = await start([named('a', 'order.*')]);
+    await server.keepFinished();
     await old.publish(new NamedEvent('order.placed', 1));
     for (const n of [2, 3]) await old.publish(new NamedEvent(`user.${n}`, n));
     await until(() => warnings.length > 0 && calls.length > 0);

@@ -111,7 +111,8 @@ describe.each(Object.keys(serializable))('a followed client of %s', (name) => {
       if (name === 'postgres.js') options.debug = false;
       sent.push(...spy.mock.calls.map(([first]: any[]) => first.text ?? first));
       spy.mockRestore();
-      return sent;
+      // A library's own check of its connection, which comes at any time.
+      return sent.filter((text) => text !== 'SELECT 1');
     };
     await statementsOf(() => {});
     const unfollowed = await statementsOf(() => {});

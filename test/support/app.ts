@@ -57,12 +57,18 @@ export const logger: LoggerService = {
 const open: INestApplicationContext[] = [];
 
 afterEach(async () => {
+  // A second close runs the app's shutdown hooks again, whose events are then refused.
+  const before = logged.length;
   // Nest 11 rejects the close of a context whose start-up failed.
   for (const app of open.splice(0).reverse()) await app.close().catch(() => {});
-  const unexpected = logged.filter((error) => !looked.has(firstLineOf(error)) && !expected.some((it) => it.test(error)));
+  logged.push(...logged.splice(before).filter((error) => !error.includes('the app has closed. Publish')));
+  const unexpected = logged.filter(
+    (error) => !looked.has(firstLineOf(error)) && !expected.some((it) => it.test(error)),
+  );
   calls.length = warnings.length = logged.length = expected.length = 0;
   looked.clear();
-  if (unexpected.length > 0) throw new Error(`The product logged what the test did not expect:\n${unexpected.slice(0, 3).join('\n')}`);
+  if (unexpected.length > 0)
+    throw new Error(`The product logged what the test did not expect:\n${unexpected.slice(0, 3).join('\n')}`);
 });
 
 export function closeLater<App extends INestApplicationContext>(app: App): App {

@@ -1,7 +1,6 @@
 import type { Delivery } from '../../listeners/durable-options.js';
-import type { EventSerializer } from '../../serialization/event-serializer.js';
 import { aName } from '../../support/check-options.js';
-import type { TransactionPlugin } from '../../transactions/transaction-plugin.js';
+import type { TransactionPort } from '../../transactions/transaction-port.js';
 import type { DurableListener } from '../durable-listener.js';
 import {
   EventPublications,
@@ -24,16 +23,12 @@ export class AdminApi extends EventPublications {
   constructor(
     private readonly open: () => Promise<EventStore>,
     private readonly listeners: ReadonlyMap<string, DurableListener>,
-    serializer: EventSerializer,
-    private readonly transactions: TransactionPlugin,
+    private readonly transactions: TransactionPort,
   ) {
     super();
     this.admin = new EventAdmin(async () => (await open()).admin, {
       has: (listenerId) => listeners.has(listenerId),
-      read(listenerId, data) {
-        const types = listeners.get(listenerId)?.listener.types;
-        return types && serializer.read(data, types);
-      },
+      read: (listenerId, data) => listeners.get(listenerId)?.read(data),
     });
   }
 
@@ -99,8 +94,9 @@ export class AdminApi extends EventPublications {
     const transaction = this.transactions.current();
     if (!transaction) {
       throw new Error(
-        'markHandled(): no transaction is open, so the record would not commit with your writes. Call it inside ' +
-          'EventTransactions.run(), or inside @Transactional() with withTransactionEvents().',
+        'markHandled(): no transaction is open, so the record would not commit with your writes. Call it in a transaction ' +
+          'of a client in the option "follow", inside EventTransactions.run(), or inside @Transactional() with ' +
+          'withTransactionEvents().',
       );
     }
     let isFirst = false;

@@ -1,8 +1,9 @@
+import { NAMED_FORMAT } from '../../serialization/stored-event.js';
 import { UnknownClassError } from '../../serialization/unknown-class-error.js';
 import { logWarning } from '../../support/log.js';
 import type { DurableListener } from '../durable-listener.js';
 import type { Cluster, JobData } from '../store/event-store.js';
-import { isNamedIn, type RemoteListeners } from './remote-listeners.js';
+import { asksFor, type RemoteListeners } from './remote-listeners.js';
 
 const ANSWER_LIFE_MS = 1000;
 
@@ -28,8 +29,10 @@ export class OtherReaders {
     const message =
       `${listener.id} leaves stored events with "${name}" to other instances, because this one lacks that class, ` +
       'that version of it, or the listener for it. They wait until an instance that can read them runs the listener.';
-    if (isForAnother && !this.warned.has(message)) {
-      this.warned.add(message);
+    // Names may be made at run time.
+    const subject = data?.v === NAMED_FORMAT ? listener.id : message;
+    if (isForAnother && !this.warned.has(subject)) {
+      this.warned.add(subject);
       logWarning(message);
     }
     return isForAnother;
@@ -37,11 +40,10 @@ export class OtherReaders {
 
   private async canAnotherRead(listener: DurableListener, data: JobData, error: unknown): Promise<boolean> {
     const { remoteListeners, look } = this.parts;
-    const heardAs = data?.unfiltered?.heardAs ?? String(data?.event);
-    if (!isNamedIn(listener.subscription(), heardAs)) {
+    if (!asksFor(listener.subscription(), data)) {
       // The publisher may have learnt of a new version of the listener before this instance has.
-      if (!remoteListeners.hears(listener.id, heardAs)) await look();
-      return remoteListeners.hears(listener.id, heardAs);
+      if (!remoteListeners.hears(listener.id, data)) await look();
+      return remoteListeners.hears(listener.id, data);
     }
     return error instanceof UnknownClassError && this.isReadElsewhere(error.storedName, error.version);
   }

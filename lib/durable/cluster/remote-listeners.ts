@@ -1,10 +1,13 @@
 import type { PluginHost } from '../../context/plugin-host.js';
 import { type EventType, inherits } from '../../events/event-type.js';
+import { anyMatches } from '../../events/pattern-set.js';
+import type { Publication } from '../../events/publication.js';
 import type { Invoke } from '../../listeners/listener.js';
 import type { EventSerializer } from '../../serialization/event-serializer.js';
+import { NAMED_FORMAT } from '../../serialization/stored-event.js';
 import { chainOfClass } from '../../support/reflection.js';
 import type { DurableListener } from '../durable-listener.js';
-import type { Subscription } from '../store/event-store.js';
+import type { JobData, Subscription } from '../store/event-store.js';
 import { groupBy } from '../../support/group-by.js';
 
 /** A durable listener as other instances have it. During a deploy they may have it in several versions. */
@@ -13,6 +16,11 @@ export interface RemoteListener {
   readonly listenerVersions: readonly Subscription[];
   /** The stored name or the base class by which it hears a class, if it does. */
   readonly heardAs: (type: EventType) => string | undefined;
+  readonly hearsClass: (type: EventType) => boolean;
+  /** The names that it hears, in any version. */
+  readonly patterns: readonly string[] | undefined;
+  /** False if this instance's own version of the listener gets the event. */
+  readonly wants: (publication: Publication) => boolean;
 }
 
 /** Keeps a stand-in in the multicaster for each listener of other instances, so that a publish finds both alike. */
@@ -38,13 +46,13 @@ export class RemoteListeners {
     this.removers = this.remotes.map((remote) => this.addStandIn(remote));
   }
 
-  /** Whether some version of the listener names this stored name or base class. */
-  hears(listenerId: string, name: string): boolean {
-    return this.subscriptions.some((each) => each.listenerId === listenerId && isNamedIn(each, name));
+  /** Whether some version of the listener asks for this stored event. */
+  hears(listenerId: string, data: JobData): boolean {
+    return this.subscriptions.some((each) => each.listenerId === listenerId && asksFor(each, data));
   }
 
   hearsClass(type: EventType): boolean {
-    return this.remotes.some(({ heardAs }) => heardAs(type) !== undefined);
+    return this.remotes.some(({ hearsClass }) => hearsClass(type));
   }
 
   private remoteListener(id: string, listenerVersions: readonly Subscription[]): RemoteListener {
@@ -57,7 +65,15 @@ export class RemoteListeners {
         );
       return matches.get(type);
     };
-    return { id, listenerVersions, heardAs };
+    const patterns = [...new Set(listenerVersions.flatMap((each) => each.patterns ?? []))];
+    return {
+      id,
+      listenerVersions,
+      heardAs,
+      hearsClass: (type) => heardAs(type) !== undefined,
+      patterns: patterns.length > 0 ? patterns : undefined,
+      wants: ({ bare }) => !this.local.get(id)?.hears(bare),
+    };
   }
 
   private isLocal(subscription: Subscription): boolean {
@@ -68,14 +84,12 @@ export class RemoteListeners {
 
   private addStandIn(remote: RemoteListener): () => void {
     const { order, priority } = remote.listenerVersions[0]!;
-    const isHeardHere = (type: EventType): boolean =>
-      this.local.get(remote.id)?.listener.types.some((own) => inherits(type.prototype as object, own)) ??
-      false;
     return this.host.addListener({
       id: remote.id,
       owner: remote,
       types: [Object],
-      supportsEventType: (type) => !isHeardHere(type) && remote.heardAs(type) !== undefined,
+      patterns: remote.patterns,
+      supportsEventType: (type) => remote.hearsClass(type) && !this.local.get(remote.id)?.hearsClass(type),
       order,
       priority,
       options: { durable: true },
@@ -101,6 +115,9 @@ export class RemoteListeners {
   }
 }
 
-export function isNamedIn({ names, baseClasses }: Subscription, name: string): boolean {
-  return names.includes(name) || baseClasses.includes(name);
+/** `data` may be damaged. */
+export function asksFor({ names, baseClasses, patterns }: Subscription, data: JobData): boolean {
+  if (data?.v === NAMED_FORMAT) return anyMatches(patterns, String(data.event));
+  const heardAs = data?.unfiltered?.heardAs ?? String(data?.event);
+  return names.includes(heardAs) || baseClasses.includes(heardAs);
 }

@@ -1,4 +1,5 @@
 import type { EventSerializer } from '../../serialization/event-serializer.js';
+import { atLeastFormat } from '../../serialization/stored-event.js';
 import { describeError, logWarning } from '../../support/log.js';
 import type { ContextPropagator } from './context-propagator.js';
 import type { JobData } from '../store/event-store.js';
@@ -47,7 +48,7 @@ export class ContextCarrier {
       if (error) throw error;
       if (value === undefined) continue;
       const text = this.serializer.writeValue(value, `what the propagator "${propagator.name}" captured`);
-      const v = field === 'context' ? 2 : written.v;
+      const v = field === 'context' ? atLeastFormat(2, written) : written.v;
       written = { ...written, v, [field]: { ...written[field], [forJsonb(propagator.name)]: text } };
     }
     return written;

@@ -1,5 +1,6 @@
-import { type EventType, prototypeOf, shapeOfClass } from '../../events/event-type.js';
-import { formHeardBy, type Listener } from '../../listeners/listener.js';
+import { type EventType, inherits, prototypeOf } from '../../events/event-type.js';
+import { NamedEvent } from '../../events/named-event.js';
+import type { Listener } from '../../listeners/listener.js';
 import type { EventSerializer } from '../../serialization/event-serializer.js';
 import { classNameOf, logWarning } from '../../support/log.js';
 import { chainOfClass } from '../../support/reflection.js';
@@ -16,17 +17,16 @@ export function unheardWarning(
   remote: RemoteListeners,
 ): Listener {
   const warned = new WeakSet<object>();
-  const isNamed = (type: EventType): boolean =>
+  // A named event may be heard by its name, which no class tells.
+  const isStorable = (type: EventType): boolean =>
+    !inherits(type.prototype as object, NamedEvent) &&
     chainOfClass(type).some((link) => serializer.nameOf(link) !== undefined);
-  const isHeardHere = (type: EventType): boolean => {
-    const shape = shapeOfClass(type.prototype as object);
-    return [...local.values()].some(({ listener }) => formHeardBy(listener, shape));
-  };
+  const isHeardHere = (type: EventType): boolean => [...local.values()].some((each) => each.hearsClass(type));
   return {
     id: '(no durable listener)',
     owner: warned,
     types: [Object],
-    supportsEventType: (type) => isNamed(type) && !isHeardHere(type) && !remote.hearsClass(type),
+    supportsEventType: (type) => isStorable(type) && !isHeardHere(type) && !remote.hearsClass(type),
     // First, so that no listener's error skips it.
     order: -Infinity,
     priority: true,

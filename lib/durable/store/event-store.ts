@@ -1,6 +1,6 @@
 import type { DurableOptions } from '../../listeners/durable-options.js';
 import type { StoredEvent } from '../../serialization/event-serializer.js';
-import type { Transaction } from '../../transactions/transaction.js';
+import type { OpenTransaction } from '../../transactions/transaction-port.js';
 import type { DurableEventsModuleOptions } from '../durable-module-options.js';
 import type { JobAdmin } from './job-admin.js';
 
@@ -61,7 +61,7 @@ export interface Outbox {
   /** Stores all the rows or none, after those of earlier calls. */
   append(rows: readonly OutboxRow[]): Promise<void>;
   /** Nothing if the handle is on another database. `followed` is missing for a transaction that we do not follow. */
-  join(handle: unknown, followed: Transaction | undefined): Promise<StoreTransaction | undefined>;
+  join(handle: unknown, followed: OpenTransaction | undefined): Promise<StoreTransaction | undefined>;
 }
 
 /** An event that this instance has in hand. */

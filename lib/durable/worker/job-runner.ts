@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { PluginHost } from '../../context/plugin-host.js';
-import type { EventSerializer } from '../../serialization/event-serializer.js';
-import { classNameOf, describeError } from '../../support/log.js';
+import { labelOf } from '../../events/named-event.js';
+import { describeError } from '../../support/log.js';
 import { withTimeLimit } from '../../support/time-limit.js';
 import type { OtherReaders } from '../cluster/other-readers.js';
 import type { DurableListener } from '../durable-listener.js';
@@ -16,7 +16,6 @@ const LONGEST_SCHEDULING_SECONDS = 10;
 
 export interface RunnerParts {
   readonly host: PluginHost;
-  readonly serializer: EventSerializer;
   readonly carrier: ContextCarrier;
   readonly otherReaders: OtherReaders;
   readonly onFailure: FailureObserver;
@@ -53,7 +52,7 @@ export class JobRunner {
       if (context.length > 0) restored = new AsyncResource('DurableFailure');
       return this.call(listener, event, attempt);
     };
-    const endWork = this.parts.host.beginWork(() => `${listener.id} on ${classNameOf(event)}`, true);
+    const endWork = this.parts.host.beginWork(() => `${listener.id} on ${labelOf(event)}`, true);
     try {
       await Promise.race([this.inContext(read, call), attempt.aborted]);
       if (attempt.interruption) throw attempt.interruption;
@@ -107,11 +106,8 @@ export class JobRunner {
     return schedule;
   }
 
-  private read({ listener }: DurableListener, data: JobData): ReadJob {
-    return {
-      event: this.parts.serializer.read(data, listener.types),
-      context: this.parts.carrier.read(data),
-    };
+  private read(listener: DurableListener, data: JobData): ReadJob {
+    return { event: listener.read(data), context: this.parts.carrier.read(data) };
   }
 
   // In a resource of its own, so that not even `enterWith` passes one event's context to the next.

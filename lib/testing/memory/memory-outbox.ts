@@ -1,12 +1,12 @@
 import type { Outbox, OutboxRow, StoreTransaction } from '../../durable/store/event-store.js';
 import { DONE } from '../../support/promises.js';
-import type { Transaction } from '../../transactions/transaction.js';
+import type { OpenTransaction } from '../../transactions/transaction-port.js';
 import type { MemoryState } from './memory-state.js';
 
 /** Takes part in any followed transaction, as if that were on the store's database. */
 export class MemoryOutbox implements Outbox {
   /** The records of open transactions, by delivery id. */
-  private readonly marking = new Map<string, { readonly by: Transaction; readonly ended: Promise<void> }>();
+  private readonly marking = new Map<string, { readonly by: object; readonly ended: Promise<void> }>();
 
   constructor(private readonly state: MemoryState) {}
 
@@ -17,23 +17,23 @@ export class MemoryOutbox implements Outbox {
     return DONE;
   }
 
-  join(_handle: unknown, followed: Transaction | undefined): Promise<StoreTransaction | undefined> {
+  join(_handle: unknown, followed: OpenTransaction | undefined): Promise<StoreTransaction | undefined> {
     return Promise.resolve(
       followed && {
-        append: (rows) => whenEnded(followed, (committed) => (committed ? this.append(rows) : DONE)),
+        append: (rows) => followed.whenEnded((committed) => (committed ? this.append(rows) : DONE)),
         markHandled: (deliveryId) => this.markHandled(followed, deliveryId),
       },
     );
   }
 
-  private async markHandled(transaction: Transaction, id: string): Promise<boolean> {
+  private async markHandled(transaction: OpenTransaction, id: string): Promise<boolean> {
     for (let other = this.marking.get(id); other; other = this.marking.get(id)) {
       if (other.by === transaction.root) return false;
       await other.ended;
     }
     if (this.state.handled.has(id)) return false;
     const ended = new Promise<void>((resolve) => {
-      void whenEnded(transaction, (committed) => {
+      void transaction.whenEnded((committed) => {
         if (committed) this.state.handled.add(id);
         this.marking.delete(id);
         resolve();
@@ -43,14 +43,4 @@ export class MemoryOutbox implements Outbox {
     this.marking.set(id, { by: transaction.root, ended });
     return true;
   }
-}
-
-// Ahead of the listeners that wait for the same commit.
-function whenEnded(transaction: Transaction, task: (committed: boolean) => Promise<void>): Promise<void> {
-  return transaction.defer({
-    phase: 'AFTER_COMMIT',
-    sequence: -1,
-    listenerId: 'the in-memory store',
-    settle: (verdict) => task(verdict === 'due'),
-  });
 }

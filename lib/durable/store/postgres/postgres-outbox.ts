@@ -1,5 +1,5 @@
 import { classNameOf } from '../../../support/log.js';
-import type { Transaction } from '../../../transactions/transaction.js';
+import type { OpenTransaction } from '../../../transactions/transaction-port.js';
 import type { Outbox, OutboxRow, StoreTransaction } from '../event-store.js';
 import type { SqlExecutor } from '../../../orms/sql-executor.js';
 import { type Database, withEncodingAdvice } from './connection/database.js';
@@ -44,7 +44,7 @@ export class PostgresOutbox implements Outbox {
     return this.batcher.write(items, items.rows.length + items.bodies.length);
   }
 
-  async join(handle: unknown, followed: Transaction | undefined): Promise<StoreTransaction | undefined> {
+  async join(handle: unknown, followed: OpenTransaction | undefined): Promise<StoreTransaction | undefined> {
     const connection = await this.parts.connector?.connect(handle, followed);
     if (!connection) return undefined;
     const { executor, began } = connection;

@@ -1,6 +1,6 @@
 import { classNameOf, logWarning } from '../../../../support/log.js';
 import { entryOf } from '../../../../support/maps.js';
-import type { Transaction } from '../../../../transactions/transaction.js';
+import type { OpenTransaction } from '../../../../transactions/transaction-port.js';
 import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
 import { recogniseHandle } from '../../../../orms/recognise-handle.js';
 import type { SqlExecutor } from '../../../../orms/sql-executor.js';
@@ -32,7 +32,7 @@ export interface CallerConnection {
 
 /** Finds the way to write inside a caller's transaction, with at most one statement. */
 export class TransactionConnector {
-  private readonly connections = new WeakMap<Transaction, Promise<CallerConnection | undefined>>();
+  private readonly connections = new WeakMap<OpenTransaction, Promise<CallerConnection | undefined>>();
   /** A pg client keeps to one database, and tells by itself whether it is in a transaction. */
   private readonly clientsOnStore = new WeakSet<object>();
   private identity: string | undefined;
@@ -44,7 +44,10 @@ export class TransactionConnector {
   ) {}
 
   /** Nothing if the transaction is in another database. Rejects if its handle cannot be written through. */
-  async connect(handle: unknown, followed: Transaction | undefined): Promise<CallerConnection | undefined> {
+  async connect(
+    handle: unknown,
+    followed: OpenTransaction | undefined,
+  ): Promise<CallerConnection | undefined> {
     if (!followed) {
       // An entity subscriber's manager may rightly be in no transaction, and the event then commits as the row did.
       const connection = await this.identify(handle);

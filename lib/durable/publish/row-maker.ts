@@ -1,0 +1,73 @@
+import { createHash } from 'node:crypto';
+import { prototypeOf } from '../../events/event-type.js';
+import { NamedEvent } from '../../events/named-event.js';
+import { anyMatches } from '../../events/pattern-set.js';
+import type { Publication } from '../../events/publication.js';
+import type { EventSerializer } from '../../serialization/event-serializer.js';
+import { atLeastFormat, NAMED_FORMAT } from '../../serialization/stored-event.js';
+import { entryOf } from '../../support/maps.js';
+import { once } from '../../support/promises.js';
+import { chainOf, classOf } from '../../support/reflection.js';
+import type { RemoteListener } from '../cluster/remote-listeners.js';
+import { DurableListener } from '../durable-listener.js';
+import type { CapturedContext, ContextCarrier } from '../propagation/context-carrier.js';
+import type { JobData, OutboxRow } from '../store/event-store.js';
+import { forJsonb } from '../store/jsonb-text.js';
+import { nextJobId } from './job-id.js';
+
+export type Recipient = DurableListener | RemoteListener;
+
+/** Turns a publish into an outbox row for each listener. */
+export class RowMaker {
+  constructor(
+    private readonly serializer: EventSerializer,
+    private readonly carrier: ContextCarrier,
+  ) {}
+
+  rowsFor(recipients: readonly Recipient[], publication: Publication, context: CapturedContext): OutboxRow[] {
+    const { serializer, carrier } = this;
+    const event = publication.bare as object;
+    const types = recipients.flatMap((each) =>
+      each instanceof DurableListener ? each.listener.types : prototypeOf(event).constructor,
+    );
+    const byClass = once(() => carrier.write(serializer.write(event, types), context));
+    const byName = once(() => carrier.write(serializer.writeNamed(event as NamedEvent), context));
+    const key = publication.options?.idempotencyKey;
+    return recipients.map((recipient) => {
+      const data = this.goesByName(recipient, event) ? byName() : byClass();
+      const isLocal = recipient instanceof DurableListener;
+      return {
+        listenerId: recipient.id,
+        id: nextJobId(),
+        data: isLocal ? data : unfiltered(data, recipient, publication),
+        plan: isLocal ? recipient.planFor(event) : undefined,
+        idempotencyHash: key && idempotencyHash(data, key),
+      };
+    });
+  }
+
+  // A subclass of NamedEvent that has a stored name keeps its class for a listener that hears it.
+  private goesByName(recipient: Recipient, event: object): boolean {
+    if (!(event instanceof NamedEvent) || !anyMatches(recipient.patterns, event.name)) return false;
+    const prototype = prototypeOf(event);
+    return this.serializer.nameOf(prototype) === undefined || !recipient.hearsClass(prototype.constructor);
+  }
+}
+
+function idempotencyHash({ v, event }: JobData, key: string): string {
+  const parts = v === NAMED_FORMAT ? [event, key, 'named'] : [event, key];
+  return createHash('sha256').update(JSON.stringify(parts)).digest('base64url');
+}
+
+const sourceClasses = new WeakMap<object, string[]>();
+
+function unfiltered(data: JobData, remote: RemoteListener, { bare, wrapped }: Publication): JobData {
+  const source = prototypeOf(wrapped.source);
+  const names = entryOf(sourceClasses, source, () =>
+    chainOf(source).map((link) => forJsonb(String(classOf([link])?.name))),
+  );
+  const heardAs = forJsonb(remote.heardAs(prototypeOf(bare).constructor) ?? data.event);
+  // A reader of format 1 would not apply the filters.
+  const v = remote.listenerVersions.some(({ hasFilters }) => hasFilters) ? atLeastFormat(2, data) : data.v;
+  return { ...data, v, unfiltered: { sourceClasses: names, heardAs } };
+}

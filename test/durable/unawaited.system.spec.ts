@@ -1,0 +1,131 @@
+import { describe, expect, it } from '@jest/globals';
+import { OnApplicationEvent } from 'nestjs-context-events';
+import { calls, errors, fail, gate, turn } from '../support/app.js';
+import { disableAsyncHooksAfterAll } from '../support/async-hooks.js';
+import { useServer } from '../support/durable-server.js';
+import { listener, Parcel } from '../support/durable.js';
+
+disableAsyncHooksAfterAll();
+const server = useServer();
+
+/** An in-line listener comes first, and a keyed durable one second. No worker runs until `delivered`. */
+async function start(library: string, inLine: (content) => unknown) {
+  class First {
+    @OnApplicationEvent(Parcel, { order: -1 }) async hear({ content }: Parcel) {
+      await inLine(content);
+    }
+  }
+  const client = await server.connect(library);
+  const options = { follow: [client.source] };
+  const keyed = listener('a', { key: () => 'k' });
+  const parts = await server.start([First, keyed], { workers: false }, { options });
+  return {
+    ...parts,
+    ...client,
+    forget: (content) => parts.publisher.publishAndForget(new Parcel(content)),
+    async delivered() {
+      await (await server.start([keyed])).drained();
+      return calls;
+    },
+  };
+}
+
+describe.each(['TypeORM', 'Knex'])('in a transaction of %s, a durable event', (library) => {
+  it('that nobody awaits is in the commit, which does not wait for its in-line listener', async () => {
+    const slow = gate();
+    const { open, forget, delivered, multicaster } = await start(library, () => slow.passed);
+    await open(async () => [1, 2, 3].forEach(forget));
+    expect(await server.stored()).toHaveLength(3);
+    slow.open();
+    await multicaster.whenIdle();
+    expect(await delivered()).toEqual([1, 2, 3]);
+  });
+
+  it('keeps its place ahead of one whose in-line listener is quicker', async () => {
+    const slow = gate();
+    const { open, forget, publish, delivered } = await start(library, (n) => n === 1 && slow.passed);
+    await open(async () => {
+      forget(1);
+      await publish(new Parcel(2));
+      slow.open();
+      await turn();
+      await publish(new Parcel(3));
+    });
+    expect(await delivered()).toEqual([1, 2, 3]);
+  });
+
+  it('comes before one that its in-line listener publishes and awaits', async () => {
+    const { open, publish, delivered } = await start(library, (n) => n === 1 && publish(new Parcel(2)));
+    await open(() => publish(new Parcel(1)));
+    expect(await delivered()).toEqual([1, 2]);
+  });
+
+  it('that nobody awaits rolls back with it', async () => {
+    const slow = gate();
+    const { open, forget, multicaster } = await start(library, () => slow.passed);
+    await expect(open(async () => [forget(1), fail('work')])).rejects.toThrow('work');
+    slow.open();
+    await multicaster.whenIdle();
+    expect(await server.stored()).toEqual([]);
+  });
+
+  it.each(['before', 'during'])(
+    'survives a savepoint that rolls back, if it is ready %s that',
+    async (when) => {
+      const slow = gate();
+      const { open, savepoint, forget, delivered } = await start(library, () => slow.passed);
+      await open(async (tx) => {
+        forget(1);
+        if (when === 'before') await Promise.all([slow.open(), turn()]);
+        const nested = savepoint(tx)(async () => {
+          forget(2);
+          slow.open();
+          await turn();
+          fail('nested');
+        });
+        await expect(nested).rejects.toThrow('nested');
+        await savepoint(tx)(async () => forget(3));
+      });
+      expect(await delivered()).toEqual([1, 3]);
+    },
+  );
+});
+
+describe('an in-line error', () => {
+  it('keeps the event out if it comes before the commit', async () => {
+    const { open, forget, delivered } = await start('Knex', (n) => n === 2 && fail('refused'));
+    await open(async () => {
+      [1, 2, 3].forEach(forget);
+      await turn();
+    });
+    expect(errors).toEqual([expect.stringContaining('Skipped because of it: a.')]);
+    expect(await delivered()).toEqual([1, 3]);
+  });
+
+  it('does not claim to have skipped the durable listener if it comes after the commit', async () => {
+    const slow = gate();
+    const { open, forget, delivered } = await start('Knex', () => slow.passed.then(() => fail('late')));
+    await open(async () => forget(1));
+    slow.open();
+    expect(await delivered()).toEqual([1]);
+    expect(errors).toEqual([expect.stringContaining('late')]);
+    expect(errors[0]).not.toContain('Skipped');
+  });
+});
+
+it('fails the transaction if a write that was put off fails', async () => {
+  const slow = gate();
+  const { open, forget, publish } = await start('Knex', (n) => n === 1 && slow.passed);
+  await server.sql('ALTER TABLE nestjs_events.durable_outbox ADD CONSTRAINT never CHECK (false)');
+  await expect(open(() => Promise.all([forget(1), publish(new Parcel(2))]))).rejects.toThrow('never');
+  slow.open();
+});
+
+it('reports an event that cannot be stored to its publisher, and commits the others', async () => {
+  const slow = gate();
+  const { open, forget, delivered } = await start('Knex', () => slow.passed);
+  await open(async () => [1, () => 'a function', 3].forEach(forget));
+  slow.open();
+  expect(await delivered()).toEqual([1, 3]);
+  expect(errors).toEqual([expect.stringContaining('Cannot store Parcel.content')]);
+});
