@@ -1,39 +1,56 @@
-// Runs the test suite in a copy of the project that has Nest 11 in place of Nest 12.
-// With --lowest it is 11.0.0, the lowest version that the package claims. Other arguments go to Jest.
-import { readFileSync, writeFileSync } from 'node:fs';
+// Runs tests in a copy of the project that has Nest 11 with the packages of its day, and the newest pg-boss 12. Then it
+// runs the tests of Nest itself on 11.0.0, the lowest version that the package claims. Arguments go to the first run.
+import { cpSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { copyProject, output, run, scratchFolder } from './workspace.js';
+import { copyProject, linkPackages, output, run, scratchFolder } from './workspace.js';
 
-const lowest = process.argv.includes('--lowest');
 const copy = copyProject(scratchFolder());
-const edit = (name, change) => {
-  const json = JSON.parse(readFileSync(join(copy, name), 'utf8'));
-  change(json);
-  writeFileSync(join(copy, name), JSON.stringify(json, null, 2));
-};
-const replaced = [
-  'common',
-  'core',
-  'cqrs',
-  'microservices',
-  'platform-express',
-  'platform-fastify',
-  'testing',
-];
-edit('package.json', ({ devDependencies }) => {
-  for (const name of replaced) devDependencies[`@nestjs/${name}`] = lowest ? '11.0.0' : '11';
-  // Its last CommonJS release, as a Nest 11 app would have.
-  devDependencies['@nestjs/event-emitter'] = '3';
-});
-// Everything else stays at its locked version.
-edit('package-lock.json', ({ packages }) => {
-  const stale = new RegExp(`^node_modules/@nestjs/(${[...replaced, 'event-emitter'].join('|')})($|/)`);
-  for (const path of Object.keys(packages)) if (stale.test(path)) delete packages[path];
-});
+cpSync('dist', join(copy, 'dist'), { recursive: true });
+linkPackages(copy);
 
-// @nestjs/platform-fastify 11.0.0 still names Nest 10 as its peer.
-run(copy, 'npm', 'install', ...(lowest ? ['--legacy-peer-deps'] : []));
-const version = output(copy, 'node', '-p', 'require("@nestjs/core/package.json").version');
-if (!version.startsWith(lowest ? '11.0.0' : '11.'))
-  throw new Error(`Expected Nest 11, but installed ${version}`);
-run(copy, 'npm', 'test', '--', ...process.argv.slice(2).filter((argument) => argument !== '--lowest'));
+const nest = (version, ...names) => names.map((name) => [`@nestjs/${name}`, version]);
+const framework = (version) =>
+  nest(version, 'common', 'core', 'platform-express', 'platform-fastify', 'testing');
+
+/** Everything else stays at its locked version. */
+function replace(entries, expectedNest) {
+  // Some of the packages that no test needs here name Nest 12 as their peer, and platform-fastify 11.0.0 names Nest 10.
+  run(
+    copy,
+    'npm',
+    'install',
+    '--force',
+    '--no-audit',
+    '--save-dev',
+    ...entries.map((entry) => entry.join('@')),
+  );
+  const versionOf = (name) =>
+    JSON.parse(readFileSync(join(copy, 'node_modules', name, 'package.json'), 'utf8')).version;
+  console.log(entries.map(([name]) => `${name}@${versionOf(name)}`).join(' '));
+  if (!versionOf('@nestjs/core').startsWith(expectedNest))
+    throw new Error(`Nest ${expectedNest} is not installed.`);
+}
+
+const newestPgBoss = JSON.parse(output('.', 'npm', 'view', 'pg-boss@12', 'version', '--json'));
+replace(
+  [
+    ...framework('11'),
+    ...nest('11', 'cqrs', 'microservices', 'sequelize', 'swagger', 'terminus', 'typeorm'),
+    // Its last CommonJS release.
+    ...nest('3', 'event-emitter'),
+    ['typeorm', '0.3'],
+    ['@mikro-orm/nestjs', '6'],
+    [
+      'pg-boss',
+      [newestPgBoss]
+        .flat()
+        .sort((a, b) => a.localeCompare(b, 'en', { numeric: true }))
+        .at(-1),
+    ],
+  ],
+  '11.',
+);
+run(copy, 'npm', 'test', '--', ...process.argv.slice(2));
+
+replace(framework('11.0.0'), '11.0.0');
+run(copy, 'npm', 'test', '--', 'test/nest/', 'test/context/', 'test/web/');

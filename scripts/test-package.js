@@ -136,8 +136,9 @@ for (const { nest, type, swcModule, tools, resolutions } of apps) {
   const peers = [`@nestjs/common@${nest}`, `@nestjs/core@${nest}`, 'rxjs', 'reflect-metadata'];
   run(app, 'npm', 'install', ...peers, '@swc/core', '@types/node@20', ...tools);
 
-  for (const source of [tarball, `git+${pathToFileURL(repository)}`]) {
-    run(app, 'npm', 'uninstall', NAME);
+  // An install from git builds the package, with all its development dependencies, so one app tries that.
+  for (const source of nest === 12 ? [tarball, `git+${pathToFileURL(repository)}`] : [tarball]) {
+    if (source !== tarball) run(app, 'npm', 'uninstall', NAME);
     run(app, 'npm', 'install', source);
     for (const peer of Object.keys(peerDependenciesMeta))
       assert(!existsSync(join(app, 'node_modules', peer)), peer);

@@ -31,3 +31,17 @@ export function copyProject(target) {
   for (const file of files.filter(existsSync)) cpSync(file, join(target, file));
   return target;
 }
+
+/** Gives a copy the installed packages. npm replaces a package as a whole, so their files can be shared. */
+export function linkPackages(copy) {
+  const target = join(copy, 'node_modules');
+  try {
+    execFileSync('cp', ['-al', 'node_modules', target], { stdio: 'ignore' });
+  } catch {
+    // Another file system, or a system with no such command.
+    rmSync(target, { recursive: true, force: true });
+    cpSync('node_modules', target, { recursive: true, verbatimSymlinks: true });
+  }
+  // This one npm rewrites in place.
+  rmSync(join(target, '.package-lock.json'), { force: true });
+}

@@ -19,12 +19,13 @@ const breaking = (breaks: (file: string, target: string) => boolean) =>
   imports.filter(({ file, target }) => breaks(file, target)).map(({ file, target }) => `${file} → ${target}`);
 
 const layers = ['support', 'events', 'listeners', 'executor', 'core', 'multicaster', 'context', 'nest', '.'];
-const coreFeatures = ['tracing', 'transactions', 'web', 'boot'];
+const coreFeatures = ['tracing', 'orms', 'transactions', 'web', 'boot'];
 const features = [
   ...coreFeatures,
   'serialization',
-  'orms',
   'durable',
+  'dashboard',
+  'event-emitter',
   'cls',
   'opentelemetry',
   'testing',
@@ -87,6 +88,63 @@ it('gives a feature the seam, and nothing else of the core', () => {
         features.includes(folderOf(file)) && !folders.includes(folderOf(target)) && !single.includes(target),
     ),
   ).toEqual([]);
+});
+
+it('lets a plugin use another only through its ports and public types', () => {
+  // These two are libraries, and plug into nothing.
+  const plugins = features.filter((folder) => folder !== 'orms' && folder !== 'serialization');
+  const durableTypes = [
+    'durable/durable-module-options.ts',
+    'durable/event-publications.ts',
+    'durable/stored-events.ts',
+    'durable/propagation/context-propagator.ts',
+  ];
+  const admin = ['durable/admin/', 'durable/store/job-admin.ts'];
+  const ports = {
+    durable: ['transactions/transaction-port.ts'],
+    cls: ['transactions/adapter-port.ts'],
+    opentelemetry: ['durable/durable-port.ts'],
+    dashboard: admin,
+    // It has no app, so it opens the store itself.
+    cli: [...admin, 'durable/store/postgres/postgres-store-opener.ts'],
+    testing: [
+      'durable/durable-port.ts',
+      'durable/store/event-store.ts',
+      'durable/store/job-admin.ts',
+      'transactions/transaction-port.ts',
+    ],
+  };
+  const isOffered = (folder: string, target: string) =>
+    [...durableTypes, ...(ports[folder] ?? [])].some((port) => target.startsWith(port));
+  expect(
+    breaking((file, target) => {
+      const [from, to] = [folderOf(file), folderOf(target)];
+      return features.includes(from) && plugins.includes(to) && from !== to && !isOffered(from, target);
+    }),
+  ).toEqual([]);
+});
+
+it('has a folder in durable/ for each role, and only its module knows which store there is', () => {
+  const roleOf = (file: string) => /^durable\/([^/]+)\//.exec(file)?.[1];
+  const mayUse = {
+    store: [],
+    propagation: ['store'],
+    cluster: ['store'],
+    publish: ['store', 'propagation', 'cluster'],
+    worker: ['store', 'propagation', 'cluster'],
+    admin: ['store', 'worker'],
+  };
+  expect(new Set(files.flatMap((file) => roleOf(file) ?? []))).toEqual(new Set(Object.keys(mayUse)));
+  expect(
+    breaking((file, target) => {
+      const [from, to] = [roleOf(file), roleOf(target)];
+      return !!from && !!to && from !== to && !mayUse[from].includes(to);
+    }),
+  ).toEqual([]);
+  const isPostgres = (file: string) => file.startsWith('durable/store/postgres/');
+  expect(
+    breaking((file, target) => folderOf(file) === 'durable' && !isPostgres(file) && isPostgres(target)),
+  ).toEqual(['durable/durable-events.module.ts → durable/store/postgres/postgres-store-opener.ts']);
 });
 
 it('has a core that names neither a feature nor Nest', () => {

@@ -23,11 +23,13 @@ const entries = {
       ListenerDecorator MulticasterOptions ObserveOptions OptionsFactory PoolOptions RunOptions TransactionOptions`),
   },
   '/cls': { values: names('clsPropagator withTransactionEvents'), types: [] },
+  '/dashboard': { values: ['EventsDashboardModule'], types: ['EventsDashboardOptions'] },
   '/durable': {
-    values: names('DurableEvent DurableEventsModule EventPublications'),
+    values: names('DurableEvent DurableEventsModule EventPublications RetryLater'),
     types: names(`
       ConnectionSettings ContextPropagator Counts Delivery DurableEventOptions DurableEventsModuleOptions EventCodec
-      FailedPublication FailedQuery PublicationCounts Selection SqlExecutor`),
+      FailedPublication FailedQuery PublicationCounts Selection SqlExecutor
+      ErrorGroup EventDetails EventFilter EventQuery EventState EventSummary`),
   },
   '/event-emitter': { values: ['EventEmitterBridgeModule'], types: [] },
   '/opentelemetry': { values: ['EventsTelemetryModule'], types: [] },
