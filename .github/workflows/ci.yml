@@ -11,7 +11,7 @@ permissions:
 jobs:
   check:
     runs-on: ubuntu-latest
-    # Debian, for its RabbitMQ and PgBouncer.
+    # Debian, for the programs that .ci/run installs.
     container:
       image: node:20-bookworm
       options: --init

@@ -37,13 +37,17 @@ it(
     const history = join(folder, 'history');
     await sql('CREATE TABLE counters (key text PRIMARY KEY, number int); CREATE TABLE committed (id text)');
     const proxies = await Promise.all(range(3).map(() => server.proxy()));
-    const startInstance = (index: number) => startProcess('fault-instance.js', { history, storeUrl: proxies[index].url });
+    const startInstance = (index: number) =>
+      startProcess('fault-instance.js', { history, storeUrl: proxies[index].url });
     const all = await Promise.all(range(3).map(startInstance));
     /** Resolves when both listeners, or only the one named, have heard more events on the other instances. */
     async function othersGoOn(victim: number | undefined, ids = ['plain', 'keyed']) {
       const from = entriesOf(history).length;
       const victimsId = victim === undefined ? undefined : all[victim].child.pid;
-      const heardSince = (id: string) => entriesOf(history).slice(from).filter(({ heard, pid }) => heard === id && pid !== victimsId);
+      const heardSince = (id: string) =>
+        entriesOf(history)
+          .slice(from)
+          .filter(({ heard, pid }) => heard === id && pid !== victimsId);
       await until(() => sleep(200).then(() => ids.every((id) => heardSince(id).length >= 10)), 30);
     }
     async function cut(victim: number, direction: 'requests' | 'answers') {
@@ -132,10 +136,11 @@ it('writes exactly one row for each of 10,000 events with markHandled, at both i
     all[victim] = await startProcess('exactly-once-worker.js');
     takenOver += (await takeOver()).length;
   }
-  await until(() =>
-    sleep(1000)
-      .then(() => publications.counts())
-      .then(({ pending, active }) => pending + active === 0),
+  await until(
+    () =>
+      sleep(1000)
+        .then(() => publications.counts())
+        .then(({ pending, active }) => pending + active === 0),
     200,
   );
   expect(
@@ -172,7 +177,8 @@ it('keeps to limits on three processes, and never loses the last event of a debo
     for (const entry of entries) {
       if (entry.began === id) running.push(entry);
       const isOver = ({ pid, key, number }) =>
-        pid === entry.killed || (entry.ended === id && pid === entry.pid && key === entry.key && number === entry.number);
+        pid === entry.killed ||
+        (entry.ended === id && pid === entry.pid && key === entry.key && number === entry.number);
       running = running.filter((each) => !isOver(each));
       most = Math.max(most, running.filter((each) => groupOf(each) === groupOf(entry)).length);
     }
@@ -181,12 +187,16 @@ it('keeps to limits on three processes, and never loses the last event of a debo
   const starts = entries.flatMap(({ began, at }) => (began === 'rate' ? at : [])).sort((a, b) => a - b);
   const counters = await sql('SELECT * FROM counters');
   const heard = (id: string, wanted: string) =>
-    entries.flatMap(({ ended, fails, key, number }) => (ended === id && !fails && key === wanted ? number : []));
+    entries.flatMap(({ ended, fails, key, number }) =>
+      ended === id && !fails && key === wanted ? number : [],
+    );
   expect({
     global: mostAtOnce('global', () => 'all'),
     ofDebouncedKey: mostAtOnce('debounced', ({ key }) => key),
     tooEarly: starts.filter((at, index) => at - starts[index - 10] < 249),
-    incomplete: counters.filter(({ key, number }) => ['global', 'rate'].some((id) => new Set(heard(id, key)).size !== number)),
+    incomplete: counters.filter(({ key, number }) =>
+      ['global', 'rate'].some((id) => new Set(heard(id, key)).size !== number),
+    ),
     lastLost: counters.filter(({ key, number }) => heard('debounced', key).at(-1) !== number),
   }).toEqual({ global: 2, ofDebouncedKey: 1, tooEarly: [], incomplete: [], lastLost: [] });
   expect(counters.length).toBeGreaterThan(10);

@@ -32,7 +32,8 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('on the store, %s,', (kin
     return {
       ...parts,
       reported,
-      publishAll: (...contents: unknown[]) => Promise.all(contents.map((it) => parts.publish(new Parcel(it)))),
+      publishAll: (...contents: unknown[]) =>
+        Promise.all(contents.map((it) => parts.publish(new Parcel(it)))),
       reaches: (wanted: object) =>
         until(async () => {
           const counts = await parts.publications.counts();
@@ -70,7 +71,10 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('on the store, %s,', (kin
   it('debounce delivers the last of 200 changes, and one that comes during that attempt after it', async () => {
     const finish = gate();
     const handle = ({ content }) => (calls.push(content), finish.passed);
-    const { publishAll, publications, reaches, drained } = await start({ debounce: { key, seconds: HOUR } }, handle);
+    const { publishAll, publications, reaches, drained } = await start(
+      { debounce: { key, seconds: HOUR } },
+      handle,
+    );
     await publishAll(...range(200).map((number) => `x${number}`), 'y0');
     await reaches({ pending: 2, delayed: 2, oldestPendingSeconds: 0 });
     await publications.runNow({ listenerId: 'a' });
@@ -85,7 +89,9 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('on the store, %s,', (kin
   });
 
   it('debounce makes an event due seconds after the last, or maxSeconds after the first', async () => {
-    const { publishAll, publications } = await start({ debounce: { key, seconds: HOUR, maxSeconds: HOUR + 1 } });
+    const { publishAll, publications } = await start({
+      debounce: { key, seconds: HOUR, maxSeconds: HOUR + 1 },
+    });
     const dueAfter = async (content: string) => {
       const [before] = await publications.list();
       await publishAll(content);
@@ -105,8 +111,13 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('on the store, %s,', (kin
   it('debounce lets no failed event hold up the next of its key', async () => {
     const finish = gate();
     const handle = ({ content }) =>
-      content === 'x3' ? calls.push(content) : (content === 'x2' ? finish.passed : Promise.resolve()).then(() => fail(content));
-    const { publishAll, reaches, reported } = await start({ debounce: { key, seconds: 0.01 }, retries: 0 }, handle);
+      content === 'x3'
+        ? calls.push(content)
+        : (content === 'x2' ? finish.passed : Promise.resolve()).then(() => fail(content));
+    const { publishAll, reaches, reported } = await start(
+      { debounce: { key, seconds: 0.01 }, retries: 0 },
+      handle,
+    );
     await publishAll('x1');
     await reaches({ failed: 1 });
     await publishAll('x2');
@@ -121,7 +132,9 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('on the store, %s,', (kin
   it('RetryLater uses no attempt, is not reported, and keeps the place in the key', async () => {
     const waits = [0.05, -1, HOUR];
     const handle = ({ content }, { attempt }) =>
-      content === 'x1' && waits.length > 0 ? fail(new RetryLater(waits.shift()!)) : calls.push(`${content} ${attempt}`);
+      content === 'x1' && waits.length > 0
+        ? fail(new RetryLater(waits.shift()!))
+        : calls.push(`${content} ${attempt}`);
     const { publishAll, publications, reaches, reported, drained } = await start({ key, retries: 0 }, handle);
     await publishAll('x1', 'x2', 'y1');
     await until(() => waits.length === 0);

@@ -21,7 +21,7 @@ describe('context', () => {
   const record = ({ content }) => calls.push([content, storage.getStore()]);
 
   it('from nestjs-cls is there on each attempt and in replies, with the named entries only', async () => {
-expectErrors(/Parcel: once/);
+    expectErrors(/Parcel: once/);
     const handle = async ({ content }, { attempt }) => {
       await turn();
       calls.push([content, cls.get('tenant'), cls.get('password')]);
@@ -82,7 +82,7 @@ expectErrors(/Parcel: once/);
     ['drops its promise', (_, run) => void run(), /^broken$/],
     ['swallows its error', (_, run) => run().catch(() => {}), /^broken$/],
   ])('loses no failure if restore %s', async (_, restore, error) => {
-expectErrors(/^a failed on Parcel/);
+    expectErrors(/^a failed on Parcel/);
     const providers = [listener('a', { retries: 0 }, () => turn().then(() => fail('broken')))];
     const { publish, settled, publications } = await start(providers, {
       propagators: [{ ...tenant, restore }],

@@ -14,13 +14,16 @@ const { start, sql, hold } = server;
 const key = ({ content }) => content[0];
 const sorted = () => [...calls].sort();
 const relayed = () => until(async () => (await sql('SELECT FROM nestjs_events.durable_outbox')).length === 0);
-const recording = (id: string, durable: any = true) => listener(id, durable, ({ content }) => calls.push(`${id} ${content}`));
+const recording = (id: string, durable: any = true) =>
+  listener(id, durable, ({ content }) => calls.push(`${id} ${content}`));
 const quietly = { options: { errorHandler() {} } };
 afterEach(() => void jest.restoreAllMocks());
 
 it('an instance that freezes in the middle of an exchange holds no lock, and the others go on', async () => {
   const handle = ({ content }) => calls.push(content.number);
-  const providers = [listener('a', { key: ({ content }) => `${content.number}`, retryDelaySeconds: 0 }, handle)];
+  const providers = [
+    listener('a', { key: ({ content }) => `${content.number}`, retryDelaySeconds: 0 }, handle),
+  ];
   const web = await start(providers, { workers: false });
   for (const number of range(45)) await web.publish(new Parcel({ number, text: 'x'.repeat(1_000_000) }));
   await relayed();
@@ -53,28 +56,37 @@ describe("somebody's open transaction", () => {
     expect(calls).toHaveLength(6);
   });
 
-  it.each(['completes', 'fails'])('that has locked a job in hand which then %s makes only that event wait', async (end) => {
-    expectErrors(/broken/);
-    const finish = gate();
-    const handle = ({ content }) =>
-      content === 'locked' ? finish.passed.then(() => end === 'fails' && fail('broken')) : calls.push(content);
-    const { publish, publications, drained } = await start([listener('a', { concurrency: 1, retries: 0 }, handle)]);
-    await publish(new Parcel('locked'));
-    await until(async () => (await publications.counts()).active === 1);
-    const release = await hold('SELECT FROM nestjs_events.job FOR UPDATE');
-    finish.open();
-    await publish(new Parcel('next'));
-    await until(async () => calls.length === 1 && (await publications.counts()).active === 1);
-    await release();
-    await drained();
-    expect([calls, (await publications.counts()).failed]).toEqual([['next'], end === 'fails' ? 1 : 0]);
-  });
+  it.each(['completes', 'fails'])(
+    'that has locked a job in hand which then %s makes only that event wait',
+    async (end) => {
+      expectErrors(/broken/);
+      const finish = gate();
+      const handle = ({ content }) =>
+        content === 'locked'
+          ? finish.passed.then(() => end === 'fails' && fail('broken'))
+          : calls.push(content);
+      const { publish, publications, drained } = await start([
+        listener('a', { concurrency: 1, retries: 0 }, handle),
+      ]);
+      await publish(new Parcel('locked'));
+      await until(async () => (await publications.counts()).active === 1);
+      const release = await hold('SELECT FROM nestjs_events.job FOR UPDATE');
+      finish.open();
+      await publish(new Parcel('next'));
+      await until(async () => calls.length === 1 && (await publications.counts()).active === 1);
+      await release();
+      await drained();
+      expect([calls, (await publications.counts()).failed]).toEqual([['next'], end === 'fails' ? 1 : 0]);
+    },
+  );
 
   it('that has locked an outbox row makes only that event wait', async () => {
     await (await start([recording('a')])).app.close();
     const web = await start([]);
     for (const content of [1, 2]) await web.publish(new Parcel(content));
-    const release = await hold('SELECT FROM nestjs_events.durable_outbox ORDER BY position LIMIT 1 FOR UPDATE');
+    const release = await hold(
+      'SELECT FROM nestjs_events.durable_outbox ORDER BY position LIMIT 1 FOR UPDATE',
+    );
     await start([recording('a')]);
     await until(() => calls.length > 0);
     await release();
@@ -90,7 +102,10 @@ describe("somebody's open transaction", () => {
     const release = await hold(lock);
     for (const content of [1, 2]) await publish(new Parcel(content));
     await until(() => calls.length === 2 && errors.length > 0);
-    expect([sorted(), errors]).toEqual([['b 1', 'b 2'], [expect.stringMatching(/events of a, .*lock.*pg_stat_activity/)]]);
+    expect([sorted(), errors]).toEqual([
+      ['b 1', 'b 2'],
+      [expect.stringMatching(/events of a, .*lock.*pg_stat_activity/)],
+    ]);
     await release();
     await drained();
     expect(calls.slice(2)).toEqual(['a 1', 'a 2']);
@@ -105,8 +120,12 @@ describe("somebody's open transaction", () => {
     const spy = jest.spyOn(pg.Client.prototype, 'query');
     finish.open();
     const answerTo = (name: string) =>
-      until(() => spy.mock.results[spy.mock.calls.findIndex((call) => JSON.stringify(call).includes(name))]?.value);
-    for (const name of ['durable_keep', 'completed']) expect(JSON.stringify(await answerTo(name))).toContain('locked');
+      until(
+        () =>
+          spy.mock.results[spy.mock.calls.findIndex((call) => JSON.stringify(call).includes(name))]?.value,
+      );
+    for (const name of ['durable_keep', 'completed'])
+      expect(JSON.stringify(await answerTo(name))).toContain('locked');
     await release();
     await drained();
   });
@@ -122,7 +141,9 @@ it('a listener id works up to the length that an index takes, and past it is ref
 });
 
 it('a claim is bounded in bytes, so 16 listeners with 32 events of 1 MB each get them all', async () => {
-  const providers = range(16).map((id) => listener(`l${id}`, true, ({ content }) => calls.push(content.length)));
+  const providers = range(16).map((id) =>
+    listener(`l${id}`, true, ({ content }) => calls.push(content.length)),
+  );
   const web = await start(providers, { workers: false });
   const text = 'x'.repeat(1_000_000);
   for (let count = 0; count < 32; count++) await web.publish(new Parcel(text));
@@ -142,7 +163,11 @@ it('a claim is bounded in bytes, so 16 listeners with 32 events of 1 MB each get
 it('1,000 failures whose messages differ take as few statements as with one message', async () => {
   const finish = gate();
   const handle = ({ content }) => finish.passed.then(() => fail(`order ${content} is broken`));
-  const { publish, publications } = await start([listener('a', { retries: 0, concurrency: 1000 }, handle)], {}, quietly);
+  const { publish, publications } = await start(
+    [listener('a', { retries: 0, concurrency: 1000 }, handle)],
+    {},
+    quietly,
+  );
   await Promise.all(range(1000).map((number) => publish(new Parcel(number))));
   await until(async () => (await publications.counts()).active === 1000);
   const spy = jest.spyOn(pg.Client.prototype, 'query');
@@ -168,7 +193,9 @@ it('the listeners of an instance that has died are taken over together', async (
   const { publish, publications } = await start(providers, { workers: false });
   await publish(new Parcel(1));
   await relayed();
-  await sql(`UPDATE nestjs_events.job SET state = 'active', started_on = now(), heartbeat_on = now() - interval '1 minute'`);
+  await sql(
+    `UPDATE nestjs_events.job SET state = 'active', started_on = now(), heartbeat_on = now() - interval '1 minute'`,
+  );
   await until(async () => (await publications.counts()).retrying === 30);
   expect(await sql('SELECT DISTINCT completed_on FROM nestjs_events.job')).toHaveLength(1);
 });
@@ -257,12 +284,15 @@ it('a shared body stays for as long as one of its events does', async () => {
 
 it("the error handler runs in the failed event's restored context, also after a timeout", async () => {
   const tenant = new AsyncLocalStorage<string>();
-  const propagators = [{ name: 'tenant', capture: () => tenant.getStore(), restore: (it, run) => tenant.run(it, run) }];
+  const propagators = [
+    { name: 'tenant', capture: () => tenant.getStore(), restore: (it, run) => tenant.run(it, run) },
+  ];
   const handle = ({ content }) => (content === 'hangs' ? gate().passed : fail('broken'));
   const options = { errorHandler: () => calls.push(tenant.getStore()) };
   const providers = [listener('a', { retries: 0, timeoutSeconds: 1 }, handle)];
   const { publish, drained } = await start(providers, { propagators }, { options });
-  for (const content of ['fails', 'hangs']) await tenant.run(`of ${content}`, () => publish(new Parcel(content)));
+  for (const content of ['fails', 'hangs'])
+    await tenant.run(`of ${content}`, () => publish(new Parcel(content)));
   await drained();
   expect(calls).toEqual(['of fails', 'of hangs']);
 });

@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { inspect } from 'node:util';
 import { afterEach, describe, expect, it, jest } from '@jest/globals';
 import pg from 'pg';
 import { calls, errors, fail, Ping } from '../support/app.js';
@@ -234,7 +235,7 @@ describe('publishes outside a transaction', () => {
     );
     const outcomes = await Promise.allSettled(['x', 'y', 'secret', 'z'].map((it) => publish(new Parcel(it))));
     expect(outcomes.map(({ status }) => status)).toEqual(['fulfilled', 'fulfilled', 'rejected', 'fulfilled']);
-    expect(JSON.stringify(outcomes[2])).not.toContain('secret');
+    expect(inspect(outcomes[2], { depth: 5 })).not.toContain('secret');
     await drained();
     expect([...calls].sort()).toEqual(['x', 'x', 'y', 'y', 'z', 'z']);
   });

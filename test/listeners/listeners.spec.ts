@@ -223,8 +223,11 @@ describe('at run time', () => {
   it('observes until the app has closed', async () => {
     const { app, multicaster, publish } = await boot({ options: { async: true } });
     const seen = firstValueFrom(multicaster.observe([Ping, ContextClosedEvent]).pipe(toArray()));
-    multicaster.observe(Pong).subscribe().unsubscribe();
-    expect(multicaster.describeListeners().map(({ event }) => event)).not.toContain('Pong');
+    const heard = () => multicaster.describeListeners().map(({ event }) => event);
+    const subscription = multicaster.observe(Pong).subscribe();
+    expect(heard()).toContain('Pong');
+    subscription.unsubscribe();
+    expect(heard()).not.toContain('Pong');
     await publish(new Ping());
     await app.close();
     expect((await seen).map(nameOf)).toEqual(['Ping', 'ContextClosedEvent']);

@@ -34,7 +34,10 @@ export function useServer() {
         UNION ALL SELECT id, state::text, data FROM nestjs_events.job ORDER BY id`),
     /** For a store that only other processes have open. */
     drained: (seconds?: number) =>
-      until(async () => (await server.stored()).every(({ state }) => state === 'completed' || state === 'failed'), seconds),
+      until(
+        async () => (await server.stored()).every(({ state }) => state === 'completed' || state === 'failed'),
+        seconds,
+      ),
     keepFinished: () => server.sql(KEEP_FINISHED),
     /** Runs a statement in a transaction that stays open. Resolves with the function that ends it. */
     async hold(text: string) {
@@ -51,7 +54,9 @@ export function useServer() {
     },
     /** In place of the 20 seconds until the heartbeats of a dead instance count as lost. */
     loseHeartbeats: () =>
-      server.sql(`UPDATE nestjs_events.job SET heartbeat_on = now() - interval '1 minute' WHERE state = 'active'`),
+      server.sql(
+        `UPDATE nestjs_events.job SET heartbeat_on = now() - interval '1 minute' WHERE state = 'active'`,
+      ),
     pause: () => server.sql('UPDATE nestjs_events.queue SET paused_on = now()'),
     resume: () => server.sql('UPDATE nestjs_events.queue SET paused_on = NULL'),
   };
