@@ -42,7 +42,7 @@ function plugIn(host: PluginHost | undefined, durable: DurablePort | undefined):
     throw new Error(
       'EventsTelemetryModule only shows what EventsModule does. Import EventsModule.forRoot().',
     );
-  host.use(new SpanPlugin());
+  host.use(new SpanPlugin(durable));
   host.use(new MetricsPlugin(host, durable));
   durable?.addHint(tracePropagator);
   return null;

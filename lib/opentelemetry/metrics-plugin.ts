@@ -5,7 +5,8 @@ import type { DurablePort } from '../durable/durable-port.js';
 import type { Publication } from '../events/publication.js';
 import type { Listener } from '../listeners/listener.js';
 import { errorAttributes, LISTENER_ID, listenerAttributes, SCOPE } from './conventions.js';
-import { watchCall } from './watch-call.js';
+import { DURABLE_GAUGES } from './durable-gauges.js';
+import { isFailure, watchCall } from './watch-call.js';
 
 /** As the conventions advise. The SDK's own suit milliseconds. */
 const BUCKETS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10];
@@ -38,7 +39,8 @@ export class MetricsPlugin implements EventPlugin {
     call: () => unknown,
   ): unknown {
     const began = performance.now();
-    return watchCall(call, (failure) => {
+    return watchCall(call, (thrown) => {
+      const failure = isFailure(thrown, delivery) ? thrown : undefined;
       const attributes = { ...listenerAttributes(id, event), ...(failure && errorAttributes(failure.error)) };
       this.duration.record((performance.now() - began) / 1000, attributes);
       // A durable attempt can also fail without its call, so it is counted where that is decided.
@@ -56,19 +58,13 @@ export class MetricsPlugin implements EventPlugin {
 
     const { durable } = this;
     if (!durable) return;
-    const pending = this.gauge('durable.pending', '{event}', 'The stored events that wait for an attempt.');
-    const failed = this.gauge('durable.failed', '{event}', 'The stored events that are out of retries.');
-    const age = this.gauge(
-      'durable.oldest_pending.age',
-      's',
-      'How long the oldest pending event has waited.',
+    const gauges = new Map(
+      DURABLE_GAUGES.map(({ name, unit, description, read }) => [this.gauge(name, unit, description), read]),
     );
-    this.observe([pending, failed, age], async (result) => {
+    this.observe([...gauges.keys()], async (result) => {
       for (const counts of (await durable.publications.counts()).listeners) {
         const attributes = { [LISTENER_ID]: counts.listenerId };
-        result.observe(pending, counts.pending, attributes);
-        result.observe(failed, counts.failed, attributes);
-        result.observe(age, counts.oldestPendingSeconds, attributes);
+        for (const [gauge, read] of gauges) result.observe(gauge, read(counts), attributes);
       }
     });
   }

@@ -1,18 +1,27 @@
+import { nextTick } from 'node:process';
 import { context, type Span, SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
 import type { EventPlugin } from '../core/plugin.js';
+import type { DurablePort } from '../durable/durable-port.js';
 import { labelOf } from '../events/named-event.js';
 import type { Publication } from '../events/publication.js';
+import type { Delivery } from '../listeners/durable-options.js';
 import type { Listener } from '../listeners/listener.js';
 import { callAttributes, errorAttributes, publishAttributes, SCOPE } from './conventions.js';
-import { watchCall } from './watch-call.js';
+import { isFailure, type Thrown, watchCall } from './watch-call.js';
 
 /** Makes a span of each publish, and a child of it for each call of a listener. */
 export class SpanPlugin implements EventPlugin {
   private readonly tracer = trace.getTracer(SCOPE);
+  private readonly openAttempts = new WeakMap<Delivery, Span>();
+
+  constructor(durable: DurablePort | undefined) {
+    durable?.onFailure((_listenerId, _event, error, delivery) => this.endAttempt(delivery, { error }));
+  }
 
   aroundPublish(event: unknown, publish: () => Promise<void>): Promise<void> {
     const options = { kind: SpanKind.PRODUCER, attributes: publishAttributes(event) };
-    return within(this.tracer.startSpan(`publish ${labelOf(event)}`, options), publish) as Promise<void>;
+    const span = this.tracer.startSpan(`publish ${labelOf(event)}`, options);
+    return within(span, publish, (thrown) => end(span, thrown)) as Promise<void>;
   }
 
   /** A listener that waits for a commit runs where the span of its publish is no longer the active one. */
@@ -30,17 +39,27 @@ export class SpanPlugin implements EventPlugin {
     const publishSpan = publication.capturedBy(this);
     const parent = publishSpan ? trace.setSpan(context.active(), publishSpan) : context.active();
     const options = { kind: SpanKind.CONSUMER, attributes };
-    return within(this.tracer.startSpan(`process ${labelOf(event)}`, options, parent), call);
+    const span = this.tracer.startSpan(`process ${labelOf(event)}`, options, parent);
+    if (!delivery) return within(span, call, (thrown) => end(span, thrown));
+    this.openAttempts.set(delivery, span);
+    // A listener may end because its signal was aborted. The attempt's own error comes a few promises later.
+    return within(span, call, (thrown) =>
+      nextTick(() => this.endAttempt(delivery, isFailure(thrown, delivery) ? thrown : undefined)),
+    );
+  }
+
+  private endAttempt(delivery: Delivery, failure: Thrown | undefined): void {
+    const span = this.openAttempts.get(delivery);
+    this.openAttempts.delete(delivery);
+    if (span) end(span, failure);
   }
 }
 
-function within(span: Span, call: () => unknown): unknown {
-  return watchCall(
-    () => context.with(trace.setSpan(context.active(), span), call),
-    (failure) => {
-      if (failure)
-        span.setStatus({ code: SpanStatusCode.ERROR }).setAttributes(errorAttributes(failure.error));
-      span.end();
-    },
-  );
+function within(span: Span, call: () => unknown, onEnd: (thrown?: Thrown) => void): unknown {
+  return watchCall(() => context.with(trace.setSpan(context.active(), span), call), onEnd);
+}
+
+function end(span: Span, failure: Thrown | undefined): void {
+  if (failure) span.setStatus({ code: SpanStatusCode.ERROR }).setAttributes(errorAttributes(failure.error));
+  span.end();
 }

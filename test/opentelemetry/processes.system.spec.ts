@@ -1,13 +1,13 @@
 import { expect, it } from '@jest/globals';
 import { Controller, Post } from '@nestjs/common';
-import { context, propagation } from '@opentelemetry/api';
+import { context, propagation, SpanStatusCode } from '@opentelemetry/api';
 import { ApplicationEventPublisher } from 'nestjs-context-events';
 import { DurableEventsModule } from 'nestjs-context-events/durable';
 import { EventsTelemetryModule } from 'nestjs-context-events/opentelemetry';
-import { closeLater, compile } from '../support/app.js';
+import { closeLater, compile, expectErrors, gate } from '../support/app.js';
 import { startChild } from '../support/child.js';
 import { useServer } from '../support/durable-server.js';
-import { Parcel } from '../support/durable.js';
+import { listener, Parcel, until } from '../support/durable.js';
 import { useTelemetry } from '../support/telemetry.js';
 
 const server = useServer();
@@ -23,6 +23,7 @@ it("continues a request's trace through the store in another process, and stores
   }
   const worker = startChild('traced-worker.js', [server.url]);
   await worker.printed('up');
+  await server.keepFinished();
   const imports = [
     DurableEventsModule.forRoot({ connectionString: server.url }),
     EventsTelemetryModule.forRoot(),
@@ -39,6 +40,27 @@ it("continues a request's trace through the store in another process, and stores
     .find(({ name }) => name === 'publish Parcel')!
     .spanContext();
   expect(parent).toMatchObject({ traceId, spanId, isRemote: true });
-  const [{ data }] = await server.stored();
+  await server.drained();
+  const [{ data }] = await server.sql('SELECT data FROM finished');
   expect([data.v, JSON.stringify(data).includes('secret')]).toEqual([1, false]);
 }, 60_000);
+
+it('gives the span of an attempt an error when the attempt is aborted', async () => {
+  expectErrors(/taken over/);
+  const finish = gate();
+  const providers = [listener('a', true, () => finish.passed)];
+  const { publish, publications } = await server.start(
+    providers,
+    {},
+    { imports: [EventsTelemetryModule.forRoot()] },
+  );
+  await publish(new Parcel(1));
+  await until(async () => (await publications.counts()).active === 1);
+  await server.sql('DELETE FROM nestjs_events.job_common');
+  const span = await until(() => spans().find(({ name }) => name === 'process Parcel'));
+  finish.open();
+  expect([span!.status.code, span!.attributes['error.type']]).toEqual([
+    SpanStatusCode.ERROR,
+    'InterruptionError',
+  ]);
+});

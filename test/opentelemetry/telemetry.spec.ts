@@ -1,11 +1,13 @@
+import { once } from 'node:events';
 import { inspect } from 'node:util';
 import { expect, it } from '@jest/globals';
 import { Test } from '@nestjs/testing';
 import { SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
 import { EventTransactions } from 'nestjs-context-events';
+import { RetryLater } from 'nestjs-context-events/durable';
 import { EventsTelemetryModule } from 'nestjs-context-events/opentelemetry';
-import { withInMemoryStore } from 'nestjs-context-events/testing';
-import { boot, calls, fail, gate, Ping, turn } from '../support/app.js';
+import { recordEvents, withInMemoryStore } from 'nestjs-context-events/testing';
+import { boot, calls, expectErrors, fail, gate, Ping, turn } from '../support/app.js';
 import { bootDurable, listener, Parcel, until } from '../support/durable.js';
 import { useTelemetry } from '../support/telemetry.js';
 
@@ -79,7 +81,64 @@ it('leaves plain listeners synchronous, and marks a failure with no word of the 
   expect(inspect(recorded, { depth: null })).not.toContain('secret');
 });
 
+it('gives the span of an attempt that times out an error, whatever its listener does then', async () => {
+  expectErrors(/timeoutSeconds/);
+  const finish = gate();
+  const durable = { retries: 0, timeoutSeconds: 1 };
+  const providers = [
+    listener('goes on', durable, () => finish.passed),
+    listener('returns', durable, (_, { signal }) => new Promise((end) => (signal.onabort = end))),
+    listener('throws', durable, (_, { signal }) => once(signal, 'abort').then(() => fail(new RangeError()))),
+  ];
+  const { publish, drained } = await bootDurable({}, { imports, providers, override: withInMemoryStore });
+  await publish(new Parcel(1)).then(drained);
+  const attempts = () =>
+    spans()
+      .filter(({ name }) => name === 'process Parcel')
+      .map(({ attributes, status }) => [attributes[LISTENER], status.code, attributes['error.type']]);
+  const expected = ['goes on', 'returns', 'throws'].map((id) => [id, SpanStatusCode.ERROR, 'Error']);
+  expect(attempts().sort()).toEqual(expected);
+  finish.open();
+  await turn();
+  expect(attempts().sort()).toEqual(expected);
+});
+
+it('takes RetryLater for no failure', async () => {
+  const providers = [listener('a', true, () => calls.push('called') === 1 && fail(new RetryLater(60)))];
+  const { app, publish } = await bootDurable({}, { imports, providers, override: withInMemoryStore });
+  await publish(new Parcel(1)).then(() => recordEvents(app).settled());
+  const attempts = spans().filter(({ name }) => name === 'process Parcel');
+  expect(attempts.map(({ status }) => status.code)).toEqual([SpanStatusCode.UNSET, SpanStatusCode.UNSET]);
+  expect(inspect(await collect(), { depth: null })).not.toContain('RetryLater');
+});
+
+it('shows the retrying, delayed and blocked events of each listener, and whether it is paused', async () => {
+  expectErrors(/partner is down/);
+  const providers = [
+    // The in-memory store would retry at once.
+    listener('down', { key: () => 'k' }, () =>
+      publications.pause('down').then(() => fail('partner is down')),
+    ),
+    listener('later', true, () => fail(new RetryLater(60))),
+  ];
+  const { publish, publications } = await bootDurable(
+    {},
+    { imports, providers, override: withInMemoryStore },
+  );
+  for (const content of [1, 2, 3]) await publish(new Parcel(content));
+  await until(() => publications.counts().then(({ retrying, delayed }) => retrying === 1 && delayed === 3));
+  const all = await collect();
+  const gaugesOf = (id: string) =>
+    ['retrying', 'delayed', 'blocked', 'paused'].map(
+      (name) =>
+        all[`nestjs_events.durable.${name}`].find(({ attributes }) => attributes[LISTENER] === id).value,
+    );
+  expect(gaugesOf('down')).toEqual([1, 0, 2, 1]);
+  expect(gaugesOf('later')).toEqual([0, 3, 0, 0]);
+});
+
 it("measures durations and failures, the executor's queue and each durable listener's backlog", async () => {
+  expectErrors(/broken|timeoutSeconds/);
   const finish = gate();
   const providers = [
     listener('fails', { retries: 1 }, () => fail('broken')),
@@ -115,7 +174,7 @@ it("measures durations and failures, the executor's queue and each durable liste
 
 it('records nothing in an app without the module, and needs EventsModule', async () => {
   await (await boot()).publish(new Ping());
-  expect(spans().filter(({ name }) => name.endsWith('Ping'))).toEqual([]);
+  expect(spans()).toEqual([]);
   await expect(Test.createTestingModule({ imports }).compile()).rejects.toThrow(
     /Import EventsModule.forRoot/,
   );
