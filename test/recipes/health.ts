@@ -27,8 +27,9 @@ export class HealthController {
       async () => {
         const counts = await this.publications.counts().catch(() => undefined);
         if (!counts) return store.down('The store does not answer.');
-        const { failed, oldestPendingSeconds } = counts;
-        const details = { failed, oldestPendingSeconds };
+        const { failed, retrying, blocked, oldestPendingSeconds, listeners } = counts;
+        const paused = listeners.filter((each) => each.paused).map((each) => each.listenerId);
+        const details = { failed, retrying, blocked, paused, oldestPendingSeconds };
         return failed === 0 && oldestPendingSeconds < 300 ? store.up(details) : store.down(details);
       },
     ]);

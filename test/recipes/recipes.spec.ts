@@ -2,7 +2,7 @@ import { expect, it, jest } from '@jest/globals';
 import { TerminusModule } from '@nestjs/terminus';
 import { DurableEventsModule, EventPublications } from 'nestjs-context-events/durable';
 import { recordEvents, withInMemoryStore } from 'nestjs-context-events/testing';
-import { boot, closeLater, compile, fail, gate } from '../support/app.js';
+import { boot, closeLater, compile, expectErrors, fail, gate } from '../support/app.js';
 import { listener, Parcel, until } from '../support/durable.js';
 import { ProductChanged, SearchIndex } from './debouncing.js';
 import { HealthController } from './health.js';
@@ -17,13 +17,19 @@ it('debounces a burst, and begins what is left when the app has closed', async (
   expect(rebuild).toHaveBeenCalledTimes(2);
 });
 
-it('reports failed events and a store that is away, and is not ready once shutdown has begun', async () => {
+it('reports what holds events back and a store that is away, and is not ready once shutdown has begun', async () => {
+  expectErrors(/broken|Health Check has failed/);
   const finish = gate();
   const { app, publish } = await compile({
     imports: [DurableEventsModule.forRoot(), TerminusModule],
     controllers: [HealthController],
     providers: [
-      listener('a', { retries: 0 }, ({ content }) => (content === 'bad' ? fail('broken') : finish.passed)),
+      listener('a', { retries: 1, key: () => 'k' }, async ({ content }, { attempt }) => {
+        if (content === 'slow') return finish.passed;
+        // The in-memory store would retry at once.
+        if (content === 'bad' && attempt === 1) await publications.pause('a');
+        if (content === 'bad') fail('broken');
+      }),
     ],
     override: withInMemoryStore,
   });
@@ -37,8 +43,13 @@ it('reports failed events and a store that is away, and is not ready once shutdo
   };
   expect(await get('ready')).toMatchObject([200, { app: { status: 'up' } }]);
   expect(await get('events')).toMatchObject([200, { events: { status: 'up', failed: 0 } }]);
-  await publish(new Parcel('bad')).then(() => recordEvents(app).settled());
-  expect(await get('events')).toMatchObject([503, { events: { status: 'down', failed: 1 } }]);
+  for (const content of ['bad', 'behind', 'behind']) await publish(new Parcel(content));
+  await recordEvents(app).settled();
+  expect(await get('events')).toMatchObject([200, { events: { retrying: 1, blocked: 2, paused: ['a'] } }]);
+  await publications.resume('a');
+  await until(async () => (await publications.counts()).failed === 1);
+  expect(await get('events')).toMatchObject([503, { events: { status: 'down', failed: 1, paused: [] } }]);
+  await publications.cancel({ listenerId: 'a' });
   jest.spyOn(publications, 'counts').mockRejectedValueOnce(new Error('timeout'));
   expect(await get('events')).toMatchObject([503, { events: { message: 'The store does not answer.' } }]);
 
