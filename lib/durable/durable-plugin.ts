@@ -69,6 +69,10 @@ export class DurablePlugin implements EventPlugin, DurablePort {
     return typeof workers === 'boolean' ? workers : workers.includes(listenerId);
   };
 
+  hurry(listenerIds: readonly string[]): Promise<void> {
+    return this.publications.admin.hurry(listenerIds);
+  }
+
   route(listener: Listener): Listener | undefined {
     if (!listener.options.durable) return undefined;
     if (this.listeners.has(listener.id)) {

@@ -17,4 +17,7 @@ export abstract class DurablePort {
 
   /** Whether the option `workers` lets this instance run a listener with that id. */
   abstract isWorked(listenerId: string): boolean;
+
+  /** For tests: makes the debounced and postponed events of these listeners due, once they have nothing else to do. */
+  abstract hurry(listenerIds: readonly string[]): Promise<void>;
 }

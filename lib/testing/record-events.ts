@@ -46,7 +46,8 @@ export interface RecordedEvents {
   ): Promise<EventOf<T>>;
   /**
    * Resolves when the async and durable listeners that this app runs, and all that they publish, are done. An event
-   * that is out of retries counts as done. On a timeout it rejects, and names what is left.
+   * that is out of retries, or whose listener is paused, counts as done. Debounced and postponed events run at once.
+   * On a timeout it rejects, and names what is left.
    */
   settled(this: void, options?: SettleOptions): Promise<void>;
   /** Forgets the events recorded so far. */

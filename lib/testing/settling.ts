@@ -1,10 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { PluginHost } from '../context/plugin-host.js';
 import type { DurablePort } from '../durable/durable-port.js';
+import type { PublicationCounts } from '../durable/event-publications.js';
 import { withTimeLimit } from '../support/time-limit.js';
 import { tally } from '../support/log.js';
 
 const PAUSE_MS = 5;
+
+type ListenerCounts = PublicationCounts['listeners'][number];
 
 /** Waits until an app has nothing left to do. Listeners may publish, so one look at each part would not tell. */
 export class Settling {
@@ -25,15 +28,18 @@ export class Settling {
     const { host } = this;
     if (host.heldEvents)
       throw new Error('settled(): no listener runs before the app is initialised. Call init().');
-    let backlog: string[] = [];
+    let backlog: ListenerCounts[] = [];
     let isLate = false;
     const look = async (): Promise<void> => {
       while (!isLate) {
         const before = this.publishes;
         const wasIdle = host.describeWork().length === 0;
-        backlog = await this.describeBacklog();
+        backlog = await this.readBacklog();
         const isStillIdle = before === this.publishes && host.describeWork().length === 0;
-        if (wasIdle && isStillIdle && backlog.length === 0) return;
+        if (wasIdle && isStillIdle) {
+          if (backlog.length === 0) return;
+          await this.durable?.hurry(backlog.map(({ listenerId }) => listenerId));
+        }
         await sleep(PAUSE_MS);
       }
     };
@@ -41,24 +47,23 @@ export class Settling {
       isLate = true;
       throw new Error(
         `settled(): listeners were not done within ${timeoutMs} ms. Running: ${tally(host.describeWork()) || 'none'}. ` +
-          `Stored: ${backlog.join(', ') || 'none'}. Let them finish, or raise timeoutMs.`,
+          `Stored: ${backlog.map(describe).join(', ') || 'none'}. Let them finish, or raise timeoutMs.`,
       );
     });
   }
 
-  /** Of the durable listeners that this app runs. */
-  private async describeBacklog(): Promise<string[]> {
+  /** Of the durable listeners that this app runs. One that is paused only finishes what it has in hand. */
+  private async readBacklog(): Promise<ListenerCounts[]> {
     const { durable } = this;
     if (!durable) return [];
     const { listeners } = await durable.publications.counts();
     return listeners
-      .filter(
-        (each) => each.registered && durable.isWorked(each.listenerId) && each.pending + each.active > 0,
-      )
-      .map(({ listenerId, pending, active, failed }) => {
-        const blocking =
-          failed > 0 ? `, and ${failed} failed, which hold back their keys if they have any` : '';
-        return `${listenerId} (${pending} pending, ${active} active${blocking})`;
-      });
+      .filter(({ registered, listenerId }) => registered && durable.isWorked(listenerId))
+      .filter(({ active, pending, paused }) => active > 0 || (pending > 0 && !paused));
   }
+}
+
+function describe({ listenerId, pending, active, failed }: ListenerCounts): string {
+  const blocking = failed > 0 ? `, and ${failed} failed, which hold back their keys if they have any` : '';
+  return `${listenerId} (${pending} pending, ${active} active${blocking})`;
 }

@@ -5,11 +5,11 @@ import { join } from 'node:path';
 import { afterAll, describe, expect, it, jest } from '@jest/globals';
 import { RetryLater } from 'nestjs-context-events/durable';
 import { recordEvents, withInMemoryStore } from 'nestjs-context-events/testing';
-import { calls, fail, gate } from '../support/app.js';
+import { calls, fail, gate, turn } from '../support/app.js';
 import { useServer } from '../support/durable-server.js';
 import { bootDurable, listener, Parcel, range, until } from '../support/durable.js';
 
-jest.setTimeout(120_000);
+jest.setTimeout(60_000);
 const server = useServer();
 const dataDir = mkdtempSync(join(tmpdir(), 'events-operating-'));
 afterAll(() => rmSync(dataDir, { recursive: true, force: true }));
@@ -20,6 +20,9 @@ const byFirstLetter = ({ content }) => content[0];
 const failing = ({ content }) => fail(content);
 
 describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) => {
+  // The embedded store runs the server's SQL, and takes seconds to open. So it gets only the main paths.
+  const inDetail = kind === 'embedded' ? () => {} : it;
+
   async function start(providers: any[], store: object = {}) {
     const place =
       kind === 'embedded' ? { dataDir, schema: `test${++schemas}` } : { connectionString: server.url };
@@ -31,7 +34,7 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     const { settled } = recordEvents(parts.app);
     return {
       ...parts,
-      settled: (timeoutMs = 60_000) => settled({ timeoutMs }),
+      settled: (timeoutMs = 20_000) => settled({ timeoutMs }),
       send: (...contents: unknown[]) => Promise.all(contents.map((each) => parts.publish(new Parcel(each)))),
       counted: (expected: object) =>
         until(async () => {
@@ -84,7 +87,7 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     expect(new Set(calls)).toEqual(new Set(range(21).slice(1)));
   });
 
-  it('groups errors that differ only in numbers or ids, and each listener by itself', async () => {
+  inDetail('groups errors that differ only in numbers or ids, and each listener by itself', async () => {
     const { publications, send, settled } = await start(
       ['a', 'b'].map((id) => listener(id, { retries: 0 }, failing)),
     );
@@ -98,7 +101,7 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     expect(await publications.errorGroups({ listenerId: 'b' })).toHaveLength(3);
   });
 
-  it('keeps the first error and the latest nine, also through runNow', async () => {
+  inDetail('keeps the first error and the latest nine, also through runNow', async () => {
     const handle = (_, { attempt }) => fail(attempt === 1 ? 'The cause' : `An effect, ${attempt}`);
     const { publications, send, settled } = await start([
       listener('a', { retries: 11, retryDelaySeconds: 0 }, handle),
@@ -129,7 +132,7 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     expect(await publications.get(randomUUID())).toBeUndefined();
   });
 
-  it('takes any text as a listener id, a filter or an error, and cuts a long error', async () => {
+  inDetail('takes any text as a listener id, a filter or an error, and cuts a long error', async () => {
     const odd = `<script>'"\\; --$1\u0000\u001b%`;
     const { publications, send, settled } = await start([
       listener(odd, { retries: 0 }, () => fail(odd + 'é'.repeat(1_000_000))),
@@ -140,7 +143,9 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     const [{ id }] = await publications.list({ listenerId: odd, error: group.fingerprint });
     const details = await publications.get(id);
     expect([group.listenerId, group.message.slice(0, 17)]).toEqual([odd, odd.slice(0, 17)]);
-    expect(JSON.stringify([details, group]).length).toBeLessThan(30_000);
+    const [{ message, stack }] = details!.errors;
+    const lengths = [group.message, details!.error!, message, stack!].map(({ length }) => length);
+    expect(Math.max(...lengths)).toBeLessThan(10_000);
     expect((await publications.counts()).listeners).toMatchObject([{ listenerId: odd, paused: true }]);
     expect(await publications.cancel({ eventName: odd })).toBe(0);
     expect(await publications.cancel({ listenerId: odd })).toBe(1);
@@ -162,7 +167,7 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     expect(calls).toEqual(['b1', 'a3']);
   });
 
-  it('runs none of the events of a key while it cancels them all', async () => {
+  inDetail('runs none of the events of a key while it cancels them all', async () => {
     const handle = ({ content }) => (content === 'a0' ? fail('broken') : calls.push(content));
     const { publications, send, counted, settled } = await start([
       listener('a', { retries: 0, key: byFirstLetter }, handle),
@@ -185,9 +190,10 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     await publications.pause('a');
     await publications.pause('a');
     await send(2);
+    await expect(settled(100)).rejects.toThrow('Running: a on Parcel');
     finish.open();
     await counted({ active: 0, pending: 1 });
-    await expect(settled(1200)).rejects.toThrow('a (1 pending, 0 active, paused');
+    await settled();
     expect([calls, (await publications.counts()).listeners]).toMatchObject([
       ['a1'],
       [{ paused: true }, { paused: false }],
@@ -197,53 +203,59 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     expect(calls).toEqual(['a1', 'a2']);
   });
 
-  it('shows a postponed event as delayed and with no error, and cancels all but an active one', async () => {
-    const finish = gate();
-    const handle = ({ content }) => {
-      if (content === 'slow') return finish.passed;
-      if (calls.push(content) <= 2) throw new RetryLater(HOUR);
-    };
-    const { publications, send, counted } = await start([listener('a', true, handle)]);
-    await send('first', 'second', 'slow');
-    await counted({ delayed: 2, pending: 2, active: 1, retrying: 0, oldestPendingSeconds: 0 });
-    const [first, , slow] = await publications.list();
-    expect([first.state, first.attempts, first.error]).toEqual(['delayed', 0, undefined]);
-    expect(first.dueAt!.getTime()).toBeGreaterThan(Date.now() + 3_000_000);
-    expect([slow.state, slow.attempts, await publications.errorGroups()]).toEqual(['active', 1, []]);
-    expect(await publications.runNow([first.id, slow.id])).toBe(1);
-    await counted({ pending: 1, active: 1 });
-    expect(await publications.cancel({ olderThanSeconds: 0 })).toBe(1);
-    expect(await publications.list()).toEqual([slow]);
-    expect(calls).toEqual(['first', 'second', 'first']);
-    finish.open();
-  });
+  inDetail(
+    'shows a postponed event as delayed and with no error, and cancels all but an active one',
+    async () => {
+      const finish = gate();
+      const handle = ({ content }) => {
+        if (content === 'slow') return finish.passed;
+        if (calls.push(content) <= 2) throw new RetryLater(HOUR);
+      };
+      const { publications, send, counted } = await start([listener('a', true, handle)]);
+      await send('first', 'second', 'slow');
+      await counted({ delayed: 2, pending: 2, active: 1, retrying: 0, oldestPendingSeconds: 0 });
+      const [first, , slow] = await publications.list();
+      expect([first.state, first.attempts, first.error]).toEqual(['delayed', 0, undefined]);
+      expect(first.dueAt!.getTime()).toBeGreaterThan(Date.now() + 3_000_000);
+      expect([slow.state, slow.attempts, await publications.errorGroups()]).toEqual(['active', 1, []]);
+      expect(await publications.runNow([first.id, slow.id])).toBe(1);
+      await counted({ pending: 1, active: 1 });
+      expect(await publications.cancel({ olderThanSeconds: 0 })).toBe(1);
+      expect(await publications.list()).toEqual([slow]);
+      expect(calls).toEqual(['first', 'second', 'first']);
+      finish.open();
+    },
+  );
 
-  it('lists pages of the events that pass every part of a filter, also of a listener that is gone', async () => {
-    const { publications, multicaster, send } = await start([listener('a')], { workers: false });
-    const remove = multicaster.on(Parcel, () => {}, { id: 'gone', durable: true });
-    await send(0);
-    await until(async () => (await publications.list({ listenerId: 'gone' })).length === 1);
-    await send(1, 2);
-    remove();
-    const all = await publications.list();
-    const page = await publications.list({ limit: 4 });
-    expect([...page, ...(await publications.list({ after: page[3].id }))]).toEqual(all);
-    expect(all.map(({ state }) => state)).toEqual(Array(6).fill('waiting'));
-    const filter = {
-      listenerId: 'gone',
-      eventName: 'test.parcel',
-      state: 'waiting',
-      olderThanSeconds: 0,
-    } as const;
-    expect(await publications.list(filter)).toHaveLength(3);
-    for (const other of [{ eventName: 'test' }, { state: 'delayed' }, { olderThanSeconds: HOUR }] as const)
-      expect(await publications.list({ ...filter, ...other })).toEqual([]);
-    expect(await publications.get(all[0].id)).toMatchObject({ errors: [], attempts: 0 });
-    expect([await publications.runNow({}), await publications.cancel(filter)]).toEqual([0, 3]);
-    expect((await publications.counts()).pending).toBe(3);
-  });
+  inDetail(
+    'lists pages of the events that pass every part of a filter, also of a listener that is gone',
+    async () => {
+      const { publications, multicaster, send } = await start([listener('a')], { workers: false });
+      const remove = multicaster.on(Parcel, () => {}, { id: 'gone', durable: true });
+      await send(0);
+      await until(async () => (await publications.list({ listenerId: 'gone' })).length === 1);
+      await send(1, 2);
+      remove();
+      const all = await publications.list();
+      const page = await publications.list({ limit: 4 });
+      expect([...page, ...(await publications.list({ after: page[3].id }))]).toEqual(all);
+      expect(all.map(({ state }) => state)).toEqual(Array(6).fill('waiting'));
+      const filter = {
+        listenerId: 'gone',
+        eventName: 'test.parcel',
+        state: 'waiting',
+        olderThanSeconds: 0,
+      } as const;
+      expect(await publications.list(filter)).toHaveLength(3);
+      for (const other of [{ eventName: 'test' }, { state: 'delayed' }, { olderThanSeconds: HOUR }] as const)
+        expect(await publications.list({ ...filter, ...other })).toEqual([]);
+      expect(await publications.get(all[0].id)).toMatchObject({ errors: [], attempts: 0 });
+      expect([await publications.runNow({}), await publications.cancel(filter)]).toEqual([0, 3]);
+      expect((await publications.counts()).pending).toBe(3);
+    },
+  );
 
-  it('refuses a wrong filter, state, id or listener id, and changes nothing', async () => {
+  inDetail('refuses a wrong filter, state, id or listener id, and changes nothing', async () => {
     const { publications, send, settled } = await start([listener('a', { retries: 0 }, failing)]);
     await send('broken').then(() => settled());
     const before = await publications.list();
@@ -279,6 +291,43 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     expect((await publications.counts()).listeners).toMatchObject([{ listenerId: 'a', paused: false }]);
   });
 
+  inDetail(
+    'has settled() leave a debounced event until the listeners that may replace it are done',
+    async () => {
+      const { send, settled, multicaster } = await start([
+        listener('a', { debounce: { key: () => 'k', seconds: HOUR } }),
+        listener('next', true, ({ content }) => (content < 5 ? new Parcel(content + 1) : undefined)),
+      ]);
+      multicaster.on(
+        Parcel,
+        ({ content }) => (content === 5 ? turn().then(() => new Parcel(6)) : undefined),
+        {
+          async: true,
+        },
+      );
+      await send(0).then(() => settled());
+      expect(calls).toEqual([6]);
+    },
+  );
+
+  inDetail(
+    'has settled() run an event that is postponed after a failure, and none of a paused listener',
+    async () => {
+      const handle = () => {
+        if (calls.push('a') === 1) fail('broken');
+        if (calls.length === 2) throw new RetryLater(HOUR);
+      };
+      const { publications, send, settled } = await start([
+        listener('a', { retryDelaySeconds: 0 }, handle),
+        listener('paused', { debounce: { key: () => 'k', seconds: HOUR } }),
+      ]);
+      await publications.pause('paused');
+      await send(1).then(() => settled());
+      expect(calls).toEqual(['a', 'a', 'a']);
+      expect(await publications.list()).toMatchObject([{ listenerId: 'paused', state: 'delayed' }]);
+    },
+  );
+
   it('has settled() run debounced and postponed events at once', async () => {
     let postponements = 0;
     const handle = ({ content }) => (postponements++ < 2 ? fail(new RetryLater(HOUR)) : calls.push(content));
@@ -288,5 +337,64 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     await send(...range(200).map((number) => `a${number}`), 'b0');
     await settled();
     expect([...calls].sort()).toEqual(['a199', 'b0']);
+  });
+});
+
+describe('on PostgreSQL,', () => {
+  const quiet = { options: { errorHandler: () => {} } };
+
+  /** Resolves with a function that tells what each transaction has done to the table since. */
+  async function watchChanges(table: string) {
+    await server.sql(`CREATE TABLE changes (action text, transaction bigint DEFAULT txid_current());
+      CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO changes VALUES (TG_OP); RETURN NULL; END';
+      CREATE TRIGGER note AFTER UPDATE OR DELETE ON nestjs_events.${table} FOR EACH ROW EXECUTE FUNCTION note()`);
+    const batches = `SELECT action || ' ' || count(*) AS batch FROM changes GROUP BY action, transaction ORDER BY transaction`;
+    return async () => (await server.sql(batches)).map(({ batch }) => batch);
+  }
+
+  it('runNow and cancel change at most 1,000 events in one transaction', async () => {
+    const { publish, publications } = await server.start([listener('a', { delaySeconds: HOUR })]);
+    await publications.pause('a');
+    await Promise.all(range(2100).map((number) => publish(new Parcel(number))));
+    await until(async () => (await server.stored()).every(({ state }) => state === 'created'));
+    const batches = await watchChanges('job_common');
+    expect(await publications.runNow({ state: 'delayed' })).toBe(2100);
+    expect(await publications.cancel({ state: 'waiting' })).toBe(2100);
+    expect(await batches()).toEqual(
+      ['UPDATE', 'DELETE'].flatMap((action) => [1000, 1000, 100].map((count) => `${action} ${count}`)),
+    );
+  });
+
+  it('cancel goes through the outbox in batches too', async () => {
+    const first = await server.start([listener('gone')]);
+    await first.app.close();
+    const { publish, publications } = await server.start([]);
+    await Promise.all(range(1100).map((number) => publish(new Parcel(number))));
+    const batches = await watchChanges('durable_outbox');
+    expect(await publications.cancel({ listenerId: 'gone' })).toBe(1100);
+    expect(await batches()).toEqual(['DELETE 1000', 'DELETE 100']);
+  });
+
+  it('settled() leaves a delay and a back-off as they are', async () => {
+    const providers = [
+      listener('delayed', { delaySeconds: HOUR }),
+      listener('retrying', { retryDelaySeconds: HOUR }, failing),
+      listener('debounced', { debounce: { key: () => 'k', seconds: HOUR } }),
+    ];
+    const { app, publish, publications } = await server.start(providers, {}, quiet);
+    await publish(new Parcel('once'));
+    await until(async () => {
+      await expect(recordEvents(app).settled({ timeoutMs: 200 })).rejects.toThrow('were not done');
+      return calls.length > 0;
+    });
+    const due = (await publications.list()).map(({ listenerId, attempts, dueAt }) => [
+      listenerId,
+      attempts,
+      dueAt! > new Date(Date.now() + 3_000_000),
+    ]);
+    expect(due.filter(([listenerId]) => listenerId !== 'debounced').sort()).toEqual([
+      ['delayed', 0, true],
+      ['retrying', 1, true],
+    ]);
   });
 });

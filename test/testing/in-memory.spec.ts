@@ -5,8 +5,8 @@ import { Test } from '@nestjs/testing';
 import { ApplicationEventPublisher, EventsModule, OnApplicationEvent } from 'nestjs-context-events';
 import { DurableEventsModule, EventPublications } from 'nestjs-context-events/durable';
 import { recordEvents, withInMemoryStore } from 'nestjs-context-events/testing';
-import { boot, calls, closeLater, compile, fail, gate, logger, Ping } from '../support/app.js';
-import { Parcel } from '../support/durable.js';
+import { boot, calls, closeLater, compile, expectErrors, fail, gate, logger, Ping } from '../support/app.js';
+import { bootDurable, listener, Parcel } from '../support/durable.js';
 
 jest.unstable_mockModule('pg-boss', () => fail('pg-boss was loaded'));
 
@@ -21,6 +21,7 @@ it.each([{}, { connectionString: undefined }, { connectionString: 'postgres://no
   async (store) => {
     @Module({ imports: [EventsModule.forRoot(), DurableEventsModule.forRoot(store)], providers: [Billing] })
     class AppModule {}
+    expectErrors(/mocked/);
     async function run(mock?: object) {
       const builder = withInMemoryStore(Test.createTestingModule({ imports: [AppModule] })).setLogger(logger);
       if (mock) builder.overrideProvider(Billing).useValue(mock);
@@ -33,6 +34,14 @@ it.each([{}, { connectionString: undefined }, { connectionString: 'postgres://no
     expect([await run(), calls, existsSync('.nestjs-events')]).toEqual([[], [], false]);
   },
 );
+
+it('has settled() wait for no rate limit', async () => {
+  const providers = [listener('a', { rateLimit: { limit: 1, perSeconds: 3600 } })];
+  const { app, publish } = await bootDurable({}, { providers, override: withInMemoryStore });
+  for (const content of [1, 2, 3]) await publish(new Parcel(content));
+  await recordEvents(app).settled();
+  expect(calls).toEqual([1, 2, 3]);
+});
 
 it('does nothing to an app with no durable listeners, and refuses what is no builder', async () => {
   const { app } = await boot({ override: withInMemoryStore });

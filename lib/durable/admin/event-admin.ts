@@ -79,6 +79,13 @@ export class EventAdmin {
     return (await this.openFor('cancel()', filter)).cancel(filter);
   }
 
+  /** See `DurablePort`. Work that is due goes first, since it may publish an event that replaces a debounced one. */
+  async hurry(listenerIds: readonly string[]): Promise<void> {
+    const store = await this.open();
+    const chosen = (await store.counts()).filter(({ listenerId }) => listenerIds.includes(listenerId));
+    if (!chosen.some(hasWorkNow)) await store.hurry(listenerIds);
+  }
+
   pause(listenerId: string): Promise<void> {
     return this.setPaused('pause()', listenerId, true);
   }
@@ -139,4 +146,9 @@ export class EventAdmin {
       return job; // An attempt fails for the same reason, and its error says why.
     }
   }
+}
+
+function hasWorkNow({ pending, active, retrying, delayed, blocked, rateLimit }: ListenerStatus): boolean {
+  const waiting = pending - retrying - delayed - blocked;
+  return active > 0 || (waiting > 0 && !rateLimit);
 }

@@ -4,15 +4,13 @@ import type { EventDetails } from '../../durable/stored-events.js';
 export type PastError = EventDetails['errors'][number];
 
 const LATEST_KEPT = 9;
-const LONGEST_MESSAGE = 2000;
-const LONGEST_STACK = 4000;
+const LONGEST_LATEST = { message: 8000, stack: 8000 };
+const LONGEST_EARLIER = { message: 1000, stack: 2000 };
 const FINGERPRINTED_LENGTH = 500;
 
-/** Keeps the first error and the latest nine. */
+/** Keeps the first error and the latest nine, cut as the real store cuts them. */
 export function withError(history: readonly PastError[], error: PastError): PastError[] {
-  const message = error.message.slice(0, LONGEST_MESSAGE);
-  const stack = error.stack?.slice(0, LONGEST_STACK);
-  const all = [...history, { ...error, message, stack }];
+  const all = [...history.map((earlier) => cut(earlier, LONGEST_EARLIER)), cut(error, LONGEST_LATEST)];
   return [all[0]!, ...all.slice(1).slice(-LATEST_KEPT)];
 }
 
@@ -26,4 +24,9 @@ export function fingerprintOf(listenerId: string, message: string): string {
     .update(JSON.stringify([listenerId, pattern]))
     .digest('hex')
     .slice(0, 16);
+}
+
+function cut(error: PastError, longest: { message: number; stack: number }): PastError {
+  const message = error.message.slice(0, longest.message);
+  return { ...error, message, stack: error.stack?.slice(0, longest.stack) };
 }

@@ -5,6 +5,9 @@ import type { MemoryJob, MemoryState } from './memory-state.js';
 
 type Demand = Pick<JobRequest, 'listenerId' | 'freeSlots' | 'limits'>;
 
+/** A worker sits out a rest even if it is woken, and `hurry` may lift a rate limit meanwhile. */
+const LONGEST_REST_SECONDS = 0.02;
+
 /** Hands out jobs by the rules of the real store, except that `delaySeconds` and retries are due at once. */
 export class MemoryJobQueue implements JobQueue {
   constructor(private readonly state: MemoryState) {}
@@ -94,7 +97,8 @@ export class MemoryJobQueue implements JobQueue {
     if (this.state.paused.has(listenerId)) return [{ listenerId }];
     const starts = this.recentStarts(demand);
     if (!rateLimit || starts.length < rateLimit.limit) return [];
-    return [{ listenerId, seconds: rateLimit.perSeconds - (Date.now() - starts[0]!) / 1000 }];
+    const seconds = rateLimit.perSeconds - (Date.now() - starts[0]!) / 1000;
+    return [{ listenerId, seconds: Math.min(seconds, LONGEST_REST_SECONDS) }];
   }
 }
 

@@ -2,6 +2,7 @@ import { groupBy } from '../../../../support/group-by.js';
 import type { EventState } from '../../../stored-events.js';
 import { SEEN_JUST_NOW_SECONDS } from '../../../timings.js';
 import type { JobAdmin, JobFilter } from '../../job-admin.js';
+import { FIRST_OF_KEY } from '../job-sql.js';
 import { escapeListenerId, ourQueues } from '../queue-name.js';
 import { TABLES } from '../schema/steps.js';
 import { counting, secondsAgo, type StoreSql, unlockedRows } from '../store-sql.js';
@@ -39,12 +40,15 @@ export class PostgresJobAdmin extends JobInspector implements JobAdmin {
     return rows + jobs;
   }
 
-  // A job with `delaySeconds` is created when it is due, and a retry that is not postponed has a fingerprint.
+  // A postponed job still has the receipt of its claim, and unlike one that has just failed it has no fingerprint.
+  // A row in the outbox may be about to replace a debounced job.
   async hurry(listenerIds: readonly string[]): Promise<void> {
     const { schema } = this.sql;
     const jobs = `${schema}.job_common`;
-    const isPutOff = `name = ANY(ARRAY(SELECT name FROM ${ourQueues(schema)} q WHERE $1 ? listener))
-      AND start_after > now() AND created_on <= now() AND state < 'active' AND group_id IS NULL`;
+    const isPutOff = `name = ANY(ARRAY(SELECT name FROM ${ourQueues(schema)} q WHERE $1 ? listener
+        AND NOT EXISTS (SELECT FROM ${schema}.durable_outbox o WHERE o.listener COLLATE "default" = q.listener)))
+      AND start_after > now() AND state < 'active' AND group_id IS NULL
+      AND (data ? 'debouncedUntil' OR group_tier <> '${FIRST_OF_KEY}')`;
     const count = await this.sql.change(
       `UPDATE ${jobs} SET start_after = clock_timestamp() WHERE ${unlockedRows(jobs, isPutOff)}`,
       listenerIds.map(escapeListenerId),
