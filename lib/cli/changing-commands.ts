@@ -69,9 +69,6 @@ export const changingCommands = {
     await admin.empty();
     return { text: `Emptied the store of ${contents}.`, json: { deleted: count } };
   },
-
-  // Opening the store has done it.
-  migrate: () => Promise.resolve({ text: 'The schema is up to date.', json: { upToDate: true } }),
 } satisfies Record<string, Command>;
 
 function selectionOf({ ids, filter }: Invocation): EventSelection {

@@ -7,20 +7,21 @@ import type { Answer, Command } from './command.js';
 import { fittedName } from './layout.js';
 import { readingCommands } from './reading-commands.js';
 
-const commands: Record<Invocation['command'], Command> = { ...readingCommands, ...changingCommands };
+const commands: Record<Exclude<Invocation['command'], 'migrate'>, Command> = {
+  ...readingCommands,
+  ...changingCommands,
+};
 
 export async function runCommand(invocation: Invocation): Promise<Answer> {
   const opener = new PostgresStoreOpener();
-  if (invocation.flags.print) {
-    const sql = await opener.migrationSql(invocation.store);
-    return { text: sql.trim() || '-- The schema is up to date.', json: { sql } };
-  }
-  const store = await opener.open(invocation.store);
+  const { command } = invocation;
+  if (command === 'migrate') return migrate(opener, invocation);
+  const store = await opener.open(invocation.store, { readOnly: command in readingCommands });
   try {
     const admin = new EventAdmin(() => Promise.resolve(store.admin));
     const { listenerId } = invocation.filter;
-    if (listenerId !== undefined) await admin.checkListener(invocation.command, listenerId);
-    return await commands[invocation.command](admin, invocation);
+    if (listenerId !== undefined) await admin.checkListener(command, listenerId);
+    return await commands[command](admin, invocation);
   } catch (cause) {
     if (!(cause instanceof UnknownListenerError)) throw cause;
     const name = fittedName(cause.listenerId);
@@ -28,4 +29,13 @@ export async function runCommand(invocation: Invocation): Promise<Answer> {
   } finally {
     await store.close();
   }
+}
+
+async function migrate(opener: PostgresStoreOpener, { flags, store }: Invocation): Promise<Answer> {
+  if (flags.print) {
+    const sql = await opener.migrationSql(store);
+    return { text: sql.trim() || '-- The schema is up to date.', json: { sql } };
+  }
+  await opener.migrate(store);
+  return { text: 'The schema is up to date.', json: { upToDate: true } };
 }

@@ -5,6 +5,9 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { expect, it, jest } from '@jest/globals';
+import { RetryLater } from 'nestjs-context-events/durable';
+import { parseInvocation } from '../../lib/cli/arguments.js';
+import { UsageError } from '../../lib/cli/flags.js';
 import { calls, fail, gate } from '../support/app.js';
 import { useServer } from '../support/durable-server.js';
 import { listener, Parcel, range, until } from '../support/durable.js';
@@ -13,6 +16,7 @@ jest.setTimeout(120_000);
 const server = useServer();
 const main = JSON.parse(readFileSync('package.json', 'utf8')).bin['nestjs-context-events'];
 const HOSTILE = '\u001b[2J\u009b31m\u202e\r';
+const quiet = { options: { errorHandler: () => {} } };
 
 /** With `answer`, the input passes for a terminal on which that is typed. */
 async function cli(args: string[], { url = server.url, answer = '' } = {}) {
@@ -34,11 +38,13 @@ const json = async (...args: string[]) => JSON.parse((await cli([...args, '--jso
 async function withFailures() {
   const broken = ({ content }) => fail(`No answer from postgres://app:hunter2@db/x ${content.note}`);
   const providers = [listener('billing', { retries: 0 }, broken), listener(`mail${HOSTILE}`)];
-  const { app, publish, publications } = await server.start(providers, { workers: ['billing'] });
+  const { app, publish, publications } = await server.start(providers, { workers: ['billing'] }, quiet);
   for (const note of ['first', HOSTILE, 'third'])
     await publish(new Parcel({ note, at: new Date(0), total: 5n }));
   await until(async () => (await publications.counts()).failed === 3);
+  const failed = await publications.failed();
   await app.close();
+  return failed;
 }
 
 it('shows the counts and the failed events, with no password and nothing that acts on a terminal', async () => {
@@ -82,9 +88,8 @@ it('shows the counts and the failed events, with no password and nothing that ac
 });
 
 it('resubmits, and deletes only after a yes', async () => {
-  await withFailures();
-  const [first, second] = await json('failed');
-  expect(await cli(['resubmit', first.id])).toEqual({ out: 'Resubmitted 1 event.\n', err: '', code: 0 });
+  const [first, second] = await withFailures();
+  expect(await json('resubmit', first.id)).toEqual({ resubmitted: 1 });
   expect(await cli(['resubmit', first.id])).toMatchObject({
     out: expect.stringContaining('Not among the failed'),
     code: 1,
@@ -108,8 +113,6 @@ it('resubmits, and deletes only after a yes', async () => {
     code: 1,
   });
 });
-
-const quiet = { options: { errorHandler: () => {} } };
 
 it('shows an outage as one group, and runs that group when the partner is back', async () => {
   let isDown = true;
@@ -135,9 +138,14 @@ it('shows an outage as one group, and runs that group when the partner is back',
   expect((await cli(['show', id])).out).toMatch(
     /State +retrying, 2 attempts\n[^]*Attempt 1, .*\n +No answer for order 0\n[^]*Attempt 2, .*\n +Refused\n[^]*"content": 0/,
   );
+  expect(await json('errors')).toMatchObject([
+    { fingerprint: group[1], count: 2 },
+    { message: 'Refused', count: 1 },
+  ]);
   isDown = false;
   expect(await cli(['run-now', ...group])).toEqual({ out: 'Brought forward 2 events.\n', err: '', code: 0 });
   await until(() => calls.length === 2);
+  expect([...calls].sort()).toEqual([1, 2]);
   expect(await publications.list({ state: 'retrying' })).toMatchObject([{ id }]);
   await publications.runNow(id).then(drained);
   expect(await cli(['show', id])).toMatchObject({ err: expect.stringContaining('has no event'), code: 1 });
@@ -181,28 +189,56 @@ it('names the event that holds a key, cuts long text, and says how many it would
   expect(calls).toEqual(['second', 'third']);
 });
 
+it('shows debounced and postponed events as delayed and with no error, and runs them now', async () => {
+  let isLimited = true;
+  const { publish, publications, drained } = await server.start([
+    listener('index', { debounce: { key: () => 'k', seconds: 3600 } }),
+    listener('partner', { key: () => 'k' }, () => isLimited && fail(new RetryLater(3600))),
+  ]);
+  for (const number of range(3)) await publish(new Parcel(number));
+  await until(() => publications.counts().then(({ pending, delayed }) => pending === 4 && delayed === 2));
+  const [postponed] = await publications.list({ listenerId: 'partner' });
+  expect(await json('show', postponed.id)).toMatchObject({
+    state: 'delayed',
+    attempts: 0,
+    errors: [],
+    dueAt: postponed.dueAt!.toISOString(),
+    event: { content: 0 },
+  });
+  isLimited = false;
+  expect(await json('run-now', '--state', 'delayed')).toEqual({ due: 2 });
+  await drained();
+  expect(calls).toEqual([2]);
+});
+
 it('pauses a listener across a restart, and says what holds each listener back', async () => {
   const limits = { globalConcurrency: 2, rateLimit: { limit: 10, perSeconds: 1 } };
-  const start = () => server.start([listener('billing', limits), listener('mail')], { workers: ['billing'] });
+  const providers = [
+    listener('billing', limits),
+    listener('mail'),
+    listener('other', true, () => calls.push('other')),
+  ];
+  const start = () => server.start(providers, { workers: ['billing', 'other'] });
   const first = await start();
   expect(await json('pause', 'billing')).toEqual({ listenerId: 'billing', paused: true });
-  await first.publish(new Parcel(1));
   await first.app.close();
-  await start();
+  const { publish } = await start();
+  await publish(new Parcel(1));
+  await until(() => calls.includes('other'));
   expect(await cli(['resume', 'biling'])).toMatchObject({
     err: expect.stringContaining('knows no listener "biling"'),
     code: 1,
   });
-  expect((await cli(['status'])).out.split('\n').slice(4)).toEqual([
+  expect((await cli(['status'])).out.split('\n').slice(5)).toEqual([
     'billing is paused. The command "resume" lets it go on.',
     'billing is limited to 2 at once.',
     'billing is limited to 10 in 1 s.',
     'Nobody works mail: each instance that has it leaves it out of "workers".',
     '',
   ]);
-  expect(calls).toEqual([]);
-  expect(await cli(['resume', 'billing'])).toEqual({ out: 'Resumed billing.\n', err: '', code: 0 });
-  await until(() => calls.length === 1);
+  expect(calls).toEqual(['other']);
+  expect(await json('resume', 'billing')).toEqual({ listenerId: 'billing', paused: false });
+  await until(() => calls.includes(1));
 });
 
 it('empties a store whole, active events too, after a warning and a yes', async () => {
@@ -234,27 +270,40 @@ it('empties a store whole, active events too, after a warning and a yes', async 
   expect(calls).toEqual(['on staging']);
 });
 
-it('lets a role that may only read run the commands that read', async () => {
-  await withFailures();
+it('lets a role that may only read run the commands that read, and see that nobody works a listener', async () => {
+  const [{ id }] = await withFailures();
+  const { publications } = await server.start([listener('billing')], { workers: false });
   await server.sql(`CREATE ROLE reader LOGIN;
     GRANT USAGE ON SCHEMA nestjs_events TO reader;
     GRANT SELECT ON ALL TABLES IN SCHEMA nestjs_events TO reader`);
   const url = server.url.replace('postgres@', 'reader@');
-  const [{ id }] = await json('failed');
-  for (const args of [['status'], ['errors'], ['list'], ['show', id], ['failed']])
+  expect(await cli(['status'], { url })).toEqual({
+    out: expect.stringContaining(
+      'Nobody works billing: each instance that has it leaves it out of "workers".',
+    ),
+    err: '',
+    code: 0,
+  });
+  for (const args of [['errors'], ['list'], ['show', id], ['failed']])
     expect(await cli(args, { url })).toEqual({ out: expect.stringContaining('billing'), err: '', code: 0 });
-  expect(await cli(['cancel', id, '--yes'], { url })).toMatchObject({ out: '', code: 1 });
-  expect(await json('status')).toMatchObject({ failed: 3 });
+  expect(await cli(['cancel', id, '--yes'], { url })).toEqual({
+    out: '',
+    err: expect.stringMatching(/permission denied/),
+    code: 1,
+  });
+  expect(await publications.counts()).toMatchObject({ failed: 3 });
 });
 
 it('migrates, or prints SQL that does', async () => {
   expect(await cli(['status'])).toMatchObject({ err: expect.stringMatching(/is missing.*migrate/), code: 1 });
-  await server.sql((await cli(['migrate', '--print'], { url: '' })).out);
-  expect((await cli(['migrate', '--print'])).out).toBe('-- The schema is up to date.\n');
-  await server.sql('DROP TABLE nestjs_events.durable_version, nestjs_events.durable_outbox');
-  const upgrade = (await cli(['migrate', '--print'])).out;
-  expect(upgrade).not.toContain('CREATE SCHEMA');
+  const whole = (await cli(['migrate', '--print'], { url: '' })).out;
+  // With only pg-boss's part, it is a store of format 1.
+  const ours = whole.indexOf('BEGIN ISOLATION LEVEL READ COMMITTED');
+  await server.sql(whole.slice(0, ours));
+  const upgrade = (await json('migrate', '--print')).sql;
+  expect(upgrade.trim()).toBe(whole.slice(ours).trim());
   await server.sql(upgrade);
+  expect((await cli(['migrate', '--print'])).out).toBe('-- The schema is up to date.\n');
   expect(await cli(['migrate', '--schema', 'other'])).toEqual({
     out: 'The schema is up to date.\n',
     err: '',
@@ -262,8 +311,21 @@ it('migrates, or prints SQL that does', async () => {
   });
   for (const schema of ['nestjs_events', 'other']) {
     const { publish, drained } = await server.start(undefined, { schema, migrate: false });
-    await publish(new Parcel(1)).then(drained);
+    await publish(new Parcel(schema)).then(drained);
   }
+  expect(calls).toEqual(['nestjs_events', 'other']);
+});
+
+it('has migrate wait for the indexes that pg-boss builds in the background', async () => {
+  await (await server.start([])).app.close();
+  await server.sql(`SET search_path = nestjs_events; UPDATE version SET bam_on = NULL;
+    INSERT INTO bam (name, version, table_name, command)
+    VALUES ('late', 48, 'job_common', 'CREATE INDEX CONCURRENTLY late ON nestjs_events.job_common (id)')`);
+  expect(await json('migrate')).toEqual({ upToDate: true });
+  const index = await server.sql(
+    `SELECT indisvalid FROM pg_index WHERE indexrelid = to_regclass('nestjs_events.late')`,
+  );
+  expect(index).toEqual([{ indisvalid: true }]);
 });
 
 it('opens an embedded store, and makes one only for migrate', async () => {
@@ -282,29 +344,35 @@ it('has help, and tells wrong usage from failure without repeating a password', 
   expect(await cli(['--help'])).toMatchObject({ out: expect.stringContaining('Exit codes'), code: 0 });
   const url = server.url.replace('postgres@', 'with_password:hunter2@');
   for (const [args, code, message] of [
-    [[], 2, 'Give one of these commands'],
     [[url], 2, 'Give one of these commands'],
     [['status', `--url=${url}`], 2, "Unknown option '--url'"],
-    [['status', '--yes'], 2, 'status does not take --yes'],
-    [['status', '--database-url='], 2, '--database-url is empty'],
     [['status', '--database-url', 'host=db password=hunter2'], 2, 'must begin with postgres://'],
-    [['discard', '--yes'], 2, 'either the ids of failed events or --listener'],
-    [['resubmit', 'billing'], 2, 'For a listener, use --listener'],
-    [['cancel', '--yes'], 2, 'either the ids of events or a filter'],
-    [
-      ['cancel', '--state', 'active'],
-      2,
-      '--state must be one of waiting, delayed, blocked, retrying, failed',
-    ],
-    [['cancel', '--event', 'a', '--event', 'b'], 2, 'takes --event once'],
-    [['run-now', '--error', 'ECONNREFUSED'], 2, '--error must be a fingerprint'],
-    [['list', '--older-than', 'a week'], 2, '--older-than must be a number of seconds'],
-    [['show'], 2, 'the id of one event'],
-    [['pause', 'a', 'b'], 2, 'the id of one listener'],
     [['status', '--database-url', url], 1, 'refuses the login'],
   ] as const) {
     const result = await cli([...args]);
     expect(result).toEqual({ out: '', err: expect.stringContaining(message), code });
     expect(result.err).not.toContain('hunter2');
+  }
+});
+
+// In this process, since a child for each would take seconds.
+it('says what is wrong with a command before it opens the store', () => {
+  for (const [args, message] of [
+    [[], 'Give one of these commands'],
+    [['status', '--yes'], 'status does not take --yes'],
+    [['status', '--database-url='], '--database-url is empty'],
+    [['discard', '--yes'], 'either the ids of failed events or --listener'],
+    [['resubmit', 'billing'], 'For a listener, use --listener'],
+    [['cancel', '--yes'], 'either the ids of events or a filter'],
+    [['cancel', '--state', 'active'], '--state must be one of waiting, delayed, blocked, retrying, failed'],
+    [['cancel', '--event', 'a', '--event', 'b'], 'takes --event once'],
+    [['run-now', '--error', 'ECONNREFUSED'], '--error must be a fingerprint'],
+    [['list', '--older-than', 'a week'], '--older-than must be a number of seconds'],
+    [['show'], 'the id of one event'],
+    [['pause', 'a', 'b'], 'the id of one listener'],
+  ] as const) {
+    const parse = () => parseInvocation([...args], { DATABASE_URL: server.url });
+    expect(parse).toThrow(UsageError);
+    expect(parse).toThrow(message);
   }
 });
