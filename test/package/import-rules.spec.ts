@@ -97,6 +97,7 @@ it('lets a plugin use another only through its ports and public types', () => {
     'durable/durable-module-options.ts',
     'durable/event-publications.ts',
     'durable/stored-events.ts',
+    'durable/retry-later.ts',
     'durable/propagation/context-propagator.ts',
   ];
   const admin = ['durable/admin/', 'durable/store/job-admin.ts'];
