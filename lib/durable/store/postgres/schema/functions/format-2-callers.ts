@@ -1,12 +1,14 @@
 import { listenerOfQueue } from '../../queue-name.js';
-import { entryFunction, innerFunction, listenerLock } from './define-function.js';
+import { entryFunction, innerFunction, jobById, listenerLock } from './define-function.js';
 
 /**
  * What an instance of format 2 calls and today's does not. Through these it gets shared bodies whole, keeps to pauses,
  * and is never handed an event that it cannot read.
  */
 export function format2Functions(schema: string): string {
-  const exchange = innerFunction(
+  // Its heartbeat may have locked the jobs that it has completed, so it waits for them. It has no listener's lock yet,
+  // and so holds up nobody else.
+  const exchange = entryFunction(
     `${schema}.durable_exchange(p_requests jsonb, p_receipt text, p_takes_suspect boolean, p_relay_limit int)
 RETURNS SETOF jsonb`,
     `
@@ -15,6 +17,10 @@ DECLARE
   v_answer jsonb;
   v_listener jsonb;
 BEGIN
+  PERFORM set_config('lock_timeout', '0', true);
+  PERFORM FROM jsonb_array_elements(p_requests) r, jsonb_each(r->'completed') AS completed(queue, jobs),
+    jsonb_to_recordset(completed.jobs) AS done(id uuid, "retryCount" int),
+    LATERAL (${jobById(schema, 'id', 'completed.queue', 'done.id', 'retry_count = done."retryCount"')} FOR UPDATE) j;
   SELECT ${schema}.durable_exchange(jsonb_build_object('format', 2, 'receipt', p_receipt, 'relayLimit', p_relay_limit,
     'takesCrashed', p_takes_suspect, 'requests', coalesce(jsonb_agg(r || jsonb_build_object(
       'needsSchedule', CASE WHEN r ? 'placements' THEN 'all' ELSE 'none' END, 'schedules', r->'placements',
