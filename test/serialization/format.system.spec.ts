@@ -1,10 +1,11 @@
 import { readFileSync } from 'node:fs';
 import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
 import fc from 'fast-check';
-import { ApplicationEvent } from 'nestjs-context-events';
+import { ApplicationEvent, NamedEvent } from 'nestjs-context-events';
 import { DurableEvent } from 'nestjs-context-events/durable';
-import { calls, gate } from '../support/app.js';
-import { bootDurable, Parcel } from '../support/durable.js';
+import { calls, expectErrors, gate } from '../support/app.js';
+import { KEEP_FINISHED } from '../support/durable-server.js';
+import { bootDurable, Parcel, until } from '../support/durable.js';
 import { Postgres, query } from '../support/postgres.js';
 
 const postgres = new Postgres();
@@ -26,6 +27,7 @@ class Money {
 async function start(durable: object = { retries: 0 }) {
   const url = await postgres.database();
   const parts = await bootDurable({ connectionString: url, maxEventBytes: 20_000 });
+  await query(url, KEEP_FINISHED);
   let arrival = gate<any>();
   parts.multicaster.on([Parcel, Money], (event) => (calls.push(event), arrival.open(event)), {
     durable,
@@ -37,6 +39,12 @@ async function start(durable: object = { retries: 0 }) {
     return arrival.passed;
   }
   return { ...parts, url, roundTrip };
+}
+
+function fixture(format: number) {
+  return JSON.parse(
+    readFileSync(new URL(`../fixtures/stored-format-${format}.json`, import.meta.url), 'utf8'),
+  );
 }
 
 function everything() {
@@ -56,12 +64,13 @@ function everything() {
 
 describe('the listener gets', () => {
   it('an instance of the published subclass, unchanged, with the context as its source', async () => {
-    const { roundTrip, context, url } = await start();
+    const { roundTrip, context, url, drained } = await start();
     expect(await roundTrip(everything())).toStrictEqual(everything());
     const express = await roundTrip(new Express('tea'));
     expect([express.label, express.source === context]).toEqual(['express tea', true]);
     expect(await roundTrip(new Money(1n))).toStrictEqual(new Money(1n));
-    const stored = JSON.stringify(await query(url, 'SELECT data FROM nestjs_events.job'));
+    await drained();
+    const stored = JSON.stringify(await query(url, 'SELECT data FROM finished'));
     expect(stored).toContain('test.express');
     expect(stored).not.toContain('the source');
   });
@@ -135,9 +144,7 @@ it('rejects the publish of what would not come back the same, and names the fiel
 });
 
 describe('stored format 1', () => {
-  const pinned = JSON.parse(
-    readFileSync(new URL('../fixtures/stored-format-1.json', import.meta.url), 'utf8'),
-  );
+  const pinned = fixture(1);
 
   async function deliver(...jobs: object[]) {
     const parts = await start();
@@ -154,9 +161,10 @@ describe('stored format 1', () => {
   }
 
   it('is what is written', async () => {
-    const { roundTrip, url } = await start({ key: () => 'customer-1' });
+    const { roundTrip, url, drained } = await start({ key: () => 'customer-1' });
     await roundTrip(everything());
-    const [written] = await query(url, 'SELECT name, singleton_key, data FROM nestjs_events.job');
+    await drained();
+    const [written] = await query(url, 'SELECT name, singleton_key, data FROM finished');
     expect(written).toEqual(pinned);
   });
 
@@ -165,6 +173,7 @@ describe('stored format 1', () => {
   });
 
   it('pollutes no prototype and builds no unregistered class, whatever a job holds', async () => {
+    expectErrors(/billing é/);
     const job = (body: string, v = 1) => ({ v, event: 'test.parcel', body });
     const { delivered, publications } = await deliver(
       job('[["Instance",1],{"@class":2,"__proto__":3},"test.parcel",{"polluted":4},true]'),
@@ -175,14 +184,64 @@ describe('stored format 1', () => {
       job('[["Instance",1],{"@class":2},"test.express"]'),
       job('[{"content":1},1]'),
       job('not JSON'),
-      job(pinned.data.body, 3),
+      job(pinned.data.body, 4),
       {},
     );
     expect(delivered).toEqual([]);
     const failures = await publications.failed();
     expect(failures).toHaveLength(8);
-    expect(failures.map(({ error }) => error)).toContainEqual(expect.stringContaining('stored format 3'));
+    expect(failures.map(({ error }) => error)).toContainEqual(expect.stringContaining('stored format 4'));
     for (const type of [Object, ApplicationEvent, Parcel])
       expect(type.prototype).not.toHaveProperty('polluted');
+  });
+});
+
+describe('stored format 3', () => {
+  const pinned = fixture(3);
+  const payload = { price: new Money(120n), at: new Date(1e12), notes: 'long '.repeat(400) };
+  const errorOf = (attempt: number) => ({ message: `Declined ${attempt}`, stack: `at till ${attempt}` });
+
+  async function listen(hear: (payload: unknown, delivery: { attempt: number }) => unknown) {
+    const url = await postgres.database();
+    const parts = await bootDurable({ connectionString: url });
+    const durable = { retries: 2, retryDelaySeconds: 0 };
+    parts.multicaster.on('order.*', hear, { id: 'billing', durable });
+    return { ...parts, url };
+  }
+
+  it('is what is written for a named event with a large body that has failed three times', async () => {
+    expectErrors(/Declined/);
+    const { publish, publications, url } = await listen((_, { attempt }) => {
+      throw Object.assign(new Error(), errorOf(attempt));
+    });
+    await publish(new NamedEvent('order.placed', payload));
+    await until(async () => (await publications.counts()).failed === 1);
+    const [job] = await query(url, 'SELECT id, name, data, group_id, output FROM nestjs_events.job');
+    const [body] = await query(url, 'SELECT id, body FROM nestjs_events.durable_body');
+    const written = JSON.stringify({ job, body })
+      .replaceAll(job.id, pinned.job.id)
+      .replace(/\d{4}-\d\d-\d\dT[\d:.]+[+-][\d:]+/g, pinned.job.output.at);
+    expect(JSON.parse(written)).toEqual(pinned);
+  });
+
+  it('is read', async () => {
+    const arrival = gate<unknown>();
+    const { publications, url } = await listen((heard) => arrival.open(heard));
+    await until(async () => (await query(url, 'SELECT FROM nestjs_events.queue')).length > 0);
+    const { id, name, data, group_id, output } = pinned.job;
+    await query(
+      url,
+      `WITH body AS (INSERT INTO nestjs_events.durable_body VALUES ($6, $7))
+       INSERT INTO nestjs_events.job (id, name, data, group_id, output, state, retry_count, retry_limit, started_on,
+         heartbeat_on, completed_on) VALUES ($1, $2, $3, $4, $5, 'failed', 2, 2, now(), now(), now())`,
+      [id, name, data, group_id, output, pinned.body.id, pinned.body.body],
+    );
+    expect(await publications.get(id)).toMatchObject({
+      eventName: 'order.placed',
+      attempts: 3,
+      errors: [1, 2, 3].map((attempt) => ({ attempt, at: new Date(output.at), ...errorOf(attempt) })),
+    });
+    expect(await publications.runNow({ error: output.fingerprint })).toBe(1);
+    expect(await arrival.passed).toStrictEqual(payload);
   });
 });
