@@ -102,7 +102,7 @@ export function useReleases() {
     dataDir: () => join(folder, 'data'),
     began: (listener: string, number: number) =>
       until(() => notes(listener, 'began').some(({ order }) => order.number === number)),
-    async gets(listener: string, count: number, by?: string) {
+    async gets(this: void, listener: string, count: number, by?: string) {
       await until(() => got(listener, by).length >= count).catch(() => {
         expect({ [listener]: got(listener, by).length }).toEqual({ [listener]: count });
       });
