@@ -1,7 +1,9 @@
-import { EVENT_LISTENER_METADATA } from '@nestjs/event-emitter';
 import { anyMatches } from '../events/pattern-set.js';
 import type { Listener } from '../listeners/listener.js';
 import { chainOfClass, findProperty } from '../support/reflection.js';
+
+/** The key of `@OnEvent`'s metadata. Version 3 of the emitter does not export it. */
+const EVENT_LISTENER_METADATA = 'EVENT_LISTENER_METADATA';
 
 /** Throws for a method that both decorators give the same name: the bridge would call it once for each. */
 export function refuseDoubleListener({ id, patterns, declaredIn, key }: Listener): void {

@@ -2,7 +2,7 @@ import { describe, expect, it } from '@jest/globals';
 import { fromKnex } from 'pg-boss';
 import pg from 'pg';
 import { DataSource, EntitySchema } from 'typeorm';
-import { calls, errors, fail, warnings } from '../support/app.js';
+import { calls, errors, expectErrors, fail, warnings } from '../support/app.js';
 import { useServer } from '../support/durable-server.js';
 import { listener, range, Parcel } from '../support/durable.js';
 import { libraries } from '../support/libraries.js';
@@ -31,6 +31,7 @@ describe.each(names)('a transaction of %s, with no option,', (name) => {
   });
 
   it('writes exactly once with markHandled, though attempts fail before and after the commit', async () => {
+    expectErrors(/(before|after) the commit/);
     const library = await connect(name);
     await sql('CREATE TABLE invoices (attempt int)');
     async function handle(_, delivery) {
