@@ -16,6 +16,7 @@ const MAIN = `
 import { NestFactory } from '@nestjs/core';
 import { recordEvents } from 'nestjs-context-events/testing';
 import { AppModule } from './app.module.js';
+import { printWhatThePageServes } from './page.js';
 import { OrdersController } from './orders.controller.js';
 
 async function main() {
@@ -23,6 +24,7 @@ async function main() {
   await app.get(OrdersController).place('o-1');
   await recordEvents(app).settled({ timeoutMs: 60_000 });
   await app.close();
+  await printWhatThePageServes();
 }
 main().catch((error: Error) => console.log(error.message));
 `;
@@ -39,6 +41,16 @@ function followTutorial(app, type) {
   }
   write('test/app.e2e-spec.ts', diff[1] + test);
   write('src/main.ts', MAIN);
+  write('src/page.ts', readFileSync('test/dashboard/bundled-main.ts', 'utf8'));
+}
+
+function bundle(app) {
+  const command = ['nest', 'build', '-b', 'rspack', '--bundle-dependencies'];
+  const { status, stdout, stderr } = spawnSync('npx', command, { cwd: app, encoding: 'utf8' });
+  const report = stdout + stderr;
+  console.log(report);
+  assert.equal(status, 0, 'The bundler failed.');
+  assert(!report.includes('nestjs-context-events'), 'The bundler has a warning about this package.');
 }
 
 async function check(type, oldPgBoss, postgres) {
@@ -81,7 +93,7 @@ async function check(type, oldPgBoss, postgres) {
   install('pg-boss@12', 'pg');
   for (const name of ['drizzle-orm', '@electric-sql/pglite'])
     assert(!existsSync(join(app, 'node_modules', name)), name);
-  run(app, 'npx', 'nest', 'build', '-b', 'rspack', '--bundle-dependencies');
+  bundle(app);
   // Where no node_modules can make up for what the bundle lacks.
   const deployed = join(scratch, `${type}-deployed`);
   cpSync(join(app, 'dist'), deployed, { recursive: true });
@@ -94,10 +106,10 @@ async function check(type, oldPgBoss, postgres) {
     encoding: 'utf8',
     timeout: 120_000,
   });
-  assert.equal(stdout, 'Invoiced o-1\n', stdout + stderr);
+  assert.equal(stdout, 'Invoiced o-1\ntext/html text/css text/javascript image/svg+xml\n', stdout + stderr);
   assert.match(output(app, 'npx', 'nestjs-context-events', 'status'), /billing\.invoice +0 +0 +0/);
   delete process.env.DATABASE_URL;
-  console.log(`ok: the tutorial and a full bundle, in a new ${type} app`);
+  console.log(`ok: the tutorial, and a full bundle with the dashboard, in a new ${type} app`);
 }
 
 const postgres = await new Postgres().create();

@@ -1,10 +1,10 @@
-// The main file of an app that is bundled, and then run with no node_modules. It prints what the page served.
+// scripts/test-nest-cli.js puts this into an app that is bundled, and then run with no node_modules.
 import { NestFactory } from '@nestjs/core';
 import { EventsModule } from 'nestjs-context-events';
 import { EventsDashboardModule } from 'nestjs-context-events/dashboard';
 import { DurableEventsModule } from 'nestjs-context-events/durable';
 
-async function main(): Promise<void> {
+export async function printWhatThePageServes(): Promise<void> {
   const imports = [
     EventsModule.forRoot(),
     DurableEventsModule.forRoot({ connectionString: process.env.DATABASE_URL }),
@@ -21,5 +21,3 @@ async function main(): Promise<void> {
   console.log(types.join(' '));
   await app.close();
 }
-
-void main();
