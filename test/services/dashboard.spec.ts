@@ -179,13 +179,17 @@ describe('every page', () => {
     return { ...served, failed, blocked };
   }
 
-  it.each<[string, BrowserContextOptions]>([
-    ['light', {}],
-    ['dark', { colorScheme: 'dark' }],
-    ['on a phone', { viewport: { width: 320, height: 640 } }],
-  ])('fits the window and has no finding from axe-core: %s', async (_, options) => {
+  const DESKTOP = { width: 1280, height: 720 };
+  // Only colours change in the dark, and axe-core is slow.
+  const LOOKS = [
+    { colorScheme: 'light', size: DESKTOP, rules: {} },
+    { colorScheme: 'dark', size: DESKTOP, rules: { runOnly: ['color-contrast', 'link-in-text-block'] } },
+    { colorScheme: 'light', size: { width: 320, height: 640 }, rules: {} },
+  ] as const;
+
+  it('fits the window and has no finding from axe-core: light, dark and on a phone', async () => {
     const { origin, failed, blocked } = await serveTrouble();
-    const page = await newPage(options);
+    const page = await newPage();
     const addresses = [
       'listeners?did=pause&subject=paused',
       'errors',
@@ -200,12 +204,18 @@ describe('every page', () => {
     for (const address of addresses) {
       await page.goto(`${origin}/events/${address}`);
       await page.evaluate(axe);
-      const found = await page.evaluate(`axe.run({ preload: false }).then(({ violations }) => ({
-        violations: violations.map(({ id, nodes }) => id + ': ' + nodes[0].html),
-        overflow: document.documentElement.scrollWidth - document.documentElement.clientWidth,
-        strangers: document.querySelectorAll('main img').length,
-      }))`);
-      expect([address, found]).toEqual([address, { violations: [], overflow: 0, strangers: 0 }]);
+      for (const { colorScheme, size, rules } of LOOKS) {
+        await page.emulateMedia({ colorScheme });
+        await page.setViewportSize(size);
+        const options = JSON.stringify({ preload: false, resultTypes: ['violations'], ...rules });
+        const found = await page.evaluate(`axe.run(${options}).then(({ violations }) => ({
+          violations: violations.map(({ id, nodes }) => id + ': ' + nodes[0].html),
+          overflow: document.documentElement.scrollWidth - document.documentElement.clientWidth,
+          strangers: document.querySelectorAll('main img').length,
+        }))`);
+        const where = `${address}, ${colorScheme}, ${size.width} px`;
+        expect([where, found]).toEqual([where, { violations: [], overflow: 0, strangers: 0 }]);
+      }
     }
   });
 
