@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { describe, expect, it } from '@jest/globals';
-import { TransactionPhase } from 'nestjs-context-events';
+import { NamedEvent, OnApplicationEvent, TransactionPhase } from 'nestjs-context-events';
 import { errors, fail, gate, Ping } from '../support/app.js';
 import { listener, range } from '../support/durable.js';
 import { serve } from './serve.js';
@@ -21,7 +21,7 @@ describe('the listeners', () => {
     const page = await get('listeners');
     expect(page.text).toContain('2 of 3 listeners need a look. Failed 1 Retrying 0 Blocked 2 Waiting 3');
     expect(page.rows).toEqual([
-      expect.stringMatching(/^c\.stuck Failing 1 event ran out of retries\. See why 1 2 .*Pause$/),
+      expect.stringMatching(/^c\.stuck Failing 1 event will not be tried again\. See why 1 2 .*Pause$/),
       expect.stringMatching(/^b\.paused Paused .* 3 .*Resume$/),
       'a.fine 1 2 at once 1,000 in 60 s Pause',
     ]);
@@ -191,6 +191,25 @@ describe('the map', () => {
       ['Parcel', 'billing', 'durable'],
       ['Ping', 'stock', 'in line · conditional', 'mailer', 'after commit'],
     ]);
+  });
+});
+
+describe('a named event', () => {
+  it('is in the list, on a page of its own and on the map, and redact gets it whole', async () => {
+    class Mailer {
+      @OnApplicationEvent('order.*', { id: 'mail', durable: { retries: 0 } }) send() {
+        fail('Down');
+      }
+    }
+    const { get, publish, reach } = await serve({
+      providers: [Mailer],
+      dashboard: { redact: (event) => event instanceof NamedEvent && event.payload },
+    });
+    await publish(new NamedEvent('order.placed', { total: 12 }));
+    const [{ id }] = await reach('failed', 1);
+    const list = await get('events?eventName=order.placed');
+    expect((await list.click(id.slice(-8))).rows).toEqual(['total number 12']);
+    expect((await get('map')).text).toContain('order.* mail mail durable');
   });
 });
 

@@ -63,6 +63,7 @@ main { padding-block: 1.5rem 3rem; }
 .empty { display: grid; gap: 0.4rem; padding: 3rem 1.25rem; text-align: center; }
 .empty p { color: var(--muted); }
 .badge { display: inline-block; padding: 0.1rem 0.55rem; border-radius: 1rem; background: var(--wash, var(--plain-wash)); color: var(--tone, var(--muted)); font-size: 0.75rem; font-weight: 600; white-space: nowrap; }
+.intro .badge { margin-right: 0.25rem; border: 1px solid color-mix(in srgb, currentColor 25%, transparent); }
 .name { display: flex; flex-wrap: wrap; align-items: baseline; gap: 0.1rem 0.5rem; font-weight: 600; }
 .name a:not(.id) { color: inherit; }
 .facts { display: flex; flex-wrap: wrap; gap: 0.75rem 2.5rem; }
@@ -84,8 +85,11 @@ dt, th, .filters label, .tile span { color: var(--muted); font-size: 0.75rem; fo
 .rows :where(tr > :first-child) { padding-left: 1rem; }
 .rows :where(tr > :last-child) { padding-right: 1rem; }
 .rows :where(.lead) { min-width: 14rem; }
-.rows :where(.text) { min-width: 9rem; }
+.wide :where(.text) { min-width: 9rem; }
+.narrow { table-layout: fixed; }
+.narrow th:nth-child(2):not(:last-child) { width: 26%; }
 .rows .number, .rows .buttons { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums; }
+.rows :where(.number + :not(.number)) { padding-left: 1.25rem; }
 .rows td:empty::after { content: '–' / ''; color: var(--edge); }
 .rows td > a:not(.id, :hover), .name a:not(.id, :hover) { text-decoration: none; }
 .rows .button { min-height: 1.75rem; padding-block: 0; font-size: 0.8125rem; }
@@ -98,6 +102,7 @@ dt, th, .filters label, .tile span { color: var(--muted); font-size: 0.75rem; fo
 .tile strong { font-size: 1.625rem; line-height: 1.3; font-variant-numeric: tabular-nums; }
 .group { display: flex; align-items: center; justify-content: space-between; gap: 0.75rem 2rem; padding: 1rem; }
 .group h2 { margin-bottom: 0.35rem; font-size: 0.875rem; font-weight: 600; }
+.group .hint { display: flex; flex-wrap: wrap; gap: 0.15rem 1.25rem; }
 .group .buttons { flex: none; }
 .filters { display: flex; flex-wrap: wrap; align-items: end; gap: 0.75rem; padding: 0.85rem 1rem 1rem; }
 .filters > :not(.buttons) { display: grid; flex: 1 1 8rem; gap: 0.2rem; }
@@ -126,19 +131,19 @@ pre { margin-top: 0.4rem; padding: 0.75rem; border-radius: 7px; background: var(
   .tiles { grid-template-columns: repeat(3, minmax(0, 1fr)); gap: 0.5rem; }
   .tile { padding: 0.5rem 0.75rem; }
   .tile strong { font-size: 1.125rem; }
-  .rows, .rows tbody { display: block; }
-  .rows thead, .rows td:empty { display: none; }
-  .rows tbody tr { position: relative; display: flex; flex-wrap: wrap; gap: 0.5rem 1.25rem; padding: 0.85rem 1rem; }
-  .rows tr + tr { border-top: 1px solid var(--line); }
-  .rows td { min-width: 0; padding: 0; border: 0; }
-  .rows td:not(.lead, .buttons)::before { content: attr(data-title); display: block; color: var(--muted); font-size: 0.75rem; }
-  .rows .lead { width: 100%; }
-  .rows .number { text-align: left; }
-  .rows .buttons { position: absolute; top: 0.85rem; right: 1rem; }
-  .rows tr:has(.buttons) .lead { min-height: 2rem; padding-right: 5.5rem; }
+  .wide, .wide tbody { display: block; }
+  .wide thead, .wide td:empty { display: none; }
+  .wide tbody tr { position: relative; display: flex; flex-wrap: wrap; gap: 0.5rem 1.25rem; padding: 0.85rem 1rem; }
+  .wide tr + tr { border-top: 1px solid var(--line); }
+  .wide td { min-width: 0; padding: 0; border: 0; }
+  .wide td:not(.lead, .buttons)::before { content: attr(data-title); display: block; color: var(--muted); font-size: 0.75rem; }
+  .wide .lead { width: 100%; }
+  .wide .number { text-align: left; }
+  .wide .buttons { position: absolute; top: 0.85rem; right: 1rem; }
+  .wide tr:has(.buttons) .lead { min-height: 2rem; padding-right: 5.5rem; }
   .count { padding-block: 0; }
   .button { min-height: 2.5rem; }
-  .rows .button { min-height: 2.25rem; }
+  .wide .button { min-height: 2.25rem; }
 }
 @media (max-width: 40rem) {
   .top nav { order: 2; width: 100%; }

@@ -46,9 +46,11 @@ function groupCard(group: ErrorGroup, filter: EventFilter, mayAct: boolean): Htm
     <div>
       <h2 class="message">${errorText(group.message, 400)}</h2>
       <p class="hint">
-        <a href="${addressOf('events', target)}"><strong>${counted(group.count, 'event')}</strong></a>
-        of ${listenerLink(group.listenerId)} ·
-        <span class="unbroken">first ${time(group.firstAt)}, last ${time(group.lastAt)}</span>
+        <span>
+          <a href="${addressOf('events', target)}"><strong>${counted(group.count, 'event')}</strong></a>
+          of ${listenerLink(group.listenerId)}
+        </span>
+        <span>First ${time(group.firstAt)}, last ${time(group.lastAt)}</span>
       </p>
     </div>
     ${mayAct && html`<div class="buttons">${runNowButton(target, here)}${cancelButton(target, here)}</div>`}

@@ -22,7 +22,7 @@ const TROUBLES: readonly Trouble[] = [
     tone: 'bad',
     affects: ({ failed }) => failed > 0,
     explain: (listener) =>
-      html`${counted(listener.failed, 'event')} ran out of retries. ${errorsLink(listener)}`,
+      html`${counted(listener.failed, 'event')} will not be tried again. ${errorsLink(listener)}`,
   },
   {
     label: 'Retrying',

@@ -62,12 +62,13 @@ export interface Column<Row> {
   readonly cell: (row: Row) => Content;
 }
 
-/** On a phone each row becomes a card, whose cells show their `data-title`. */
+/** On a phone each row of a table with a lead column becomes a card, whose cells show their `data-title`. */
 export function table<Row>(columns: readonly Column<Row>[], rows: readonly Row[]): Html {
+  const hasLead = columns.some(({ kind }) => kind === 'lead');
   const titles = columns.map(({ title, kind }) => html`<th scope="col" class="${kind}">${title}</th>`);
   const cellsOf = (row: Row): Html[] =>
     columns.map(({ title, kind, cell }) => html`<td class="${kind}" data-title="${title}">${cell(row)}</td>`);
-  return html`<table class="card rows">
+  return html`<table class="card rows ${hasLead ? 'wide' : 'narrow'}">
     <thead>
       <tr>
         ${titles}
