@@ -36,7 +36,11 @@ async function invoicesSent(): Promise<boolean> {
 }
 
 if (isServing) {
-  console.log(`The failures above are staged. Mend them at ${await stageTrouble(app)}`);
+  // The staged failures would fill the terminal with stacks. What is done on the page is worth a line.
+  app.useLogger([]);
+  const page = await stageTrouble(app);
+  app.useLogger(['error', 'warn', 'log']);
+  console.log(`Some deliveries have failed on purpose. Mend them at ${page}`);
   console.log(`Try: curl ${url} -H 'content-type: application/json' -d '{"item":"tea","quantity":2}'`);
   console.log('Ctrl-C shuts the shop down.');
 } else {
