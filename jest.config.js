@@ -22,7 +22,7 @@ const specs = readdirSync(new URL('test', import.meta.url), { recursive: true })
 );
 const folders = new Set(specs.map((path) => path.split(/[\\/]/)[0]));
 
-// These need RabbitMQ and PgBouncer installed, so only "npm run test:services" runs them.
+// These need programs installed, so only "npm run test:services" runs them.
 const isSelected = (folder) => (folder === 'services') === Boolean(process.env.SERVICES);
 
 export default {

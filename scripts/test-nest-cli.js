@@ -90,7 +90,7 @@ async function check(type, oldPgBoss, postgres) {
     /pg-boss, which is older than 12.40. Run: npm install pg-boss/,
   );
 
-  install('pg-boss@12', 'pg');
+  install('pg-boss@~12.40', 'pg');
   for (const name of ['drizzle-orm', '@electric-sql/pglite'])
     assert(!existsSync(join(app, 'node_modules', name)), name);
   bundle(app);

@@ -57,7 +57,7 @@ const sources = {
 };
 const expected = (durable) => `reserved o-1\nmailed o-1\n${durable}\n`;
 const missing = (name) =>
-  `DurableEventsModule needs the package ${name}. Run: npm install pg-boss@12 @electric-sql/pglite@0.6`;
+  `DurableEventsModule needs the package ${name}. Run: npm install pg-boss@~12.40 @electric-sql/pglite@0.6`;
 const needsFlag =
   "DurableEventsModule cannot import ES modules here. Use withInMemoryStore() from 'nestjs-context-events/testing', " +
   'or run Jest with NODE_OPTIONS=--experimental-vm-modules.';
@@ -159,7 +159,7 @@ for (const { nest, type, swcModule, tools, resolutions } of apps) {
     runJest(needsFlag);
     console.log(`ok: Nest ${nest}, ${type}, from ${source === tarball ? 'the tarball' : 'git'}`);
   }
-  run(app, 'npm', 'install', 'pg-boss@12');
+  run(app, 'npm', 'install', 'pg-boss@~12.40');
   runMain(missing('@electric-sql/pglite'));
   run(app, 'npm', 'install', '@electric-sql/pglite@0.6');
   runMain('opened');

@@ -3,7 +3,8 @@ import { clearInterval, setInterval } from 'node:timers';
 import type { Cluster, Presence, Subscription } from '../event-store.js';
 import { INSTANCE_LEASE_SECONDS } from '../../timings.js';
 import { secondsAgo, type StoreSql } from './store-sql.js';
-import { escapeListenerId, ourQueues, unescapeListenerId } from './queue-name.js';
+import { escapeListenerId, unescapeListenerId } from '../listener-id.js';
+import { ourQueues } from './queue-name.js';
 import type { StoreUpkeep } from './store-upkeep.js';
 import type { WakeChannel } from './connection/wake-channel.js';
 

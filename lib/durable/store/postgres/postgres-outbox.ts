@@ -3,7 +3,7 @@ import type { OpenTransaction } from '../../../transactions/transaction-port.js'
 import type { Outbox, OutboxRow, StoreTransaction } from '../event-store.js';
 import type { SqlExecutor } from '../../../orms/sql-executor.js';
 import { type Database, withEncodingAdvice } from './connection/database.js';
-import { escapeListenerId } from './queue-name.js';
+import { escapeListenerId } from '../listener-id.js';
 import { shareBodies } from './shared-bodies.js';
 import { BEGAN, type TransactionConnector } from './connection/transaction-connector.js';
 import { WriteBatcher } from './write-batcher.js';

@@ -1,5 +1,3 @@
-export { escapeListenerId, unescapeListenerId } from '../listener-id.js';
-
 // Each listener has a queue. pg-boss fixes a queue's policy for good, so events with keys have one of their own.
 // An `everyInstance` listener has such a pair on each instance.
 

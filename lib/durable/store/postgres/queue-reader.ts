@@ -1,6 +1,7 @@
 import type { ExchangeResult, JobRequest } from '../event-store.js';
 import type { Request, Service } from './exchange-messages.js';
-import { escapeListenerId, INSTANCE_MARK } from './queue-name.js';
+import { escapeListenerId } from '../listener-id.js';
+import { INSTANCE_MARK } from './queue-name.js';
 
 /** A job can turn up behind the cursor, so the queue is read from its head this often. */
 const FROM_HEAD_MS = 250;

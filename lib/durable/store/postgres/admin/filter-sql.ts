@@ -2,7 +2,8 @@ import type { EventState } from '../../../stored-events.js';
 import type { JobFilter } from '../../job-admin.js';
 import { forJsonb } from '../../jsonb-text.js';
 import { ERRED, FAILED, LATEST_ERROR, PARKED, PUBLISHED_AT } from '../job-sql.js';
-import { escapeListenerId, OUR_JOB, ourQueues } from '../queue-name.js';
+import { escapeListenerId } from '../../listener-id.js';
+import { OUR_JOB, ourQueues } from '../queue-name.js';
 
 /** Each is written so that an index can serve it. */
 export const JOB_STATES: Readonly<Record<EventState, string>> = {

@@ -11,7 +11,8 @@ import {
   waitingOfKey,
   wholeData,
 } from '../job-sql.js';
-import { ourQueues, unescapeListenerId } from '../queue-name.js';
+import { unescapeListenerId } from '../../listener-id.js';
+import { ourQueues } from '../queue-name.js';
 import { secondsAgo, type StoreSql } from '../store-sql.js';
 import { FilterSql, fingerprintOf, JOB_STATES, ROW_DUE_AT } from './filter-sql.js';
 

@@ -3,11 +3,12 @@ import { mkdir, readdir, rename, rm, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import type { PGlite } from '@electric-sql/pglite' with { 'resolution-mode': 'import' };
 import { logInfo, logWarning } from '../../../../support/log.js';
+import { KNOWN_PG_BOSS } from '../pg-boss-facts.js';
 import type { Database } from './database.js';
 import { lockFolder } from './folder-lock.js';
 import { loadPackage } from './load-package.js';
 
-export const EMBEDDED_PEERS = 'pg-boss@12 @electric-sql/pglite@0.6';
+export const EMBEDDED_PEERS = `pg-boss@${KNOWN_PG_BOSS.range} @electric-sql/pglite@0.6`;
 /** That of PGlite 0.6. No PostgreSQL opens the files of another major version. */
 const POSTGRES_MAJOR = 19;
 

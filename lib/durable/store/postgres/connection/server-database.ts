@@ -1,6 +1,7 @@
 import type { Client, ClientConfig, Pool, PoolClient, PoolConfig, QueryResult, types } from 'pg';
 import { withTimeLimit } from '../../../../support/time-limit.js';
 import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
+import { KNOWN_PG_BOSS } from '../pg-boss-facts.js';
 import { keepCancelling } from './cancel-statement.js';
 import { connectionSettings } from './connection-settings.js';
 import { type Database, DatabaseTimeoutError, withEncodingAdvice } from './database.js';
@@ -9,7 +10,7 @@ import { onPrimary } from './on-primary.js';
 import { ownTypeParsers } from './type-parsers.js';
 
 /** With the version, since on Node 20 npm would choose pg-boss 10 by its `engines`. */
-export const SERVER_PEERS = 'pg-boss@12 pg';
+export const SERVER_PEERS = `pg-boss@${KNOWN_PG_BOSS.range} pg`;
 
 /** After its timeout, a caller waits this long to hear whether the statement was cancelled or has just committed. */
 const VERDICT_MS = 1000;
