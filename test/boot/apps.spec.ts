@@ -12,7 +12,7 @@ import {
   OnApplicationEvent,
   runApplication,
 } from 'nestjs-context-events';
-import { calls, closeLater, errors, fail, logger, nameOf } from '../support/app.js';
+import { calls, closeLater, errors, expectErrors, fail, logger, nameOf } from '../support/app.js';
 
 class Recorder {
   readonly heard: string[] = [];
@@ -111,6 +111,7 @@ describe('runApplication', () => {
   });
 
   it('publishes Failed, closes the app and rethrows when the port is taken', async () => {
+    expectErrors(/EADDRINUSE/);
     const taken = createServer();
     await new Promise<void>((resolve) => taken.listen(0, '127.0.0.1', resolve));
     const [given, provider] = [new Recorder(), new Recorder()];
@@ -134,6 +135,7 @@ describe('runApplication', () => {
       [...early, 'ApplicationFailed'],
     ],
   ])('publishes Failed and rethrows when a %s throws', async (where, provider, expected) => {
+    expectErrors(/^Error: broken/);
     const given = new Recorder();
     const create = () =>
       NestFactory.create(root(new Recorder(), { provide: 'broken', ...provider }), options);

@@ -196,7 +196,11 @@ it('shows debounced and postponed events as delayed and with no error, and runs 
     listener('partner', { key: () => 'k' }, () => isLimited && fail(new RetryLater(3600))),
   ]);
   for (const number of range(3)) await publish(new Parcel(number));
-  await until(() => publications.counts().then(({ pending, delayed }) => pending === 4 && delayed === 2));
+  await until(() =>
+    publications
+      .counts()
+      .then(({ pending, delayed, active }) => pending === 4 && delayed === 2 && active === 0),
+  );
   const [postponed] = await publications.list({ listenerId: 'partner' });
   expect(await json('show', postponed.id)).toMatchObject({
     state: 'delayed',

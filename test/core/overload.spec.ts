@@ -2,7 +2,7 @@ import { readFile } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, it, jest } from '@jest/globals';
 import { ContextClosedEvent } from 'nestjs-context-events';
-import { boot, calls, compile, errors, gate, Ping, Pong, turn } from '../support/app.js';
+import { boot, calls, compile, errors, expectErrors, gate, Ping, Pong, turn } from '../support/app.js';
 
 it('shows the cycle, and allows exactly maxDepth', async () => {
   const { multicaster, publish } = await boot({ options: { maxDepth: 9 } });
@@ -81,6 +81,7 @@ it('says how many events really are in delivery while a class is cut off', async
 
 it('accounts in the log for every refusal of a flood', async () => {
   const { multicaster, publisher } = await boot({ options: { maxPendingEvents: 10 } });
+  expectErrors(/Cannot publish Ping: 10 events are in delivery/);
   multicaster.on(Ping, () => turn().then(() => calls.push('heard')));
   for (let count = 0; count < 1000; count++) publisher.publishAndForget(new Ping());
   await multicaster.whenIdle().then(turn);

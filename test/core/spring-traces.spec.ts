@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { expect, it } from '@jest/globals';
 import { ApplicationEvent, EventTransactions, OnApplicationEvent } from 'nestjs-context-events';
-import { boot, BUSY, calls, nameOf } from '../support/app.js';
+import { boot, BUSY, calls, expectErrors, nameOf } from '../support/app.js';
 
 // Generated set-ups, each with the calls that Spring Framework 4.3.30 made for it.
 const setups: any[] = JSON.parse(
@@ -62,6 +62,9 @@ async function transaction(work) {
 it.each(setups.flatMap((setup) => ['the loop', 'compiled plans'].map((way) => [setup.name, way, setup])))(
   'makes the calls that Spring made in %s, through %s',
   async (_, way, setup) => {
+    // What a listener throws after the transaction has ended reaches no publisher.
+    for (const { id, phase } of setup.listeners)
+      if (phase) expectErrors(new RegExp(`failed on \\w+: ${id}\\n`));
     const classes = eventClasses(setup.events);
     const make = (name, value) => Object.assign(new classes[name]({}), { value });
     async function start(inParent, options) {

@@ -2,7 +2,7 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
-import { calls, errors, fail } from '../support/app.js';
+import { calls, errors, expectErrors, fail } from '../support/app.js';
 import { startChild } from '../support/child.js';
 import { KEEP_FINISHED } from '../support/durable-server.js';
 import { bootDurable, Parcel, until } from '../support/durable.js';
@@ -150,6 +150,7 @@ describe('the embedded store', () => {
     'stores after the commit, keeps keys in order, lists failures, and frees its folder at close',
     async () => {
       const { app, multicaster, transactions, publish, publications, drained } = await bootDurable(store);
+      expectErrors(/a failed on Parcel: broken/);
       const handle = ({ content }) => (content === 'bad' ? fail('broken') : calls.push(content));
       multicaster.on(Parcel, handle, {
         id: 'a',

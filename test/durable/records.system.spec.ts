@@ -1,7 +1,7 @@
 // What the store keeps for a time: delayed events, and the records of markHandled and idempotencyKey.
 import { once } from 'node:events';
 import { describe, expect, it } from '@jest/globals';
-import { calls, fail } from '../support/app.js';
+import { calls, expectErrors, fail } from '../support/app.js';
 import { useServer } from '../support/durable-server.js';
 import { listener, Parcel, range, until } from '../support/durable.js';
 
@@ -11,6 +11,7 @@ const { start, sql, connect } = server;
 const sweep = async () => (await start([])).app.close();
 
 it('runs a delayed event after a restart, not before its time and within two seconds of it', async () => {
+  expectErrors(/a failed on Parcel: listed/);
   const providers = [
     listener('a', { delaySeconds: ({ content }) => content, retries: 0 }, () => fail('listed')),
   ];
@@ -35,6 +36,7 @@ describe('the record of markHandled', () => {
 
   it('stays for as long as its event can be resubmitted, and a day longer', async () => {
     const { open } = await connect();
+    expectErrors(/a failed on Parcel: after the commit/);
     async function handle(_, delivery) {
       calls.push(await transactions.run(open, () => publications.markHandled(delivery)));
       if (delivery.attempt === 1) fail('after the commit');
@@ -58,6 +60,7 @@ describe('the record of markHandled', () => {
 
   it('is refused to an attempt that has timed out', async () => {
     const { open } = await connect();
+    expectErrors(/a failed on Parcel: The attempt took over 1 s/);
     const handle = (_, delivery) =>
       once(delivery.signal, 'abort')
         .then(() => transactions.run(open, () => publications.markHandled(delivery)))

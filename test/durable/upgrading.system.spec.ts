@@ -171,7 +171,12 @@ describe(`an instance of ${FORMAT_2} beside a new one`, () => {
     await server.drained();
     expect(byNumber(got('plain'))).toEqual(published);
     expectOneAtATime('keyed', published);
-    expect(troubleOf(old, next, again)).toEqual([]);
+    // An exchange that was waiting for the upgrade's locks finds its functions gone, and is sent again.
+    const isOvertaken = (line: string) =>
+      /will try again: function nestjs_events\.\w+\(.*\) does not exist/.test(line);
+    expect(troubleOf(old).filter(isOvertaken).length).toBeLessThanOrEqual(1);
+    expect(troubleOf(old).filter((line) => !isOvertaken(line))).toEqual([]);
+    expect(troubleOf(next, again)).toEqual([]);
     expect(await server.sql('SELECT max(version) FROM nestjs_events.durable_version')).toEqual([{ max: 3 }]);
   });
 

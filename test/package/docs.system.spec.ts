@@ -7,7 +7,13 @@ import { ApplicationEventMulticaster, renderMermaid } from 'nestjs-context-event
 import { ShopModule } from '../../sample/shop.module.js';
 import { compileAsUser, exportsOf } from '../support/compile.js';
 
-const pages = ['README.md', 'CONTRIBUTING.md', ...readdirSync('docs').map((name) => `docs/${name}`)];
+const pages = [
+  'README.md',
+  'CONTRIBUTING.md',
+  ...readdirSync('docs')
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => `docs/${name}`),
+];
 const read = (path: string) => readFileSync(path, 'utf8');
 const blocks = (page: string, language: string) =>
   [...read(page).matchAll(new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\`$`, 'gms'))].map(([, code]) => code);

@@ -4,7 +4,7 @@ import { SpanStatusCode, trace } from '@opentelemetry/api';
 import { AsyncLocalStorageContextManager } from '@opentelemetry/context-async-hooks';
 import { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-node';
 import { traceEvents } from '../fixtures/opentelemetry.js';
-import { boot, calls, fail, Ping, Pong, turn } from '../support/app.js';
+import { boot, calls, expectErrors, fail, Ping, Pong, turn } from '../support/app.js';
 
 function watch(name: string, moments = ['start', 'end', 'error', 'asyncStart', 'asyncEnd']) {
   const channels = tracingChannel(`nestjs-context-events:${name}`);
@@ -45,6 +45,7 @@ it("makes an async listener's span a child of the publisher's with the OpenTelem
   provider.register({ contextManager });
   traceEvents(contextManager);
 
+  expectErrors(/mail failed on Ping: bounced/);
   const tracer = trace.getTracer('test');
   const mail = () => turn().then(() => (tracer.startSpan('smtp').end(), fail('bounced')));
   multicaster.on(Ping, mail, { async: true, id: 'mail' });

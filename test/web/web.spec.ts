@@ -5,7 +5,7 @@ import { ExpressAdapter } from '@nestjs/platform-express';
 import { FastifyAdapter } from '@nestjs/platform-fastify';
 import { RequestHandledEvent, WebServerInitializedEvent } from 'nestjs-context-events';
 import { firstValueFrom } from 'rxjs';
-import { calls, closeLater, compile, errors, fail, gate } from '../support/app.js';
+import { calls, closeLater, compile, errors, expectErrors, fail, gate } from '../support/app.js';
 
 @Controller()
 class Routes {
@@ -63,6 +63,7 @@ describe.each<[string, any]>([
     ['/api/broken', 500],
     ['/api/early', 200],
   ])('publishes one event after %s, with %i', async (path, statusCode) => {
+    if (statusCode === 500) expectErrors(/^Error: broken/);
     const { url, next, app } = await serve(true);
     const [event, response] = await Promise.all([next(), fetch(url + path)]);
     expect(response.status).toBe(statusCode);
