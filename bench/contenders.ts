@@ -97,8 +97,7 @@ export const contenders = {
   },
   'ours by name': {
     imports: () => [EventsModule.forRoot()],
-    decorate: (handler, _event, async, heard) =>
-      onMethod(handler, OnApplicationEvent(heard, { async }) as MethodDecorator),
+    decorate: (handler, _event, async, heard) => onMethod(handler, OnApplicationEvent(heard, { async })),
     publisher(app) {
       const publisher = app.get(ApplicationEventPublisher);
       return (event) => publisher.publishEvent(new NamedEvent(event.name, event));

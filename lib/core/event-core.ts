@@ -178,7 +178,9 @@ export class EventCore {
 
   private findOtherPlan(event: unknown): DeliveryPlan {
     if (!(event instanceof NamedEvent)) return this.findOrBuildPlan(event);
-    return this.namedPlans?.get(prototypeOf(event))?.get(event.name) ?? this.addNamedPlan(event);
+    return (
+      this.namedPlans?.get(prototypeOf(event))?.get(event.name) ?? this.addNamedPlan(event as NamedEvent)
+    );
   }
 
   private addNamedPlan(event: NamedEvent): DeliveryPlan {

@@ -38,7 +38,9 @@ export class BridgePlugin implements EventPlugin {
     this.taps = instancesOf(EventEmitter2).map((emitter) => this.tap(emitter));
     const watchers = instancesOf(EventEmitterReadinessWatcher);
     this.subscribing = Promise.allSettled(watchers.map((watcher) => watcher.waitUntilReady()));
-    void this.subscribing.then(() => (this.subscribing = undefined));
+    void this.subscribing.then(() => {
+      this.subscribing = undefined;
+    });
     this.host.addListener({
       id: LISTENER_ID,
       owner: this,

@@ -28,7 +28,7 @@ export class NamedEvent<Name extends string = string> {
     const mistake = whyNotName(name);
     if (mistake) throw new TypeError(`NamedEvent: ${mistake}.`);
     this.name = name;
-    this.payload = payload as PayloadOfName<Name>;
+    this.payload = payload;
   }
 }
 

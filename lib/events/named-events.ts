@@ -16,7 +16,7 @@ export type PayloadOfName<Name extends string> = (NamedEvents & Record<string, u
 /** The payloads of the declared names that a name or a pattern matches, or `Undeclared` if it matches none. */
 export type PayloadOfPattern<Pattern extends string, Undeclared> = [DeclaredNames<Pattern>] extends [never]
   ? Undeclared
-  : NamedEvents[DeclaredNames<Pattern> & keyof NamedEvents];
+  : NamedEvents[Extract<DeclaredNames<Pattern>, keyof NamedEvents>];
 
 type DeclaredNames<Pattern extends string> = Pattern extends `${string}*${string}`
   ? Matching<keyof NamedEvents, Segments<Pattern>>

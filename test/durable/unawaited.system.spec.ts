@@ -23,7 +23,7 @@ async function start(library: string, inLine: (content) => unknown) {
     ...parts,
     ...client,
     forget: (content) => parts.publisher.publishAndForget(new Parcel(content)),
-    async delivered() {
+    delivered: async () => {
       await (await server.start([keyed])).drained();
       return calls;
     },
@@ -76,7 +76,10 @@ describe.each(['TypeORM', 'Knex'])('in a transaction of %s, a durable event', (l
       const { open, savepoint, forget, delivered } = await start(library, () => slow.passed);
       await open(async (tx) => {
         forget(1);
-        if (when === 'before') await Promise.all([slow.open(), turn()]);
+        if (when === 'before') {
+          slow.open();
+          await turn();
+        }
         const nested = savepoint(tx)(async () => {
           forget(2);
           slow.open();
@@ -117,7 +120,11 @@ it('fails the transaction if a write that was put off fails', async () => {
   const slow = gate();
   const { open, forget, publish } = await start('Knex', (n) => n === 1 && slow.passed);
   await server.sql('ALTER TABLE nestjs_events.durable_outbox ADD CONSTRAINT never CHECK (false)');
-  await expect(open(() => Promise.all([forget(1), publish(new Parcel(2))]))).rejects.toThrow('never');
+  const work = () => {
+    forget(1);
+    return publish(new Parcel(2));
+  };
+  await expect(open(work)).rejects.toThrow('never');
   slow.open();
 });
 

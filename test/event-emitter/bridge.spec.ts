@@ -88,7 +88,7 @@ it('joins an array of segments, and leaves symbols and its own events to the emi
   const { emitter, multicaster } = await bridged([], { wildcard: true, newListener: true });
   multicaster.on(NamedEvent, ({ name }) => void calls.push(name));
   const symbol = Symbol();
-  emitter.on([symbol] as any, () => calls.push('symbol'));
+  emitter.on([symbol], () => calls.push('symbol'));
   emitter.emit(symbol);
   emitter.emit(['order', 'placed']);
   expect(calls).toEqual(['symbol', 'order.placed']);

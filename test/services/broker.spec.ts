@@ -4,7 +4,7 @@ import { EventsModule, OnApplicationEvent } from 'nestjs-context-events';
 import { DurableEventsModule, EventPublications } from 'nestjs-context-events/durable';
 import { brokerServer, OrderReceived, OrderReceiver } from '../recipes/broker-receiver.js';
 import { brokerClient, OrderPlaced, OrderSender } from '../recipes/broker-sender.js';
-import { calls, closeLater, fail, logger } from '../support/app.js';
+import { calls, closeLater, expectErrors, fail, logger } from '../support/app.js';
 import { useServer } from '../support/durable-server.js';
 import { range, until } from '../support/durable.js';
 import { RabbitMq } from './rabbitmq.js';
@@ -21,6 +21,10 @@ class Warehouse {
 }
 
 it('loses and doubles nothing on the way through a RabbitMQ that is killed half-way', async () => {
+  // Nest logs the lost connection too, partly as a bare object.
+  expectErrors(
+    /^broker\.orders failed on OrderPlaced|RMQ|to transport failed|ECONNREFUSED|^\[object Object\]/,
+  );
   const store = DurableEventsModule.forRoot({ connectionString: await server.postgres.database() });
   const root = {
     module: class App {},

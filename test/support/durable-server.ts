@@ -40,7 +40,7 @@ export function useServer() {
       ),
     keepFinished: () => server.sql(KEEP_FINISHED),
     /** Runs a statement in a transaction that stays open. Resolves with the function that ends it. */
-    async hold(text: string) {
+    hold: async (text: string) => {
       const client = new pg.Client(server.url).on('error', () => {});
       await client.connect();
       opened.push({ close: () => client.end() });
