@@ -69,8 +69,8 @@ const parts: Record<string, () => Promise<void>> = {
     await compare('The same, on Node 24', 'writing.transactions', cases.slice(0, 2), { node: node24() });
   },
   async following() {
-    const cases = [['unfollowed'], ['followed']];
-    await compare('Transactions that publish nothing', 'following.following', cases);
+    const cases = [['TypeORM']];
+    await compare('Transactions that publish nothing, per second', 'following.following', cases);
     await compare('The same, on Node 24', 'following.following', cases, { node: node24() });
   },
   publishers: () =>

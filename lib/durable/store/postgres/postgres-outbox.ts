@@ -79,8 +79,9 @@ export class PostgresOutbox implements Outbox {
     await this.parts.whenRegistered();
     const { rows, bodies } = shareBodies(wholeRows);
     // Each is used once and in order, for an adapter that turns `$1` into `?`.
-    const values: (string | null)[] = [];
-    const parameter = (value: string | undefined): string => `$${values.push(value ?? null)}::text`;
+    const values: string[] = [];
+    const parameter = (value: string | undefined): string =>
+      value === undefined ? 'NULL' : `$${values.push(value)}::text`;
     const guarded = (tuples: string[]): string =>
       began === undefined
         ? `VALUES ${tuples.join()}`
