@@ -118,7 +118,16 @@ const parts: Record<string, () => Promise<void>> = {
   idle: () => compare('200 idle listeners', 'idling.idle', [['PostgreSQL'], ['embedded']]),
   instances: () => compare('Three processes', 'idling.across', [['from one to another'], ['everyInstance']]),
   inspection: () =>
-    compare('Waiting events, ms', 'operating.inspection', [['5000'], ['500000']], { rounds: 1 }),
+    compare(
+      'A look at a backlog, ms',
+      'operating.inspection',
+      [
+        ['5000', 'waiting'],
+        ['500000', 'waiting'],
+        ['500000', 'blocked'],
+      ],
+      { rounds: 1 },
+    ),
   outage: () => compare('Retrying events, ms', 'operating.outage', [['500000']], { rounds: 1 }),
   pages: () => compare('The dashboard over 200 listeners, ms', 'pages.pages', [['500000']], { rounds: 1 }),
   'in-memory': () => compare('Booting a test', 'idling.inMemory', [['withInMemoryStore']]),

@@ -17,16 +17,18 @@ import {
 @DurableEvent('bench.probe')
 class Probe {}
 
-/** The milliseconds of `counts()` and of a page of `failed()`, with 200 failed events ahead of the backlog. */
-export async function inspection(url: string, size: string): Promise<Figures> {
+/** The milliseconds of a look at a backlog behind 200 failed events. It is paused, or blocked by their keys. */
+export async function inspection(url: string, size: string, state: string): Promise<Figures> {
   const ours = await startApp({ connectionString: url });
   const { publications } = ours;
-  ours.listen(() => Promise.reject(new Error('This fails.')), { retries: 0 });
+  const key = state === 'blocked' ? ({ number }: Order) => String(number % 200) : undefined;
+  ours.listen(() => Promise.reject(new Error('This fails.')), { retries: 0, key });
   await publishAll(ours, 0, 200);
   while ((await publications.counts()).failed < 200) await sleep(100);
-  await publications.pause('bench');
+  if (!key) await publications.pause('bench');
   await publishAll(ours, 0, Number(size));
   await relayed(url);
+  while (key && (await publications.counts()).blocked !== Number(size)) await sleep(100);
   // As autovacuum would have by then.
   await sql(url, 'VACUUM (ANALYZE)');
   check((await publications.counts()).pending === Number(size), 'the count is wrong');
@@ -34,6 +36,8 @@ export async function inspection(url: string, size: string): Promise<Figures> {
     'counts()': await timeOf(() => publications.counts()),
     'failed()': await timeOf(() => publications.failed()),
     'list()': await timeOf(() => publications.list()),
+    'list() of waiting': await timeOf(() => publications.list({ state: 'waiting' })),
+    'list() of blocked': await timeOf(() => publications.list({ state: 'blocked' })),
     'errorGroups()': await timeOf(() => publications.errorGroups()),
   };
   await ours.app.close();

@@ -352,6 +352,17 @@ describe('on PostgreSQL,', () => {
     return async () => (await server.sql(batches)).map(({ batch }) => batch);
   }
 
+  /** A connection reports what it has read when it ends. */
+  async function rowsReadUpToTheEndOf({ app }): Promise<number> {
+    await app.close();
+    const others = `SELECT FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'nestjs-context-events'`;
+    await until(async () => (await server.sql(others)).length === 0);
+    const [{ count }] = await server.sql(
+      `SELECT (seq_tup_read + idx_tup_fetch)::int AS count FROM pg_stat_user_tables WHERE relname = 'job_common'`,
+    );
+    return count;
+  }
+
   it('runNow and cancel change at most 1,000 events in one transaction', async () => {
     const { publish, publications } = await server.start([listener('a', { delaySeconds: HOUR })]);
     await publications.pause('a');
@@ -363,6 +374,25 @@ describe('on PostgreSQL,', () => {
     expect(await batches()).toEqual(
       ['UPDATE', 'DELETE'].flatMap((action) => [1000, 1000, 100].map((count) => `${action} ${count}`)),
     );
+  });
+
+  it('runNow and cancel read each event a few times, whatever the statistics say', async () => {
+    const listeners = [listener('a', { delaySeconds: HOUR })];
+    const first = await server.start(listeners);
+    await first.publications.pause('a');
+    await Promise.all(range(20_000).map((number) => first.publish(new Parcel(number))));
+    await until(
+      async () => (await server.sql('SELECT FROM nestjs_events.durable_outbox LIMIT 1')).length === 0,
+    );
+    await server.sql(`UPDATE nestjs_events.job_common SET state = 'retry'; ANALYZE`);
+    const before = await rowsReadUpToTheEndOf(first);
+
+    const second = await server.start(listeners);
+    expect(await second.publications.runNow({ listenerId: 'a' })).toBe(20_000);
+    expect(await second.publications.cancel({ listenerId: 'a' })).toBe(20_000);
+    const readsOfEach = ((await rowsReadUpToTheEndOf(second)) - before) / 20_000;
+    expect(readsOfEach).toBeGreaterThanOrEqual(2);
+    expect(readsOfEach).toBeLessThan(10);
   });
 
   it('cancel goes through the outbox in batches too', async () => {

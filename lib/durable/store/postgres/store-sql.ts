@@ -28,6 +28,15 @@ export class StoreSql {
     return this.run(counting(statement), input);
   }
 
+  /**
+   * The same with the planner's settings of our functions, so that an index gives the ORDER BY whatever the statistics
+   * say. The statement reads `values` as text, from `$1` on.
+   */
+  runInIndexOrder<Result>(statement: string, values: readonly unknown[]): Promise<Result> {
+    const readingAnArray = statement.replaceAll(/\$(\d+)/g, (_, position) => `$1[${position}]`);
+    return this.call('durable_in_index_order', { statement: readingAnArray, values });
+  }
+
   /** Calls one of the schema's functions that take and give JSON. */
   call<Result>(name: string, input: unknown): Promise<Result> {
     return this.run(`SELECT ${this.schema}.${name}($1)`, input);

@@ -1,15 +1,17 @@
 import type { EventState } from '../../../stored-events.js';
 import type { JobFilter } from '../../job-admin.js';
 import { forJsonb } from '../../jsonb-text.js';
-import { ERRED, FAILED, LATEST_ERROR, PARKED, PUBLISHED_AT } from '../job-sql.js';
+import { ERRED, FAILED, LATEST_ERROR, PUBLISHED_AT } from '../job-sql.js';
 import { escapeListenerId } from '../../listener-id.js';
 import { OUR_JOB, ourQueues } from '../queue-name.js';
 
+const UNSTARTED = `state < 'active' AND NOT blocked AND state = 'created'`;
+
 /** Each is written so that an index can serve it. */
 export const JOB_STATES: Readonly<Record<EventState, string>> = {
-  blocked: `${PARKED} AND state = 'created'`,
-  waiting: `state = 'created' AND priority = 0 AND start_after <= now()`,
-  delayed: `state = 'created' AND priority = 0 AND start_after > now()`,
+  blocked: `${UNSTARTED} AND priority < 0`,
+  waiting: `${UNSTARTED} AND priority = 0 AND start_after <= now()`,
+  delayed: `${UNSTARTED} AND priority = 0 AND start_after > now()`,
   active: `state = 'active'`,
   retrying: `state = 'retry' AND ${OUR_JOB}`,
   failed: FAILED,
@@ -37,7 +39,7 @@ export class FilterSql {
 
   constructor(schema: string, { ids, listenerId, eventName, states, error, olderThanSeconds }: JobFilter) {
     const both = ['true'];
-    if (ids) both.push(`id = ANY(${this.add(ids)}::uuid[])`);
+    if (ids) both.push(this.among(ids));
     if (eventName !== undefined) both.push(`data->>'event' = ${this.add(forJsonb(eventName))}::text`);
     const anyState = states?.map((state) => `(${JOB_STATES[state]})`).join(' OR ');
     const jobs = [...both, states ? `(${anyState || 'false'})` : `state <> 'completed'`];
@@ -67,5 +69,12 @@ export class FilterSql {
   add(value: unknown): string {
     this.values.push(value);
     return `$${this.values.length}`;
+  }
+
+  // Before PostgreSQL 17, a scan in the order of the ids could not skip to those of a list. The range lets it.
+  private among(ids: readonly string[]): string {
+    const sorted = ids.map((id) => id.toLowerCase()).sort();
+    const [lowest, highest] = [this.add(sorted[0] ?? null), this.add(sorted.at(-1) ?? null)];
+    return `id BETWEEN ${lowest}::uuid AND ${highest}::uuid AND id = ANY(${this.add(`{${sorted.join()}}`)}::text::uuid[])`;
   }
 }

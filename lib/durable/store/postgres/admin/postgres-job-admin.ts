@@ -1,4 +1,3 @@
-import { groupBy } from '../../../../support/group-by.js';
 import type { EventState } from '../../../stored-events.js';
 import { SEEN_JUST_NOW_SECONDS } from '../../../timings.js';
 import type { JobAdmin, JobFilter } from '../../job-admin.js';
@@ -6,15 +5,15 @@ import { FIRST_OF_KEY } from '../job-sql.js';
 import { escapeListenerId } from '../../listener-id.js';
 import { ourQueues } from '../queue-name.js';
 import { TABLES } from '../schema/steps.js';
-import { counting, secondsAgo, type StoreSql, unlockedRows } from '../store-sql.js';
-import { FilterSql, JOB_STATES } from './filter-sql.js';
+import { secondsAgo, type StoreSql, unlockedRows } from '../store-sql.js';
+import { FilterSql } from './filter-sql.js';
 import { JobInspector } from './job-inspector.js';
 
 /** Small enough that the listener's workers hardly wait for a batch. */
 const BATCH = 1000;
 const HIGHEST_ID = 'ffffffff-ffff-ffff-ffff-ffffffffffff';
 const PLAN_WITHOUT_WAIT = `jsonb_set(plan - 'delaySeconds', '{debounce,seconds}', '0', false)`;
-const GIVEN_IDS = `ARRAY(SELECT jsonb_array_elements_text($1->'ids')::uuid)`;
+const JOBS_OF_BATCH = `ARRAY(SELECT job FROM batch)`;
 
 /** The changing half of `JobAdmin`. Rows that somebody has locked are left as they are, and not counted. */
 export class PostgresJobAdmin extends JobInspector implements JobAdmin {
@@ -32,11 +31,12 @@ export class PostgresJobAdmin extends JobInspector implements JobAdmin {
       only(['delayed'], filter),
       (chosen) => `UPDATE ${schema}.durable_outbox SET plan = ${PLAN_WITHOUT_WAIT} WHERE ${chosen}`,
     );
-    const jobs = await this.changeJobs(only(['delayed', 'retrying', 'failed'], filter), (chosen) =>
-      counting(`UPDATE ${schema}.job_common SET start_after = clock_timestamp(),
+    const jobs = await this.changeJobs(
+      only(['delayed', 'retrying', 'failed'], filter),
+      `UPDATE ${schema}.job_common SET start_after = clock_timestamp(),
         state = CASE state WHEN 'failed' THEN 'retry' ELSE state END, retry_limit = retry_limit + (state = 'failed')::int,
         created_on = CASE WHEN singleton_key IS NULL THEN least(created_on, now()) ELSE created_on END
-      WHERE ${chosen}`),
+      WHERE ctid = ANY(${JOBS_OF_BATCH}) RETURNING 1 AS count`,
     );
     return rows + jobs;
   }
@@ -59,8 +59,7 @@ export class PostgresJobAdmin extends JobInspector implements JobAdmin {
 
   async cancel(filter: JobFilter): Promise<number> {
     const { schema } = this.sql;
-    const deleteJobs = (chosen: string): string => `SELECT ${schema}.durable_cancel($1->>'queue', ARRAY(
-      SELECT ctid FROM ${schema}.job_common WHERE ${chosen}))`;
+    const deleteJobs = `SELECT ${schema}.durable_cancel((SELECT name FROM batch LIMIT 1), ${JOBS_OF_BATCH}) AS count`;
     let count = await this.changeRows(
       filter,
       (chosen) => `DELETE FROM ${schema}.durable_outbox WHERE ${chosen}`,
@@ -135,31 +134,42 @@ export class PostgresJobAdmin extends JobInspector implements JobAdmin {
     }
   }
 
-  /** Goes through the jobs once, newest first, so that it does not meet those whose keys it has freed.
-   * `change` gives the number of its rows. */
-  private async changeJobs(filter: JobFilter, change: (chosen: string) => string): Promise<number> {
+  /** `change` finds its rows in the table `batch`, and gives rows with a `count`. */
+  private async changeJobs(filter: JobFilter, change: string): Promise<number> {
     if (filter.states!.length === 0) return 0;
-    const jobs = `${this.sql.schema}.job_common`;
-    const isStillSo = filter.states!.map((state) => `(${JOB_STATES[state]})`).join(' OR ');
-    const chosen = unlockedRows(jobs, `name = $1->>'queue' AND id = ANY(${GIVEN_IDS}) AND (${isStillSo})`);
+    const { schema } = this.sql;
+    const { queues, jobs, values } = new FilterSql(schema, filter);
+    const found = await this.sql.read<{ name: string }>(
+      `SELECT name FROM ${queues} WHERE EXISTS (SELECT FROM ${schema}.job_common j WHERE name = q.name AND ${jobs})`,
+      values,
+    );
     let count = 0;
-    let before = HIGHEST_ID;
-    for (;;) {
-      const sql = new FilterSql(this.sql.schema, filter);
-      const window = `id < ${sql.add(before)}::uuid ORDER BY id DESC`;
-      const rows = await this.sql.read<{ name: string; id: string }>(
-        `SELECT q.name, j.id FROM ${sql.queues}, LATERAL (
-           SELECT id FROM ${jobs} j WHERE name = q.name AND ${sql.jobs} AND ${window} LIMIT ${BATCH}) j
-         ORDER BY id DESC FETCH FIRST ${BATCH} ROWS WITH TIES`,
+    for (const { name } of found) count += await this.changeQueue(name, filter, change);
+    return count;
+  }
+
+  /** Goes through the queue once, newest first, so that it does not meet the jobs whose keys it has freed. */
+  private async changeQueue(queue: string, filter: JobFilter, change: string): Promise<number> {
+    const { schema } = this.sql;
+    let count = 0;
+    let before: string | null = HIGHEST_ID;
+    while (before !== null) {
+      const sql: FilterSql = new FilterSql(schema, filter);
+      const batch: { count: number; lastIfFull: string | null } = await this.sql.runInIndexOrder(
+        `WITH batch AS MATERIALIZED (
+           SELECT ctid AS job, name, id FROM ${schema}.job_common j
+           WHERE name = ${sql.add(queue)} AND ${sql.jobs} AND id < ${sql.add(before)}::uuid
+           ORDER BY id DESC LIMIT ${BATCH} FOR UPDATE SKIP LOCKED
+         ), changed AS (${change})
+         SELECT json_build_object('count', (SELECT coalesce(sum(count), 0) FROM changed),
+           'lastIfFull', (SELECT id FROM batch OFFSET ${BATCH - 1}))`,
         sql.values,
       );
-      for (const [queue, inQueue] of groupBy(rows, ({ name }) => name)) {
-        count += await this.sql.run<number>(change(chosen), { queue, ids: inQueue.map(({ id }) => id) });
-        this.wake();
-      }
-      if (rows.length < BATCH) return count;
-      before = rows.at(-1)!.id;
+      this.wake();
+      count += batch.count;
+      before = batch.lastIfFull;
     }
+    return count;
   }
 }
 

@@ -35,6 +35,20 @@ END
 $$;\n`;
 }
 
+/** Behind `StoreSql.runInIndexOrder`. */
+export function indexOrderFunction(schema: string): string {
+  return entryFunction(
+    `${schema}.durable_in_index_order(p_input jsonb) RETURNS text`,
+    `
+DECLARE v_result text;
+BEGIN
+  PERFORM set_config('lock_timeout', '0', true);
+  EXECUTE p_input->>'statement' INTO v_result USING ARRAY(SELECT jsonb_array_elements_text(p_input->'values'));
+  RETURN v_result;
+END`,
+  );
+}
+
 /**
  * The key of a listener's advisory lock. Whoever holds it may move the listener's outbox rows, and decide on its
  * keys and limits. Take several in byte order.

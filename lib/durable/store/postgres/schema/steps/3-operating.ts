@@ -1,6 +1,6 @@
 import { ERRED } from '../../job-sql.js';
 import { claimFunctions } from '../functions/claim.js';
-import { runProcedure } from '../functions/define-function.js';
+import { indexOrderFunction, runProcedure } from '../functions/define-function.js';
 import { exchangeFunctions } from '../functions/exchange.js';
 import { format2Functions } from '../functions/format-2-callers.js';
 import { keyFunctions } from '../functions/keys.js';
@@ -11,6 +11,7 @@ import { upkeepFunctions } from '../functions/upkeep.js';
 
 const FUNCTIONS = [
   runProcedure,
+  indexOrderFunction,
   keyFunctions,
   relayFunctions,
   outcomeFunctions,
