@@ -34,6 +34,9 @@ beforeAll(async () => {
     pool_passwd: '',
     num_init_children: 32,
     connection_cache: 'off',
+    // Each connection gets a new process, which has yet to ask for the server's version.
+    child_max_connections: 1,
+    enable_shared_relcache: 'off',
     sr_check_user: 'postgres',
     load_balance_mode: 'on',
     // With this it ignores the comment NO LOAD BALANCE.
@@ -77,6 +80,14 @@ it('installs and works behind Pgpool-II, and reads nothing from a standby that l
   await exercise({ connectionString });
   await exercise({ connectionString, migrate: false });
 }, 120_000);
+
+it('changes the store with the first statement of a connection', async () => {
+  const store = { connectionString, connection: { maxUses: 1 } };
+  const { publish, drained } = await server.start([listener('a')], store);
+  await publish(new Parcel('first'));
+  await drained();
+  expect(calls).toHaveLength(1);
+});
 
 it.each(['pg', 'TypeORM', 'postgres.js'])(
   'stores events in the transactions of %s, though Pgpool-II sends their reads to a standby',

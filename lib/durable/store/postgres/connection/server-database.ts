@@ -17,6 +17,7 @@ const VERDICT_MS = 1000;
 /** A connection keeps its place in the pool until the server has let go of it, or has been silent for this long. */
 const RETIREMENT_MS = 5000;
 const GOODBYE_MS = 250;
+const INVALID_TRANSACTION_TERMINATION = '2D000';
 
 interface Pg {
   readonly Client: typeof Client;
@@ -109,7 +110,7 @@ export class ServerDatabase implements Database {
   }
 
   private async run<Row>(client: PoolClient, text: string, values?: readonly unknown[]): Promise<Row[]> {
-    const statement = client.query(onPrimary(text), values as unknown[]);
+    const statement = outsidePgpoolsTransaction(() => client.query(onPrimary(text), values as unknown[]));
     this.statements.set(client, statement);
     try {
       const results = (await statement) as QueryResult | QueryResult[];
@@ -139,6 +140,17 @@ export class ServerDatabase implements Database {
     await withTimeLimit<void>(cancelAndEnd(), limitMs, () => {});
     cancelling.abort();
     client.connection.stream.destroy();
+  }
+}
+
+// A new process of Pgpool-II asks for the server's version and leaves that transaction open, so that a procedure may
+// not commit. The error has rolled everything back, and has ended that transaction.
+async function outsidePgpoolsTransaction<Result>(send: () => Promise<Result>): Promise<Result> {
+  try {
+    return await send();
+  } catch (error) {
+    if ((error as { code?: unknown }).code !== INVALID_TRANSACTION_TERMINATION) throw error;
+    return send();
   }
 }
 
