@@ -94,6 +94,11 @@ export class ClientInterceptor {
         this.watchers.length > 0 ? around(method, self ?? target, args) : method.apply(self, args),
     });
     const own = Object.getOwnPropertyDescriptor(owner, name);
+    // A client hands out something for each transaction, and `defineProperty` is slow enough to show there.
+    if (this.isInstalled && !own) {
+      owner[name] = value;
+      return;
+    }
     const enumerable = own?.enumerable ?? false;
     Object.defineProperty(owner, name, { value, enumerable, configurable: true, writable: true });
     if (this.isInstalled) return;

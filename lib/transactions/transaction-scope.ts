@@ -16,7 +16,8 @@ export interface CapturedTransaction {
 export class TransactionScope implements EventPlugin {
   // Made by the first transaction: on Node 20 a storage in use slows every promise in the process.
   private storage: AsyncLocalStorage<Transaction | undefined> | undefined = undefined;
-  private readonly unfinished = new Set<Transaction>();
+  /** About one for each connection. */
+  private unfinished: Transaction[] = [];
   private readonly waitingHosts = new Set<PluginHost>();
   private sequence = 0;
 
@@ -49,7 +50,7 @@ export class TransactionScope implements EventPlugin {
     // A loop that starts each transaction from the last would otherwise keep them all alive.
     while (enclosing && !enclosing.root.isOpen) enclosing = enclosing.enclosing;
     const transaction = new Transaction(handle ?? parent?.handle, enclosing, parent);
-    this.unfinished.add(transaction);
+    this.unfinished.push(transaction);
     return transaction;
   }
 
@@ -63,7 +64,7 @@ export class TransactionScope implements EventPlugin {
   }
 
   end(transaction: Transaction, succeeded: boolean): Promise<void> {
-    this.unfinished.delete(transaction);
+    this.unfinished = this.unfinished.filter((each) => each !== transaction);
     if (!transaction.root.hasEvents) return transaction.end(succeeded);
     return this.enter(transaction, () => transaction.end(succeeded));
   }
@@ -93,9 +94,9 @@ export class TransactionScope implements EventPlugin {
   // A savepoint may share its handle with the transaction around it, so the caller's own come first, innermost first.
   withHandle(handle: unknown): Transaction | undefined {
     for (let next = this.innermost; next; next = next.enclosing) {
-      if (next.handle === handle && this.unfinished.has(next)) return next;
+      if (next.handle === handle && this.unfinished.includes(next)) return next;
     }
-    return [...this.unfinished].findLast((transaction) => transaction.handle === handle);
+    return this.unfinished.findLast((transaction) => transaction.handle === handle);
   }
 }
 
