@@ -7,6 +7,8 @@ const [name, kind, listeners, others] = process.argv.slice(2) as [ContenderName,
 const CLASSES = kind === 'patterns' ? 1000 : 8;
 // Small enough for the queue, so that no listener falls back to running in line.
 const BURST = kind === 'patterns' ? CLASSES : 96;
+/** Of each event. A warm-up by time alone would end before each of 1,000 names had come often. */
+const WARM_UP_PUBLISHES = 500;
 
 const topics = makeTopics(CLASSES, Number(listeners), kind);
 const app = await createApp(
@@ -42,4 +44,5 @@ process.on('message', (milliseconds: number) => {
     process.send!(nanoseconds);
   });
 });
+while (published < WARM_UP_PUBLISHES * CLASSES) await burst();
 process.send!('ready');
