@@ -8,7 +8,7 @@ const CLASSES = kind === 'patterns' ? 1000 : 8;
 // Small enough for the queue, so that no listener falls back to running in line.
 const BURST = kind === 'patterns' ? CLASSES : 96;
 /** Of each event. A warm-up by time alone would end before each of 1,000 names had come often. */
-const WARM_UP_PUBLISHES = 500;
+const WARM_UP_PUBLISHES = 1000;
 
 const topics = makeTopics(CLASSES, Number(listeners), kind);
 const app = await createApp(

@@ -4,13 +4,17 @@ import { DONE } from '../support/promises.js';
 /** Names a piece of work. It is handed its arguments, which spares each waiting publish a closure. */
 export type Describe<Subject> = (subject: Subject, publication: Publication) => string;
 
-export interface Activity {
-  readonly sequence: number;
-  readonly describe: Describe<never>;
-  readonly subject: unknown;
-  readonly publication: Publication | undefined;
-  older: Activity | undefined;
-  newer: Activity | undefined;
+// A class, because after one burst the engine may put all objects of a literal into the old heap, which halves the speed.
+export class Activity {
+  newer: Activity | undefined = undefined;
+
+  constructor(
+    readonly sequence: number,
+    readonly describe: Describe<never>,
+    readonly subject: unknown,
+    readonly publication: Publication | undefined,
+    public older: Activity | undefined,
+  ) {}
 }
 
 /** The work that is under way. A linked list, because it changes twice for every waiting publish. */
@@ -23,7 +27,7 @@ export class Activities {
   begin<Subject>(describe: Describe<Subject>, subject: Subject, publication: Publication): Activity;
   begin(describe: Describe<never>, subject?: unknown, publication?: Publication): Activity {
     const { sequence, newest } = this;
-    const activity: Activity = { sequence, describe, subject, publication, older: newest, newer: undefined };
+    const activity = new Activity(sequence, describe, subject, publication, newest);
     if (newest) newest.newer = activity;
     this.newest = activity;
     this.sequence++;

@@ -84,8 +84,9 @@ export class ListenerRegistry {
   }
 }
 
-function keysOf({ types, patterns = [] }: Listener): (object | string)[] {
-  return [...types.map((type) => type.prototype as object), ...patterns];
+function keysOf({ types, patterns }: Listener): (object | string)[] {
+  const prototypes = types.map((type) => type.prototype as object);
+  return patterns?.length ? [...prototypes, ...patterns] : prototypes;
 }
 
 function areTwins(a: Listener, b: Listener): boolean {
