@@ -4,11 +4,9 @@ import { type ContenderName, contenders, createApp, type Kind, makeTopics } from
 import { check } from './harness.js';
 
 const [name, kind, listeners, others] = process.argv.slice(2) as [ContenderName, Kind, string, string];
-const CLASSES = kind === 'patterns' ? 1000 : 8;
+const CLASSES = kind === 'patterns' ? 1000 - Number(others) : 8;
 // Small enough for the queue, so that no listener falls back to running in line.
-const BURST = kind === 'patterns' ? CLASSES : 96;
-/** Of each event. A warm-up by time alone would end before each of 1,000 names had come often. */
-const WARM_UP_PUBLISHES = 1000;
+const BURST = Math.max(96, CLASSES);
 
 const topics = makeTopics(CLASSES, Number(listeners), kind);
 const app = await createApp(
@@ -44,5 +42,4 @@ process.on('message', (milliseconds: number) => {
     process.send!(nanoseconds);
   });
 });
-while (published < WARM_UP_PUBLISHES * CLASSES) await burst();
 process.send!('ready');

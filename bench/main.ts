@@ -71,12 +71,15 @@ const dispatchCases: Record<string, () => Promise<void>> = {
     ]),
   names: () =>
     dispatchCase('10 plain listeners by name', 'plain', 10, [['ours by name'], ['emitAsync'], ['emit']]),
-  patterns: () =>
-    dispatchCase('1,000 names, each heard exactly, by a * and by a **', 'patterns', 3, [
-      ['ours by name'],
-      ['emitAsync'],
-      ['emit'],
-    ]),
+  async patterns() {
+    const among = (others: number): [ContenderName, number][] => [
+      ['ours by name', others],
+      ['emitAsync', others],
+      ['emit', others],
+    ];
+    await dispatchCase('8 of 1,000 names, each with 10 listeners, 9 by patterns', 'patterns', 10, among(992));
+    await dispatchCase('All of 1,000 names, each heard exactly, by a * and by a **', 'patterns', 3, among(0));
+  },
 };
 
 const parts: Record<string, () => Promise<void>> = {

@@ -1,6 +1,6 @@
 import type { EventForm } from '../events/event-type.js';
 import type { Publication } from '../events/publication.js';
-import type { Handler, Listener, Methods } from '../listeners/listener.js';
+import type { Handler, Listener } from '../listeners/listener.js';
 import type { ListenerRunner } from './listener-runner.js';
 
 export interface Step {
@@ -12,7 +12,10 @@ export interface Step {
 
 const USES_BEFORE_COMPILING = 256;
 const MOST_STEPS_COMPILED = 200;
+/** Of the uses of all loops. A thousand compiled plans that take turns are slower than the one loop that they replace. */
+const LEAST_SHARE_COMPILED = 0.01;
 let plansCompiled = 0;
+let usesOfAllLoops = 0;
 
 /** The listeners of one event class, or of some of its names, in delivery order, with all that can be decided ahead already decided. */
 export class DeliveryPlan {
@@ -25,6 +28,7 @@ export class DeliveryPlan {
   /** Whether every step is a bare call of the user's code, which never sees the `Publication`. */
   readonly isPlain: boolean;
   private uses = 0;
+  private countedSince = usesOfAllLoops;
 
   constructor(
     readonly steps: readonly Step[],
@@ -44,7 +48,7 @@ export class DeliveryPlan {
       let result;
       if (callWrapper || !isPlain(step)) result = this.invoke(step, publication);
       else if (key === undefined) result = (owner as Handler)(step.form ? publication.payload : event);
-      else result = (owner as Methods)[key]!(step.form ? publication.payload : event);
+      else result = callMethod(owner, key, step.form ? publication.payload : event);
       if (result !== undefined) return result;
     }
     return undefined;
@@ -58,8 +62,12 @@ export class DeliveryPlan {
   }
 
   private countUse(): void {
+    usesOfAllLoops++;
     this.uses++;
-    if (this.uses === USES_BEFORE_COMPILING && this.steps.length <= MOST_STEPS_COMPILED) this.compile();
+    if (this.uses !== USES_BEFORE_COMPILING || this.steps.length > MOST_STEPS_COMPILED) return;
+    if (this.uses >= LEAST_SHARE_COMPILED * (usesOfAllLoops - this.countedSince)) return this.compile();
+    this.uses = 0;
+    this.countedSince = usesOfAllLoops;
   }
 
   /**
@@ -97,6 +105,11 @@ export class DeliveryPlan {
       // Code generation is forbidden here, so the loop stays.
     }
   }
+}
+
+// `owner[key]` would go through a cache of the engine's that thousands of classes overrun, and then take ten times as long.
+function callMethod(owner: object, key: PropertyKey, argument: unknown): unknown {
+  return (Reflect.get(owner, key) as Handler).call(owner, argument);
 }
 
 function isPlain({ listener, form, onExecutor }: Step): boolean {
