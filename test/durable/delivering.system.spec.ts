@@ -163,9 +163,6 @@ describe('when the database is away', () => {
   );
 
   it('jobs whose claim was committed but never arrived cost no attempt', async () => {
-    const { publish, drained } = await start([
-      listener('a', { retries: 0 }, (_, { attempt }) => calls.push(attempt)),
-    ]);
     // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to its client below
     const send: any = pg.Client.prototype.query;
     const spy = jest.spyOn(pg.Client.prototype, 'query').mockImplementation(async function (
@@ -177,6 +174,10 @@ describe('when the database is away', () => {
       spy.mockRestore();
       throw new Error('Connection terminated unexpectedly');
     } as any);
+    // Only now, since the exchange that start-up begins may be the one that claims the event.
+    const { publish, drained } = await start([
+      listener('a', { retries: 0 }, (_, { attempt }) => calls.push(attempt)),
+    ]);
     await publish(new Parcel(1));
     await drained();
     expect([calls, errors]).toEqual([[1], [expect.stringContaining('Connection terminated')]]);
