@@ -107,7 +107,7 @@ export class DeliveryPlan {
   }
 }
 
-// `owner[key]` would go through a cache of the engine's that thousands of classes overrun, and then take ten times as long.
+// `owner[key]` would go through a cache of the engine's that thousands of classes overrun, and then take five times as long.
 function callMethod(owner: object, key: PropertyKey, argument: unknown): unknown {
   return (Reflect.get(owner, key) as Handler).call(owner, argument);
 }

@@ -6,6 +6,8 @@ import { OUR_JOB } from './queue-name.js';
 export const READY = `state < 'active' AND priority = 0 AND ${OUR_JOB}`;
 /** A job behind another of its key. pg-boss's own fetch takes the lower priority in its stride. */
 export const PARKED = `state < 'active' AND priority < 0 AND ${OUR_JOB}`;
+/** A job that has had no attempt, in the words of pg-boss's indexes. */
+export const UNSTARTED = `state < 'active' AND state = 'created' AND NOT blocked`;
 export const FAILED = `state = 'failed' AND ${OUR_JOB}`;
 export const ERRED = `state IN ('retry', 'failed') AND ${OUR_JOB}`;
 
@@ -50,7 +52,7 @@ export function waitingOfKey(
   after = `'-infinity'`,
 ): string {
   return `SELECT ${columns} FROM ${schema}.job_common
-    WHERE name = ${queue} AND singleton_key = ${key} AND state < 'active' AND state = 'created' AND NOT blocked
+    WHERE name = ${queue} AND singleton_key = ${key} AND ${UNSTARTED}
       AND policy = 'key_strict_fifo' AND created_on >= ${after}
     ORDER BY created_on, id`;
 }

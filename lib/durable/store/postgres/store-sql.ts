@@ -29,7 +29,7 @@ export class StoreSql {
   }
 
   /**
-   * The same with the planner's settings of our functions, so that an index gives the ORDER BY whatever the statistics
+   * Like `run`, with the planner's settings of our functions, so that an index gives the ORDER BY whatever the statistics
    * say. The statement reads `values` as text, from `$1` on.
    */
   runInIndexOrder<Result>(statement: string, values: readonly unknown[]): Promise<Result> {
@@ -52,6 +52,6 @@ export function secondsAgo(seconds: number): string {
   return `now() - interval '${seconds} seconds'`;
 }
 
-export function counting(change: string): string {
+function counting(change: string): string {
   return `WITH changed AS (${change} RETURNING 1) SELECT count(*) FROM changed`;
 }

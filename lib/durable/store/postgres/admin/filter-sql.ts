@@ -1,11 +1,9 @@
 import type { EventState } from '../../../stored-events.js';
 import type { JobFilter } from '../../job-admin.js';
 import { forJsonb } from '../../jsonb-text.js';
-import { ERRED, FAILED, LATEST_ERROR, PUBLISHED_AT } from '../job-sql.js';
+import { ERRED, FAILED, LATEST_ERROR, PUBLISHED_AT, UNSTARTED } from '../job-sql.js';
 import { escapeListenerId } from '../../listener-id.js';
 import { OUR_JOB, ourQueues } from '../queue-name.js';
-
-const UNSTARTED = `state < 'active' AND NOT blocked AND state = 'created'`;
 
 /** Each is written so that an index can serve it. */
 export const JOB_STATES: Readonly<Record<EventState, string>> = {

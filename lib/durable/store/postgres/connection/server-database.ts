@@ -4,7 +4,7 @@ import type { DurableEventsModuleOptions } from '../../../durable-module-options
 import { KNOWN_PG_BOSS } from '../pg-boss-facts.js';
 import { keepCancelling } from './cancel-statement.js';
 import { connectionSettings } from './connection-settings.js';
-import { type Database, DatabaseTimeoutError, withEncodingAdvice } from './database.js';
+import { type Database, DatabaseTimeoutError, sqlStateOf, withEncodingAdvice } from './database.js';
 import { loadPackage } from './load-package.js';
 import { onPrimary } from './on-primary.js';
 import { ownTypeParsers } from './type-parsers.js';
@@ -149,7 +149,7 @@ async function outsidePgpoolsTransaction<Result>(send: () => Promise<Result>): P
   try {
     return await send();
   } catch (error) {
-    if ((error as { code?: unknown }).code !== INVALID_TRANSACTION_TERMINATION) throw error;
+    if (sqlStateOf(error) !== INVALID_TRANSACTION_TERMINATION) throw error;
     return send();
   }
 }
