@@ -1,5 +1,5 @@
 import { entryOf } from '../support/maps.js';
-import type { Beginning, CallbackBeginning, TransactionWatcher, Work } from './moments.js';
+import type { Beginning, CallbackBeginning, Moments, TransactionWatcher, Work } from './moments.js';
 import { TransactionReport } from './transaction-report.js';
 
 export type Method = (...args: unknown[]) => unknown;
@@ -54,7 +54,11 @@ export class ClientInterceptor {
 
   /** Reports the first moment, and returns the way to report the others. */
   begun(beginning: Beginning): TransactionReport {
-    const apps = this.watchers.flatMap((watcher) => watcher.begun(beginning, this.client) ?? []);
+    const apps: Moments[] = [];
+    for (const watcher of this.watchers) {
+      const moments = watcher.begun(beginning, this.client);
+      if (moments) apps.push(moments);
+    }
     if (beginning.savepointOf) return new TransactionReport(apps, undefined);
     this.unfinished++;
     return new TransactionReport(apps, () => {

@@ -2,13 +2,13 @@ import type { EventEmitter } from 'node:events';
 import { setImmediate } from 'node:timers/promises';
 import { logWarning } from '../support/log.js';
 import { entryOf } from '../support/maps.js';
-import { andThen, DONE } from '../support/promises.js';
+import { andFinally, andThen, DONE } from '../support/promises.js';
 import { chainOf } from '../support/reflection.js';
 import type { ClientInterceptor, Method } from './client-interceptor.js';
 import type { TransactionReport } from './transaction-report.js';
 
 export interface QueryRunner {
-  readonly broadcaster: Broadcaster;
+  broadcaster: Broadcaster;
   readonly driver?: { readonly queryRunner?: unknown };
   readonly isReleased: boolean;
   readonly isTransactionActive: boolean;
@@ -21,11 +21,27 @@ interface Broadcaster {
   broadcast(event: string, ...args: unknown[]): Promise<void>;
 }
 
+interface EntityMetadata {
+  readonly listeners?: readonly unknown[];
+}
+
 interface Level {
   readonly report: TransactionReport;
   /** Set once its commit or rollback has been asked for. */
   letGo?: () => Promise<void>;
 }
+
+/** The broadcasts that only subscribers can hear, each with the method that does. */
+const SUBSCRIBER_HOOKS = new Map([
+  ['BeforeQuery', 'beforeQuery'],
+  ['BeforeTransactionStart', 'beforeTransactionStart'],
+  ['AfterTransactionStart', 'afterTransactionStart'],
+  ['BeforeTransactionCommit', 'beforeTransactionCommit'],
+  ['AfterTransactionCommit', 'afterTransactionCommit'],
+  ['BeforeTransactionRollback', 'beforeTransactionRollback'],
+  ['AfterTransactionRollback', 'afterTransactionRollback'],
+]);
+const noHooks = (): Promise<void> => DONE;
 
 const WATCH = Symbol('watch');
 const warnedDataSources = new WeakSet<object>();
@@ -43,16 +59,11 @@ export class RunnerWatch {
 
   private constructor(
     private readonly runner: QueryRunner,
-    private readonly dataSource: { readonly subscribers?: readonly unknown[] },
+    private readonly dataSource: { readonly subscribers?: readonly Record<string, unknown>[] },
     readonly interceptor: ClientInterceptor,
   ) {
-    const { broadcaster } = runner;
-    if (!broadcaster[WATCH]) {
-      const prototype = Object.getPrototypeOf(broadcaster) as Broadcaster;
-      const watching = entryOf(watchingPrototypes, prototype, () => watchingPrototypeOf(prototype));
-      Object.setPrototypeOf(broadcaster, watching);
-    }
-    broadcaster[WATCH] = this;
+    if (!runner.broadcaster[WATCH]) runner.broadcaster = watchingCopyOf(runner.broadcaster);
+    runner.broadcaster[WATCH] = this;
     interceptor.replace(runner, 'release', (release, self, args) =>
       this.release(() => release.apply(self, args) as Promise<void>),
     );
@@ -68,14 +79,16 @@ export class RunnerWatch {
     return watch?.interceptor === interceptor ? watch : new RunnerWatch(runner, dataSource, interceptor);
   }
 
-  aroundBroadcast(event: string, callHooks: () => Promise<void>): Promise<void> {
+  aroundBroadcast(event: string, broadcast: () => Promise<void>): Promise<void> {
+    // Even an unheard broadcast makes four promises, and on Node 20 those are most of the cost of following.
+    const callHooks = this.isUnheard(event) ? noHooks : broadcast;
     if (event === 'AfterTransactionStart') this.begun();
     const level = this.levels.at(-1);
     if (!level) return callHooks();
     switch (event) {
       case 'BeforeTransactionCommit':
         level.letGo ??= level.report.hold();
-        return callHooks().then(() => level.report.aboutToCommit());
+        return andThen(callHooks(), () => level.report.aboutToCommit());
       case 'BeforeTransactionRollback':
         level.letGo ??= level.report.hold();
         return callHooks();
@@ -91,11 +104,16 @@ export class RunnerWatch {
   }
 
   /** Enters no async context for a broadcast that nobody hears. */
-  aroundHooks(metadata: unknown, callHooks: () => unknown): unknown {
-    const level = this.levels.at(-1);
-    const { listeners } = Object(metadata) as { listeners?: readonly unknown[] };
-    const isHeard = this.dataSource.subscribers?.length || listeners?.length;
-    return level && isHeard ? level.report.enter(callHooks) : callHooks();
+  aroundHooks(metadata: EntityMetadata | undefined, callHooks: () => unknown): unknown {
+    const isHeard = this.dataSource.subscribers?.length || metadata?.listeners?.length;
+    const level = isHeard ? this.levels.at(-1) : undefined;
+    return level ? level.report.enter(callHooks) : callHooks();
+  }
+
+  private isUnheard(event: string): boolean {
+    const hook = SUBSCRIBER_HOOKS.get(event);
+    const { subscribers } = this.dataSource;
+    return !!hook && !!subscribers && !subscribers.some((subscriber) => subscriber[hook]);
   }
 
   private begun(): void {
@@ -109,14 +127,9 @@ export class RunnerWatch {
     this.levels.push({ report });
   }
 
-  private async ended(callHooks: () => Promise<void>): Promise<void> {
+  private ended(callHooks: () => Promise<void>): Promise<void> {
     const { letGo } = this.levels.pop()!;
-    try {
-      await callHooks();
-    } finally {
-      const afterwards = letGo?.() ?? DONE;
-      if (afterwards !== DONE) await this.waitFor(afterwards);
-    }
+    return andFinally(callHooks(), () => this.waitFor(letGo?.() ?? DONE));
   }
 
   /**
@@ -125,7 +138,7 @@ export class RunnerWatch {
    */
   private waitFor(afterwards: Promise<void>): Promise<void> {
     const isOnlyRunner = this.runner.driver?.queryRunner === this.runner;
-    if (isOnlyRunner || this.levels.length > 0) return afterwards;
+    if (afterwards === DONE || isOnlyRunner || this.levels.length > 0) return afterwards;
     this.afterwards = andThen(this.afterwards, () => afterwards);
     return Promise.race([afterwards, setImmediate()]);
   }
@@ -156,6 +169,13 @@ function isManagerOf(runner: QueryRunner, value: unknown): boolean {
   return (Object(value) as { queryRunner?: unknown }).queryRunner === runner;
 }
 
+/** A copy, because to change an object's prototype is slow. */
+function watchingCopyOf(broadcaster: Broadcaster): Broadcaster {
+  const prototype = Object.getPrototypeOf(broadcaster) as Broadcaster;
+  const watching = entryOf(watchingPrototypes, prototype, () => watchingPrototypeOf(prototype));
+  return Object.assign(Object.create(watching) as object, broadcaster);
+}
+
 /** A broadcaster has some twenty methods, and replacing each for each transaction would be slow. */
 function watchingPrototypeOf(prototype: Broadcaster): object {
   const watching = Object.create(prototype) as Record<string, unknown>;
@@ -163,7 +183,7 @@ function watchingPrototypeOf(prototype: Broadcaster): object {
   for (const name of names.filter((each) => /^broadcast\w+Event$/.test(each))) {
     watching[name] = function (this: Broadcaster, ...args: unknown[]): unknown {
       const callHooks = (): unknown => (Reflect.get(prototype, name) as Method).apply(this, args);
-      return this[WATCH].aroundHooks(args[1], callHooks);
+      return this[WATCH].aroundHooks(args[1] as EntityMetadata | undefined, callHooks);
     };
   }
   watching.broadcast = function (this: Broadcaster, event: string, ...args: unknown[]): Promise<void> {

@@ -20,6 +20,11 @@ export function andThen(first: Promise<void>, next: () => Promise<void>): Promis
   return first === DONE ? next() : first.then(next);
 }
 
+/** Like `first.finally(last)`, but on this call stack when `first` is `DONE`. */
+export function andFinally(first: Promise<void>, last: () => Promise<void>): Promise<void> {
+  return first === DONE ? last() : first.finally(last);
+}
+
 /** Like `first.catch(handle)`, but keeps `DONE`. */
 export function orElse(first: Promise<void>, handle: (error: unknown) => Promise<void>): Promise<void> {
   return first === DONE ? DONE : first.catch(handle);

@@ -30,7 +30,8 @@ export class WaitingCalls {
   /** Removes the calls that pass `test`, and returns them in publish order. */
   take(test: (call: WaitingCall) => boolean): WaitingCall[] {
     const taken = this.calls.filter(test);
-    if (taken.length > 0) this.calls = this.calls.filter((call) => !test(call));
+    if (taken.length === 0) return taken;
+    this.calls = this.calls.filter((call) => !test(call));
     return taken.sort((a, b) => a.sequence - b.sequence);
   }
 
