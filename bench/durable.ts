@@ -21,7 +21,6 @@ const TITLES: Record<string, string> = {
   latency: 'Median latency, ms',
   tail: '99th percentile, ms',
   counts: 'counts(), ms',
-  blocks: 'Blocks read for an event',
   log: 'KB of log for an event',
   share: 'Share of the limit, %',
   nest: 'An empty app before it, ms',
@@ -134,8 +133,20 @@ const parts: Record<string, () => Promise<void>> = {
         ['40000', keys, 'under a snapshot'],
       ]);
     }
-    const cases = ['no keys', '100 keys'].flatMap((keys) => [[keys], [keys, 'under a snapshot']]);
-    await compare('Single events under a held snapshot', 'draining.trickle', cases, { rounds: 1 });
+    const options = [
+      'no keys',
+      '100 keys',
+      'one key',
+      'debounce',
+      '10 priorities',
+      'everyInstance',
+      'globalConcurrency',
+      'rateLimit',
+    ];
+    const cases = options.map((option) => [option]);
+    await compare('Blocks read for a single event, under a held snapshot', 'draining.trickle', cases, {
+      rounds: 1,
+    });
   },
   limits: () =>
     compare('Limits on three processes', 'limits.limits', [

@@ -25,6 +25,10 @@ const OPTIONS: Record<string, DurableOptions<Order>> = {
   'one key': { key: () => 'one' },
   '100 keys': { key: ({ number }) => String(number % 100) },
   '10 priorities': { priority: ({ number }) => number % 10 },
+  debounce: { debounce: { key: ({ number }) => String(number % 100), seconds: 0 } },
+  everyInstance: { everyInstance: true },
+  globalConcurrency: { globalConcurrency: 32 },
+  rateLimit: { rateLimit: { limit: 100_000, perSeconds: 1 } },
   keepSeconds: { keepSeconds: 3600 },
   'a million delayed': { delaySeconds: ({ number }) => (number < 0 ? 86_400 : 0) },
 };
@@ -79,36 +83,45 @@ async function addMillionBehind(ours: App, url: string): Promise<void> {
   await multiply(url, 'durable_delivery', `data::text LIKE '%isExtra%'`, MILLION);
 }
 
-/** As a long report or a dump does. No row that is deleted from now on can be cleaned away. */
+/** As a long batch job does, whose transaction has an id too. No row that is deleted from now on can be cleaned away. */
 async function holdSnapshot(url: string): Promise<pg.Client> {
   const client = new pg.Client(url);
   await client.connect();
-  await client.query('BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1');
+  await client.query('BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT pg_current_xact_id()');
   return client;
 }
 
-/** The blocks that the server reads for an event, while they pass one at a time and after 5,000 have passed. */
-export async function trickle(url: string, ...settings: string[]): Promise<Figures> {
-  const pass = async (count: number, atOnce: number): Promise<number> => {
-    const ours = await startApp({ connectionString: url });
-    const delivered = new Tally();
-    ours.listen(delivered.add, OPTIONS[settings[0]!]);
-    for (let number = 0; number < count; number += atOnce) {
-      await Promise.all([publishAll(ours, number, number + atOnce), delivered.reached(number + atOnce)]);
-      await sleep(10);
+/** The blocks that the server reads for an event while they pass one at a time, background work included. */
+export async function trickle(url: string, option: string): Promise<Figures> {
+  const ours = await startApp({ connectionString: url, connection: { maxLifetimeSeconds: 1 } });
+  let last = -1;
+  ours.listen(({ number }) => (last = Math.max(last, number)), OPTIONS[option]);
+  const pass = async (count: number, atOnce: number): Promise<void> => {
+    for (const end = last + count; last < end; await sleep(10)) {
+      const until = last + atOnce;
+      await publishAll(ours, last + 1, until + 1);
+      while (last < until) await sleep(1);
     }
-    // A connection reports its reads when it ends.
-    await ours.app.close();
-    await sleep(300);
-    const blocks = `SELECT sum(pg_stat_get_blocks_fetched(oid))::int AS blocks FROM pg_class WHERE relname LIKE 'durable%'`;
-    return (await sql<{ blocks: number }>(url, blocks))[0]!.blocks;
   };
-  await pass(1, 1);
-  const report = settings.includes('under a snapshot') ? await holdSnapshot(url) : undefined;
-  const before = await pass(5000, 500);
-  const after = await pass(200, 1);
-  await report?.end();
-  return { blocks: (after - before) / 200 };
+  // A connection reports its reads when it ends, so each lasts only a second.
+  const blocksSoFar = async (): Promise<number> => {
+    const text = `SELECT sum(pg_stat_get_blocks_fetched(oid))::float8 AS blocks FROM pg_class WHERE relname LIKE 'durable%'`;
+    return (await sql<{ blocks: number }>(url, text))[0]!.blocks;
+  };
+  const measure = async (events: number): Promise<number> => {
+    await pass(400, 1);
+    const before = await blocksSoFar();
+    await pass(events, 1);
+    return ((await blocksSoFar()) - before) / events;
+  };
+  const figures: Figures = { 'With no snapshot': await measure(500) };
+  const report = await holdSnapshot(url);
+  await pass(5000, 500);
+  figures['After 5,000'] = await measure(1000);
+  await pass(45_000, 500);
+  figures['After 50,000'] = await measure(2000);
+  await Promise.all([ours.app.close(), report.end()]);
+  return figures;
 }
 
 /** The write-ahead log of an event of 20 KB that does not compress, from its publish until all listeners are done. */

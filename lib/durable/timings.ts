@@ -7,6 +7,8 @@ const CLAIM_LEASE = 5 * HEARTBEAT;
 export const TIMINGS = {
   /** An instance looks this often for what nobody announced: lost wake-ups, due retries, new subscriptions. */
   poll: 1,
+  /** At most this often, a poll also measures how many deleted rows lie ahead of a listener's deliveries. */
+  survey: 2,
   /** A publish waits for a fresh look at the subscriptions if the last began this long ago. */
   staleAfter: 2,
   /** An instance says this often that it lives, and that it still has its claims. */

@@ -263,26 +263,6 @@ it('sends no statement while it is idle with workers: false and notify: false, s
   expect(calls).toEqual(['before', 'after']);
 });
 
-it('does not read the dead rows for each claim, after thousands of events have passed under a held snapshot', async () => {
-  const providers = [listener('plain'), listener('keyed', { key })];
-  async function blocksFor(events: number) {
-    const before = await tables.reads();
-    const { app, publish } = await start(providers);
-    await Promise.all(range(events).map((number) => publish(new Parcel([`${number % 100}`]))));
-    // Not counts(), whose reads would be measured too.
-    await until(() => calls.length === 2 * events);
-    calls.length = 0;
-    await app.close();
-    return (await tables.reads()).blocks - before.blocks;
-  }
-  await (await start(providers)).app.close();
-  const fresh = await blocksFor(1000);
-  await server.hold('SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; SELECT 1');
-  await blocksFor(5000);
-  // About 3, since a new instance has to pass them a few times. With no cursor it is 11.
-  expect((await blocksFor(1000)) / fresh).toBeLessThan(6);
-});
-
 describe('at shutdown', () => {
   const options = { shutdownTimeoutMs: 2000 };
 

@@ -243,6 +243,27 @@ it('a deploy that shortens the period of a rateLimit is not held to the old one'
   expect(calls).toEqual(range(9));
 });
 
+it.each(['agree', 'differ'])(
+  'globalConcurrency counts old attempts and new, where clocks %s',
+  async (clocks) => {
+    const finish = gate();
+    const handle = ({ content }) => (calls.push(content), content !== 'quick' && finish.passed);
+    const { publish, drained } = await server.start([listener('a', { globalConcurrency: 3 }, handle)]);
+    await publish(new Parcel('quick')).then(drained);
+    if (clocks === 'differ') await tables.raiseClaimFloors();
+    for (const number of range(4)) {
+      await publish(new Parcel(number));
+      // Long enough for the listener's floor to rise past the claim.
+      await sleep(300);
+    }
+    await until(() => calls.length >= 4);
+    expect(calls).toEqual(['quick', 0, 1, 2]);
+    finish.open();
+    await drained();
+    expect(calls).toHaveLength(5);
+  },
+);
+
 it('a listener that is paused or at a limit sends no more statements than an idle one', async () => {
   const finish = gate();
   const { publish, publications } = await server.start(

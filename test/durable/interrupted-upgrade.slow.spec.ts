@@ -21,7 +21,7 @@ describe('in the embedded store', () => {
   );
 
   it('the upgrade keeps pauses, errors, error groups, delays, limits and idempotency keys', () =>
-    expectOperatorsViewKept({ releases, store: embedded() }));
+    expectOperatorsViewKept({ releases, commit: FORMAT_3, store: embedded() }));
 
   it('an upgrade that is killed half-way has changed nothing, and the next start makes it', async () => {
     const all = orders(0, 8);

@@ -1,5 +1,4 @@
 import { describe, expect, it } from '@jest/globals';
-import { fromKnex } from 'pg-boss';
 import pg from 'pg';
 import { DataSource, EntitySchema } from 'typeorm';
 import { calls, errors, expectErrors, fail, warnings } from '../support/app.js';
@@ -53,7 +52,15 @@ describe.each(names)('a transaction of %s, with no option,', (name) => {
 });
 
 it('takes all the libraries side by side in one app, and adaptTransaction for one of them', async () => {
-  const adaptTransaction = (handle) => (handle.isTransaction && handle.raw ? fromKnex(handle) : undefined);
+  const adapted: string[] = [];
+  const throughKnex = (knex) => ({
+    async executeSql(text: string, values?: unknown[]) {
+      adapted.push(text);
+      const connection = await knex.client.acquireConnection();
+      return connection.query(text, values);
+    },
+  });
+  const adaptTransaction = (handle) => (handle.isTransaction && handle.raw ? throughKnex(handle) : undefined);
   const { transactions, publish, drained } = await start(undefined, { adaptTransaction });
   for (const name of names) {
     const { open } = await connect(name);
@@ -64,6 +71,7 @@ it('takes all the libraries side by side in one app, and adaptTransaction for on
   }
   await drained();
   expect([...calls].sort()).toEqual([...names].sort());
+  expect(adapted).toContainEqual(expect.stringContaining('durable_insert'));
 }, 120_000);
 
 it('refuses markHandled through a pool, which would commit the record by itself', async () => {

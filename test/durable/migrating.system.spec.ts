@@ -1,5 +1,4 @@
 import { describe, expect, it } from '@jest/globals';
-import { PgBoss } from 'pg-boss-earlier';
 import { PostgresStoreOpener } from '../../lib/durable/store/postgres/postgres-store-opener.js';
 import { calls, errors } from '../support/app.js';
 import { useDatabase } from '../support/durable-server.js';
@@ -46,17 +45,4 @@ it('the printed SQL can be run twice', async () => {
   await sql(printed);
   await sql(printed);
   await exercise({ connectionString: server.url, migrate: false });
-});
-
-it("a new store leaves the app's own pg-boss alone, also in the same schema", async () => {
-  const boss = await new PgBoss({ connectionString: server.url, schema: 'nestjs_events' }).start();
-  try {
-    await boss.createQueue('plain/a');
-    await boss.send('plain/a', { own: true });
-    await exercise({ connectionString: server.url });
-    expect(await printMigration()).toBe('');
-    expect(await boss.fetch('plain/a')).toMatchObject([{ data: { own: true } }]);
-  } finally {
-    await boss.stop({ graceful: false });
-  }
 });

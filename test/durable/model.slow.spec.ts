@@ -61,7 +61,9 @@ it(
       CREATE TABLE committed (parcel json); CREATE TABLE invoices (id text)`);
     const cluster = new Cluster(server, path, SEED);
     await cluster.start();
-    for (const [kind, victim] of planFaults(Object.keys(cluster.faults))) {
+    for (const [index, [kind, victim]] of planFaults(Object.keys(cluster.faults)).entries()) {
+      // Deleted rows pile up behind it until the database next drops its connections, and instances begin to skip them.
+      if (index % 2 === 1) await server.hold('SELECT pg_current_xact_id()');
       await cluster.goesOn();
       await cluster.faults[kind](victim);
     }

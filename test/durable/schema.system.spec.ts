@@ -4,7 +4,8 @@ import { createHash } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, it } from '@jest/globals';
 import { PostgresStoreOpener } from '../../lib/durable/store/postgres/postgres-store-opener.js';
-import { tablesSql } from '../../lib/durable/store/postgres/schema/tables.js';
+import { format4Sql } from '../../lib/durable/store/postgres/schema/format-4.js';
+import { format5Sql } from '../../lib/durable/store/postgres/schema/format-5.js';
 import { useDatabase } from '../support/durable-server.js';
 import { exercise } from '../support/exercise.js';
 import { dumpSchema, dumpTables } from '../support/schema-dump.js';
@@ -26,9 +27,12 @@ it('a new store has the tables of the checked-in dump', async () => {
 });
 
 // A store that has had this step never gets it again, so a change to it would reach only new stores.
-it('the step that makes the tables of format 4 never changes', () => {
-  const statements = tablesSql('"nestjs_events"').replaceAll(/--.*|\s/g, '');
-  expect(createHash('sha256').update(statements).digest('hex').slice(0, 16)).toBe('a1d929cbc0248402');
+it.each([
+  [4, format4Sql, 'a1d929cbc0248402'],
+  [5, format5Sql, '8e137f149a6e611c'],
+])('the step to format %i never changes', (_, step, hash) => {
+  const statements = step('"nestjs_events"').replaceAll(/--.*|\s/g, '');
+  expect(createHash('sha256').update(statements).digest('hex').slice(0, 16)).toBe(hash);
 });
 
 it('the functions are installed again when their text has changed', async () => {

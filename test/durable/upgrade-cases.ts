@@ -4,7 +4,7 @@ import {
   byKey,
   byNumber,
   FORMAT_1,
-  FORMAT_3,
+  FORMAT_4,
   numbers,
   orders,
   type Releases,
@@ -49,11 +49,22 @@ export async function expectEveryStateDelivered({ releases, commit, store, expir
   });
   const failed = await old.call('failed');
   await old.publishAndDie(orders(9, 1));
-  expect(await statesIn(store, hasOutbox)).toEqual(
-    expect.arrayContaining([
-      ...['plain active', 'keyed active', 'failed failed', 'failed created', 'retrying retry'],
-      ...(hasOutbox ? ['delayed created', 'keyed outbox', 'absent unplanned'] : ['keyed created']),
-    ]),
+  const inJobs = [
+    ...['plain active', 'keyed active', 'failed failed', 'failed created', 'retrying retry'],
+    ...(hasOutbox ? ['delayed created', 'keyed outbox', 'absent unplanned'] : ['keyed created']),
+  ];
+  const inDeliveries = [
+    'plain active',
+    'keyed active',
+    'failed failed',
+    'failed blocked',
+    'retrying delayed',
+    'delayed delayed',
+    'keyed incoming',
+    'absent incoming',
+  ];
+  expect(await statesIn(store, commit)).toEqual(
+    expect.arrayContaining(commit === FORMAT_4 ? inDeliveries : inJobs),
   );
 
   const next = await start('new', undefined, store, [...listeners, ...absent]);
@@ -88,7 +99,7 @@ export async function expectEveryStateDelivered({ releases, commit, store, expir
   expect(troubleOf(next).filter((line) => !line.includes('The process ended'))).toEqual([]);
 }
 
-export async function expectOperatorsViewKept({ releases, store }: Omit<Setting, 'commit'>) {
+export async function expectOperatorsViewKept({ releases, commit, store }: Setting) {
   const { start, gets, got, notes } = releases;
   const listeners = [
     { id: 'paused', keyed: true },
@@ -100,7 +111,7 @@ export async function expectOperatorsViewKept({ releases, store }: Omit<Setting,
   ];
   const trouble = [{}, { fails: [0, 1, 2] }, { postpones: [0] }, {}, {}, { fails: [100] }];
   const troubled = listeners.map((listener, index) => ({ ...listener, ...trouble[index] }));
-  const old = await start('old', FORMAT_3, store, troubled);
+  const old = await start('old', commit, store, troubled);
   await old.call('pause', 'paused');
   await old.publish(orders(0, 4), { idempotent: true });
   await old.publish(orders(100, 2, 1), { as: 'user.joined' });

@@ -1,11 +1,13 @@
 import { describe, expect, it } from '@jest/globals';
 import { PgBoss } from 'pg-boss';
+import { PgBoss as EarlierPgBoss } from 'pg-boss-earlier';
 import { PostgresStoreOpener } from '../../lib/durable/store/postgres/postgres-store-opener.js';
 import {
   byNumber,
   FORMAT_1,
   FORMAT_2,
   FORMAT_3,
+  FORMAT_4,
   orders,
   RELEASES,
   troubleOf,
@@ -13,6 +15,7 @@ import {
 } from '../support/deploy.js';
 import { useServer } from '../support/durable-server.js';
 import { TIME_SCALE, until } from '../support/durable.js';
+import { exercise } from '../support/exercise.js';
 import { stallUpgrade } from '../support/old-store.js';
 import { query } from '../support/postgres.js';
 import { dumpSchema } from '../support/schema-dump.js';
@@ -57,30 +60,42 @@ async function expectBacklogDelivered(options = {}, backlog = BACKLOG) {
   expect([got('keyed'), troubleOf(next)]).toEqual([backlog, []]);
 }
 
+const LIMITED = {
+  id: 'limited',
+  retries: 0,
+  globalConcurrency: 8,
+  rateLimit: { limit: 1000, perSeconds: 1 },
+};
+
 describe('what an earlier release has stored', () => {
   it.each(RELEASES)('is delivered whole and in key order, in every state of %s', (commit) =>
     expectEveryStateDelivered({ releases, commit, store: onServer({ timeScale: TIME_SCALE }), expireClaims }),
   );
 
-  it('keeps its pauses, errors, error groups, delays, limits and idempotency keys', () =>
-    expectOperatorsViewKept({ releases, store: onServer() }));
+  it.each([FORMAT_3, FORMAT_4])(
+    'keeps the pauses, errors, error groups, delays, limits and idempotency keys of %s',
+    (commit) => expectOperatorsViewKept({ releases, commit, store: onServer() }),
+  );
 
-  it.each([FORMAT_2, FORMAT_3])('keeps the records of markHandled and of repeats of %s', async (commit) => {
-    const listener = { id: 'marking', marks: true, retries: 0 };
-    const old = await start('old', commit, onServer(), [{ ...listener, fails: [0] }]);
-    await old.publish(orders(0, 1), { idempotent: true });
-    await until(async () => (await old.call('counts')).failed === 1);
-    await old.stop();
-    const next = await startNew([listener]);
-    await next.call('runNow', { listenerId: 'marking' });
-    await next.publish(orders(0, 2), { idempotent: true });
-    await server.drained();
-    expect(byNumber(got('marking'))).toEqual(orders(0, 2));
-    expect(notes('marking', 'marked').map(({ by, order }) => `${by} ${order.number}`)).toEqual([
-      'old 0',
-      'new 1',
-    ]);
-  });
+  it.each([FORMAT_2, FORMAT_3, FORMAT_4])(
+    'keeps the records of markHandled and of repeats of %s',
+    async (commit) => {
+      const listener = { id: 'marking', marks: true, retries: 0 };
+      const old = await start('old', commit, onServer(), [{ ...listener, fails: [0] }]);
+      await old.publish(orders(0, 1), { idempotent: true });
+      await until(async () => (await old.call('counts')).failed === 1);
+      await old.stop();
+      const next = await startNew([listener]);
+      await next.call('runNow', { listenerId: 'marking' });
+      await next.publish(orders(0, 2), { idempotent: true });
+      await server.drained();
+      expect(byNumber(got('marking'))).toEqual(orders(0, 2));
+      expect(notes('marking', 'marked').map(({ by, order }) => `${by} ${order.number}`)).toEqual([
+        'old 0',
+        'new 1',
+      ]);
+    },
+  );
 
   it('is delivered once if it is both in the outbox and a job, and a damaged row holds up no other', async () => {
     await storeBacklog(FORMAT_3);
@@ -184,12 +199,25 @@ describe('the upgrade', () => {
   });
 });
 
+it("a new store leaves the app's own pg-boss alone, of whatever version, also in the same schema", async () => {
+  const boss = await new EarlierPgBoss({ ...onServer(), schema: 'nestjs_events' }).start();
+  try {
+    await boss.createQueue('plain/a');
+    await boss.send('plain/a', { own: true });
+    await exercise(onServer());
+    expect(await opener.migrationSql(onServer())).toBe('');
+    expect(await boss.fetch('plain/a')).toMatchObject([{ data: { own: true } }]);
+  } finally {
+    await boss.stop({ graceful: false });
+  }
+});
+
 describe(`instances of ${FORMAT_3}`, () => {
   // An exchange that was waiting for the upgrade finds its functions gone, and is sent again.
   const isOvertaken = (line: string) => /will try again: .*(function|FOR loop|array length)/.test(line);
 
   it('publish and work under load right through the upgrade, and nothing is lost, failed or reordered', async () => {
-    const listeners = [{ id: 'plain', retries: 0 }, KEYED];
+    const listeners = [{ id: 'plain', retries: 0 }, KEYED, LIMITED];
     const olds = await Promise.all(
       ['old 1', 'old 2'].map((name) => start(name, FORMAT_3, onServer(), listeners)),
     );
@@ -230,6 +258,7 @@ describe(`instances of ${FORMAT_3}`, () => {
     await Promise.all([...olds, next].map((each) => each.stop()));
 
     expect(byNumber(got('plain'))).toEqual(published);
+    expect(byNumber(got('limited'))).toEqual(published);
     expectOneAtATime('keyed', published);
     expect(new Set(notes('keyed').map(({ by }) => by))).toContain('new');
     expect(troubleOf(...olds, next).filter((line) => !isOvertaken(line))).toEqual([]);
@@ -299,6 +328,33 @@ describe(`instances of ${FORMAT_3}`, () => {
     await expectBacklogDelivered();
     expect(await dumpSchema(server.url)).not.toMatch(/durable_outbox|job_common/);
   });
+});
+
+it(`instances of ${FORMAT_4} publish and work right through the upgrade, and can start after it`, async () => {
+  const listeners = [{ id: 'plain', retries: 0 }, KEYED, LIMITED];
+  const instances = [await start('old', FORMAT_4, onServer(), listeners)];
+  const published: typeof BACKLOG = [];
+  async function publishUntil(isOver: () => boolean) {
+    for (let round = 0; !isOver() || round < 10; round++) {
+      const batch = orders(published.length, 8, 8);
+      await instances[round % instances.length].publish(batch, { isolation: 'READ COMMITTED' });
+      published.push(...batch);
+    }
+  }
+  const starting = startNew(listeners).then((next) => instances.push(next));
+  await publishUntil(() => instances.length === 2);
+  await starting;
+  instances.push(await start('restarted', FORMAT_4, onServer(), listeners));
+  await publishUntil(() => got('keyed', 'restarted').length > 0);
+  await server.drained();
+  await Promise.all(instances.map((each) => each.stop()));
+
+  expect(byNumber(got('plain'))).toEqual(published);
+  expect(byNumber(got('limited'))).toEqual(published);
+  expectOneAtATime('keyed', published);
+  expect(await opener.migrationSql(onServer())).toBe('');
+  // An exchange that is under way as the functions are replaced may fail, and is sent again.
+  expect(troubleOf(...instances).filter((line) => !line.includes('will try again'))).toEqual([]);
 });
 
 describe('an earlier release that starts on the upgraded store', () => {

@@ -10,7 +10,8 @@ import { range, until } from './durable.js';
 export const FORMAT_1 = '921777f';
 export const FORMAT_2 = '97b2aef';
 export const FORMAT_3 = '2ee1843';
-export const RELEASES = [FORMAT_1, FORMAT_2, FORMAT_3];
+export const FORMAT_4 = 'c0da0ee';
+export const RELEASES = [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4];
 
 export interface Order {
   number: number;

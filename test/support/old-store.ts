@@ -1,6 +1,7 @@
-// What the tests of the upgrade know of the tables of formats 1 to 3.
+// What the tests of the upgrade know of the tables of formats 1 to 4.
 import { join } from 'node:path';
 import { PGlite } from '@electric-sql/pglite';
+import { FORMAT_1, FORMAT_4 } from './deploy.js';
 import type { useDatabase } from './durable-server.js';
 import { until } from './durable.js';
 import { query } from './postgres.js';
@@ -16,17 +17,21 @@ export async function queryStore(store: Store, text: string): Promise<any[]> {
 }
 
 /** Such as `'plain active'`, for each listener and state that the store has. */
-export async function statesIn(store: Store, hasOutbox: boolean): Promise<string[]> {
+export async function statesIn(store: Store, commit: string): Promise<string[]> {
   const outbox = `UNION SELECT listener || CASE WHEN plan IS NULL THEN ' unplanned' ELSE ' outbox' END
     FROM nestjs_events.durable_outbox`;
-  const text = `SELECT substr(name, 7) || ' ' || state AS found FROM nestjs_events.job ${hasOutbox ? outbox : ''}`;
+  const jobs = `SELECT substr(name, 7) || ' ' || state AS found FROM nestjs_events.job ${commit === FORMAT_1 ? '' : outbox}`;
+  const deliveries = `SELECT listener || ' ' || CASE WHEN claim IS NULL THEN state::text ELSE 'active' END AS found
+    FROM nestjs_events.durable_delivery`;
+  const text = commit === FORMAT_4 ? deliveries : jobs;
   return (await queryStore(store, text)).map(({ found }) => found);
 }
 
 /** SQL by which an upgrade of format 3 runs these statements half-way, when it has moved the jobs and the outbox. */
 export function halfWay(statements: string): string {
   return `CREATE FUNCTION public.half_way() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN ${statements} RETURN NULL; END$$;
-    CREATE TRIGGER half_way BEFORE UPDATE ON nestjs_events.durable_rate EXECUTE FUNCTION public.half_way()`;
+    CREATE TRIGGER half_way BEFORE UPDATE ON nestjs_events.durable_rate
+    WHEN (to_regclass('nestjs_events.durable_delivery') IS NOT NULL) EXECUTE FUNCTION public.half_way()`;
 }
 
 /** Makes an upgrade of format 3 stand still half-way, as one of a large store would seem to. */

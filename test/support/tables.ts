@@ -16,6 +16,9 @@ const RECORDS = {
   idempotency: { table: 'nestjs_events.durable_idempotency', time: 'expires_at' },
 };
 
+/** Patterns for the names of tables and indexes. */
+const PARTS = { all: '', waiting: 'delivery_waiting', limits: 'claim|rate' };
+
 interface Database {
   sql: (text: string, values?: unknown[]) => Promise<any[]>;
   hold: (text: string) => Promise<() => Promise<void>>;
@@ -62,6 +65,9 @@ export function tablesOf({ sql, hold }: Database) {
     /** In place of the wait until the claims of a silent instance lapse. */
     expireClaims: () =>
       sql(`UPDATE ${CLAIMS} SET expires_at = now() - interval '1 minute' WHERE expires_at > now()`),
+    /** As if an instance whose clock is years ahead had made the latest claim. None may be open. */
+    raiseClaimFloors: () =>
+      sql(`UPDATE nestjs_events.durable_claim_floor SET id = '0fffffff-0000-7000-8000-000000000000'`),
     /** As if they had been taken over. */
     loseClaims: () => sql(`DELETE FROM ${CLAIMS}`),
     /** In place of the wait until the silent instances that have a listener are given up for dead. */
@@ -81,11 +87,12 @@ export function tablesOf({ sql, hold }: Database) {
       ),
 
     /** What has been read from the store so far. A connection reports that when it ends, so close each app first. */
-    async reads(): Promise<{ rows: number; blocks: number }> {
+    async reads(part: keyof typeof PARTS = 'all'): Promise<{ rows: number; blocks: number }> {
       const apps = `SELECT FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'nestjs-context-events'`;
       await until(async () => (await sql(apps)).length === 0);
       const [reads] = await sql(`SELECT sum(pg_stat_get_tuples_returned(oid))::int AS rows,
-        sum(pg_stat_get_blocks_fetched(oid))::int AS blocks FROM pg_class WHERE relnamespace = 'nestjs_events'::regnamespace`);
+        sum(pg_stat_get_blocks_fetched(oid))::int AS blocks FROM pg_class WHERE relnamespace = 'nestjs_events'::regnamespace
+        AND relname ~ '${PARTS[part]}'`);
       return reads;
     },
   };

@@ -3,7 +3,7 @@ import { describeError } from '../../support/log.js';
 import { once } from '../../support/promises.js';
 import type { FollowedTransaction } from '../../transactions/transaction-port.js';
 import type { NewDelivery } from '../store/new-delivery.js';
-import { nextDeliveryId } from './delivery-id.js';
+import { risingId } from '../store/rising-id.js';
 
 /** The deliveries of one publish, which may have to wait for their write. */
 export interface Published {
@@ -79,7 +79,7 @@ export class CommitBatch {
 export function rowsToWrite(batch: readonly Published[]): NewDelivery[] {
   const now = performance.now();
   return batch.flatMap(({ rows, at }) =>
-    rows.map((row) => ({ ...row, id: nextDeliveryId(), plan: withDelayLess(row.plan, (now - at) / 1000) })),
+    rows.map((row) => ({ ...row, id: risingId(), plan: withDelayLess(row.plan, (now - at) / 1000) })),
   );
 }
 

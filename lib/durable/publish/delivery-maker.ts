@@ -13,7 +13,7 @@ import { DurableListener } from '../durable-listener.js';
 import type { CapturedContext, ContextCarrier } from '../propagation/context-carrier.js';
 import type { DeliveryData, NewDelivery } from '../store/new-delivery.js';
 import { forJsonb } from '../store/jsonb-text.js';
-import { nextDeliveryId } from './delivery-id.js';
+import { risingId } from '../store/rising-id.js';
 
 export type Recipient = DurableListener | RemoteListener;
 
@@ -42,7 +42,7 @@ export class DeliveryMaker {
       const isLocal = recipient instanceof DurableListener;
       return {
         listenerId: recipient.id,
-        id: nextDeliveryId(),
+        id: risingId(),
         data: isLocal ? data : unfiltered(data, recipient, publication),
         plan: isLocal ? recipient.planFor(event) : undefined,
         idempotencyHash: key && idempotencyHash(data, key),

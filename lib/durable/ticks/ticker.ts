@@ -1,6 +1,6 @@
 import type { EventSerializer } from '../../serialization/event-serializer.js';
 import type { DurableListener } from '../durable-listener.js';
-import { nextDeliveryId } from '../publish/delivery-id.js';
+import { risingId } from '../store/rising-id.js';
 import type { ClaimedDelivery } from '../store/dispatch.js';
 import type { DeliveryData } from '../store/new-delivery.js';
 import type { Ticks, TickState } from '../store/ticks.js';
@@ -32,7 +32,7 @@ export class Ticker {
       const data = this.dataFor(listener, at, 0);
       const delivery = {
         listenerId: listener.id,
-        id: nextDeliveryId(),
+        id: risingId(),
         data,
         plan: listener.settings,
         needsAdmission: false,

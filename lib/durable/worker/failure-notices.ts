@@ -4,7 +4,7 @@ import type { EventSerializer } from '../../serialization/event-serializer.js';
 import type { RemoteListeners } from '../cluster/remote-listeners.js';
 import { DELIVERY_FAILED, DeliveryFailed } from '../delivery-failed.js';
 import type { DurableListener } from '../durable-listener.js';
-import { nextDeliveryId } from '../publish/delivery-id.js';
+import { risingId } from '../store/rising-id.js';
 import { sourceClassesOf } from '../publish/delivery-maker.js';
 import type { ClaimedDelivery, Failure } from '../store/dispatch.js';
 import type { DeliveryData } from '../store/new-delivery.js';
@@ -38,7 +38,7 @@ export class FailureNotices {
     return {
       deliveries: ids.map((id) => ({
         listenerId: id,
-        id: nextDeliveryId(),
+        id: risingId(),
         data: data!,
         needsAdmission: true,
       })),

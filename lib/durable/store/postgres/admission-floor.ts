@@ -1,30 +1,33 @@
-import type { Admitted } from './exchange-messages.js';
+import type { Horizon } from './exchange-messages.js';
 
-/** Far longer than a server needs from drawing a position to having an id for its transaction. */
-const MARGIN_MS = 250;
+/** As `durable_floor` reads it. */
+export interface Floor {
+  readonly floor: number;
+  /** By the id of a transaction that was open: the lower floor that holds once it has ended. */
+  readonly unlessEnded?: Readonly<Record<string, number>>;
+}
+
+export const NO_FLOOR: Floor = { floor: 0 };
 
 /**
- * The position up to which no delivery of a listener is incoming, or still can be, so that admission need not pass the
- * deleted rows below it. Unlike a claim's cursor it must be exact: to miss a late commit would break a key's order.
+ * The position up to which no delivery of a listener is incoming, so that admission need not pass the deleted rows
+ * below it. Unlike a claim's cursor it must be exact: to miss a late commit would break a key's order.
  */
 export class AdmissionFloor {
-  position = 0;
-  /** Whoever has drawn a position up to this one has a transaction id below `xid`. */
-  private candidate: { readonly position: number; readonly at: number; xid?: number } | undefined;
+  value = NO_FLOOR;
 
-  moved([lastPosition, xid, oldestXid]: Admitted, askedAt: number): void {
-    const { candidate } = this;
-    if (lastPosition <= this.position) {
-      // The sequence has been set back.
-      this.position = 0;
-      this.candidate = undefined;
-    } else if (!candidate) {
-      this.candidate = { position: lastPosition, at: performance.now() };
-    } else if (candidate.xid === undefined) {
-      if (askedAt - candidate.at > MARGIN_MS) candidate.xid = xid;
-    } else if (oldestXid > candidate.xid) {
-      this.position = Math.min(candidate.position, lastPosition);
-      this.candidate = { position: lastPosition, at: performance.now() };
-    }
+  /** `firstIncoming` has been looked for above the floor as it is now, or from the head. */
+  raise({ lastPosition, open }: Horizon, firstIncoming: number | null): void {
+    const { floor, unlessEnded } = this.value;
+    // The sequence has been set back.
+    if (lastPosition < floor) return this.forget();
+    this.value = {
+      floor: Math.min(lastPosition, (firstIncoming ?? Infinity) - 1),
+      unlessEnded: Object.fromEntries(open.map((id) => [id, unlessEnded?.[id] ?? floor])),
+    };
+  }
+
+  forget(): void {
+    this.value = NO_FLOOR;
   }
 }

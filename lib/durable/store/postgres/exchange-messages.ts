@@ -2,7 +2,9 @@ import { groupBy } from '../../../support/group-by.js';
 import type { Claim, ClaimedDelivery, Demand, Failure, Limits, Outcome } from '../dispatch.js';
 import type { DeliveryData, RetrySettings } from '../new-delivery.js';
 import { forJsonb } from '../jsonb-text.js';
+import type { Floor } from './admission-floor.js';
 import { toAscii } from './connection/database.js';
+import type { Start } from './cursor.js';
 import { wholeData } from './delivery-sql.js';
 import { rowsOf } from './delivery-rows.js';
 
@@ -17,16 +19,14 @@ export interface Request {
   readonly released: readonly object[];
   /** The claims that these outcomes leave empty. */
   readonly endedClaims: readonly string[];
-  readonly admission?: Pick<Demand, 'everyInstance' | 'needsPlacement' | 'placements'> & {
-    readonly limit: number;
-    readonly floor: number;
-  };
+  readonly admission?: Pick<Demand, 'everyInstance' | 'needsPlacement' | 'placements'> &
+    Floor & { readonly limit: number };
   readonly demand?: Pick<Demand, 'everyInstance' | 'hasPriorities' | 'freeSlots' | 'hasBegunAll'> &
     Limits &
-    RetrySettings & {
+    RetrySettings &
+    Start & {
       /** The text of an array. */
       readonly skippedIds: string;
-      readonly cursor: Place | undefined;
     };
 }
 
@@ -48,19 +48,16 @@ export type Filled = [
   cursor: Place | null,
   isCutShort: boolean,
   beganAt: string,
+  /** Only an instance of revision 1 reads it. */
   tookSeconds: number,
   nextDueSeconds: number | null,
 ];
-
-/** Of an admission that has left nothing behind: the last position, its own transaction, and the oldest that was open. */
-export type Admitted = [lastPosition: number, xid: number, oldestXid: number];
 
 export interface Service {
   /** The ids of the deliveries whose outcome is not recorded. */
   readonly locked: readonly string[];
   /** The ids of those that are on the failed list now. */
   readonly failed: readonly string[];
-  readonly admitted?: Admitted;
   readonly hasMoreToAdmit?: boolean;
   readonly unplaced?: readonly [id: string, data: DeliveryData, sharedBody: string | null][];
   readonly filled?: Filled;
@@ -69,6 +66,21 @@ export interface Service {
 
 /** After an error, nothing of that request has been done. */
 export type Answer = Service | { readonly error: { readonly code: string; readonly message: string } };
+
+/** What `durable_survey` tells, in the order in which it was asked. */
+export interface Survey {
+  readonly headCosts: readonly number[];
+  readonly horizon: Horizon | null;
+}
+
+/** What one snapshot shows. */
+export interface Horizon {
+  /** The last that any writer has drawn. */
+  readonly lastPosition: number;
+  /** The ids of the transactions that are open. */
+  readonly open: readonly string[];
+  readonly firstIncoming: readonly (number | null)[];
+}
 
 /** With `inAscii`, errors lose the characters that a database's encoding may lack. */
 export function writeOutcomes(

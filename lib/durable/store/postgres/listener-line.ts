@@ -1,10 +1,12 @@
 import { groupBy } from '../../../support/group-by.js';
+import type { Timings } from '../../timings.js';
 import type { Claim, Demand, ExchangeResult, Outcome } from '../dispatch.js';
 import { escapeListenerId } from '../listener-id.js';
 import { AdmissionFloor } from './admission-floor.js';
 import { Cursor } from './cursor.js';
 import { wholeData } from './delivery-sql.js';
 import { type DeliveryRow, readDeliveries, type Request, type Service } from './exchange-messages.js';
+import { HeadCost } from './head-cost.js';
 
 /** More slots are filled by several claims, so that the attempts of one run while the database makes the next. */
 const MOST_CLAIMED = 250;
@@ -27,15 +29,21 @@ export interface Part {
 /** What this instance remembers of one listener from one exchange to the next. */
 export class ListenerLine {
   readonly listener: string;
-  readonly cursor = new Cursor();
+  readonly headCost: HeadCost;
   readonly floor = new AdmissionFloor();
+  private readonly cursor: Cursor;
   /** For each claim, how many of its deliveries have no recorded outcome. */
   private readonly open = new WeakMap<Claim, number>();
   private admittedAt = -Infinity;
   private trouble: { readonly since: number; seconds: number } | undefined;
 
-  constructor(readonly listenerId: string) {
+  constructor(
+    readonly listenerId: string,
+    timings: Timings,
+  ) {
     this.listener = escapeListenerId(listenerId);
+    this.headCost = new HeadCost(timings.survey * 1000);
+    this.cursor = new Cursor(this.headCost);
   }
 
   write(outcomes: readonly Outcome[], demand: Demand | undefined, admissionLimit: number): Part {
@@ -46,15 +54,12 @@ export class ListenerLine {
       this.cursor.forget();
     const hasLimits =
       demand?.limits.globalConcurrency !== undefined || demand?.limits.rateLimit !== undefined;
-    const written = demand && this.writeDemand(demand);
-    // When the claim reads from the head, so does admission.
-    const floor = written?.cursor ? this.floor.position : 0;
     const request = {
       listener: this.listener,
       needsLockAlone: hasLimits || outcomes.some(({ delivery }) => delivery.hasKey),
       endedClaims: ended.map(([claim]) => claim.id),
-      admission: demand && this.admissionFor(demand, admissionLimit, floor),
-      demand: written,
+      admission: demand && this.admissionFor(demand, admissionLimit),
+      demand: demand && this.writeDemand(demand),
     };
     return { line: this, outcomes, demand, request };
   }
@@ -76,14 +81,13 @@ export class ListenerLine {
     }
     for (const [id, data, body] of unplaced)
       result.unplaced.push({ listenerId, id, data: wholeData(data, body) });
-    if (service.admitted) this.floor.moved(service.admitted, claim.keptAt);
     if (service.hasMoreToAdmit) result.unfinished.push({ listenerId });
     if (!filled) return;
 
     const { demand, request } = part;
     const [allowed, restSeconds, , isCutShort, , , nextDueSeconds] = filled;
     result.claimed.push(...this.take(rows, claim));
-    this.cursor.moved(request.demand!.cursor, filled, rows.length);
+    this.cursor.moved(demand!, request.demand!, filled, rows.length);
     const isFull = rows.length === allowed;
     if (isFull && allowed < request.demand!.freeSlots)
       result.resting.push({ listenerId, seconds: restSeconds ?? undefined });
@@ -110,14 +114,14 @@ export class ListenerLine {
     }
   }
 
-  private admissionFor(demand: Demand, limit: number, floor: number): Request['admission'] {
+  private admissionFor(demand: Demand, limit: number): Request['admission'] {
     const { everyInstance, needsPlacement, placements, freeSlots, hasPriorities } = demand;
     if (!placements) return undefined;
     const hasEnough =
       this.cursor.isInBacklog && freeSlots > 0 && !hasPriorities && Object.keys(placements).length === 0;
     if (hasEnough && performance.now() - this.admittedAt < ADMISSION_MS) return undefined;
     this.admittedAt = performance.now();
-    return { everyInstance, needsPlacement, placements, limit, floor };
+    return { everyInstance, needsPlacement, placements, limit, ...this.floor.value };
   }
 
   private writeDemand(demand: Demand): Request['demand'] {
@@ -129,7 +133,7 @@ export class ListenerLine {
       hasBegunAll,
       freeSlots: Math.min(freeSlots, MOST_CLAIMED),
       skippedIds: `{${skippedIds.join()}}`,
-      cursor: this.cursor.placeFor(demand),
+      ...this.cursor.startFor(demand),
       ...limits,
       ...settings,
     };

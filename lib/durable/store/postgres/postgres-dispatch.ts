@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import { groupBy } from '../../../support/group-by.js';
 import { entryOf } from '../../../support/maps.js';
 import type { Timings } from '../../timings.js';
@@ -14,9 +13,11 @@ import {
   type Outcome,
 } from '../dispatch.js';
 import { escapeListenerId, unescapeListenerId } from '../listener-id.js';
+import { risingId } from '../rising-id.js';
 import { sqlStateOf } from './connection/database.js';
 import { type Answer, type DeliveryRow, writeOutcomes } from './exchange-messages.js';
 import { ListenerLine, type Part } from './listener-line.js';
+import { poll } from './poll.js';
 import type { StoreSql } from './store-sql.js';
 
 const ADMITTED_AT_ONCE = 1000;
@@ -40,7 +41,8 @@ export class PostgresDispatch implements Dispatch {
     takesSuspect: boolean,
   ): Promise<ExchangeResult> {
     const parts = this.partsOf(outcomes, demands);
-    const [id, keptAt] = [randomUUID(), performance.now()];
+    // An id that rises keeps the deleted claims of a listener on few pages.
+    const [id, keptAt] = [risingId(), performance.now()];
     const claimOf = ({ listenerId }: { listenerId: string }): Claim => ({ listenerId, id, keptAt });
     const send = (inAscii: boolean): Promise<Answer[]> =>
       this.sql.call('durable_work', {
@@ -59,6 +61,7 @@ export class PostgresDispatch implements Dispatch {
       });
     } catch (error) {
       this.lostClaims.push(...demands.map(claimOf));
+      this.forgetFloors();
       throw error;
     }
     const result = emptyResult();
@@ -83,27 +86,15 @@ export class PostgresDispatch implements Dispatch {
 
   async due(appetites: readonly Appetite[]): Promise<string[]> {
     await this.putBackLostClaims();
-    const dueAnyway: string[] = [];
-    const listeners = appetites.flatMap((appetite) => {
-      const { listenerId, everyInstance, freeSlots, limits } = appetite;
-      const { listener, cursor, floor } = this.lineOf(listenerId);
-      const since = freeSlots > 0 ? cursor.pollsSince(appetite) : undefined;
-      if (since === 'claim') {
-        dueAnyway.push(listenerId);
-        return [];
-      }
-      const instance = everyInstance ? this.instanceId : undefined;
-      return {
-        listener,
-        instance,
-        hasFreeSlots: freeSlots > 0,
-        most: limits.globalConcurrency,
-        since,
-        floor: since ? floor.position : 0,
-      };
+    const polled = appetites.map((appetite) => ({
+      ...appetite,
+      line: this.lineOf(appetite.listenerId),
+      instance: appetite.everyInstance ? this.instanceId : undefined,
+    }));
+    return poll(this.sql, polled, this.timings.poll).catch((error: unknown) => {
+      this.forgetFloors();
+      throw error;
     });
-    const due = await this.sql.call<string[]>('durable_poll', { listeners, aheadSeconds: this.timings.poll });
-    return [...dueAnyway, ...due.map(unescapeListenerId)];
   }
 
   async takeOver(listenerIds: readonly string[]): Promise<ClaimedDelivery[]> {
@@ -134,7 +125,12 @@ export class PostgresDispatch implements Dispatch {
   }
 
   private lineOf(listenerId: string): ListenerLine {
-    return entryOf(this.lines, listenerId, () => new ListenerLine(listenerId));
+    return entryOf(this.lines, listenerId, () => new ListenerLine(listenerId, this.timings));
+  }
+
+  // After a failover, the new server may hand out positions again.
+  private forgetFloors(): void {
+    for (const { floor } of this.lines.values()) floor.forget();
   }
 
   private partsOf(outcomes: readonly Outcome[], demands: readonly Demand[]): Part[] {

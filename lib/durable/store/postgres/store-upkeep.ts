@@ -1,5 +1,6 @@
 import type { Timings } from '../../timings.js';
 import { listenersIn } from './delivery-sql.js';
+import { restAfter } from './head-cost.js';
 import { TABLES } from './schema/tables.js';
 import { LOWEST_ID, secondsAgo, type StoreSql, unlockedRows } from './store-sql.js';
 
@@ -9,7 +10,8 @@ const BATCH = 5000;
 
 /** The store's background work. It passes by locked rows, and any number of instances may do it at once. */
 export class StoreUpkeep {
-  private stalledAfter = ['', '', ''];
+  private stalledAfter: unknown[] = ['', '', ''];
+  private stalledDueAt = 0;
 
   constructor(
     private readonly sql: StoreSql,
@@ -38,7 +40,10 @@ export class StoreUpkeep {
   async tidy(): Promise<void> {
     await this.endReplacedSubscriptions();
     await this.dropCopies();
-    this.stalledAfter = await this.sql.call('durable_unblock_stalled', this.stalledAfter);
+    if (performance.now() < this.stalledDueAt) return;
+    const answer = await this.sql.call<unknown[]>('durable_unblock_stalled', this.stalledAfter);
+    this.stalledDueAt = performance.now() + restAfter(Number(answer.pop()));
+    this.stalledAfter = answer;
   }
 
   async dropCopies(): Promise<void> {
@@ -59,6 +64,7 @@ export class StoreUpkeep {
     );
     await this.deleteAll('durable_history', 'expires_at < now() ORDER BY expires_at');
     await this.deleteAll('durable_activity', `minute < now() - interval '1 day'`);
+    await this.deleteAll('durable_key_floor', `raised_at < now() - interval '1 hour'`);
     if (this.isEmbedded) await this.vacuum();
   }
 

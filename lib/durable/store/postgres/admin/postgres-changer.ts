@@ -66,7 +66,7 @@ export class PostgresChanger implements DeliveryChanger {
       `WITH ended AS (
          DELETE FROM ${schema}.durable_subscription
          WHERE listener = $1->>0 AND fingerprint NOT IN (SELECT unnest(fingerprints) FROM ${running})
-       ), ${['pause', 'schedule', 'rate'].map(forget).join(', ')} SELECT to_json(${isGone})`,
+       ), ${['pause', 'schedule', 'rate', 'claim_floor'].map(forget).join(', ')} SELECT to_json(${isGone})`,
       [escapeListenerId(listenerId)],
     );
   }

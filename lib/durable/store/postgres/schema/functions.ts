@@ -8,6 +8,7 @@ import { keyFunctions } from './functions/keys.js';
 import { limitFunctions } from './functions/limits.js';
 import { operatingFunctions } from './functions/operating.js';
 import { outcomeFunctions } from './functions/outcomes.js';
+import { surveyFunctions } from './functions/survey.js';
 import { tickFunctions } from './functions/ticks.js';
 import { upkeepFunctions } from './functions/upkeep.js';
 
@@ -15,11 +16,12 @@ import { upkeepFunctions } from './functions/upkeep.js';
  * Raise it with each release that changes a function. An instance leaves those of a later revision alone, so they
  * must still serve its calls.
  */
-const REVISION = 1;
+const REVISION = 2;
 
 const FUNCTIONS = [
   runProcedure,
   insertFunction,
+  surveyFunctions,
   keyFunctions,
   admitFunctions,
   outcomeFunctions,

@@ -2,10 +2,11 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError } from '../../../../support/log.js';
 import { type Connected, DDL_TIMEOUT_MS, sqlStateOf } from '../connection/database.js';
 import { cannotOpen } from '../connection/start-up-error.js';
+import { format4Sql, hasFormat4 } from './format-4.js';
+import { format5Sql, hasFormat5 } from './format-5.js';
 import { functionsSql, hasFunctions } from './functions.js';
 import { copyGrantsSql } from './rights.js';
 import { isUsable, type SchemaState } from './schema-state.js';
-import { hasFormat4, tablesSql } from './tables.js';
 import { dropLeftoversSql } from './upgrade/drop-leftovers.js';
 import { moveClaimsSql, moveJobsSql } from './upgrade/move-jobs.js';
 import { moveOutboxSql, probeOutboxSql } from './upgrade/move-outbox.js';
@@ -51,11 +52,12 @@ export function migrationSql(schema: string, state: SchemaState, lockWaitMs = LO
   const steps = [
     state.exists ? '' : `CREATE SCHEMA IF NOT EXISTS ${schema};`,
     probeOutboxSql(schema),
-    `IF v_is_new THEN${tablesSql(schema)}END IF;`,
+    `IF v_is_new THEN${format4Sql(schema)}END IF;`,
+    `IF v_lacks_format_5 THEN${format5Sql(schema)}END IF;`,
     moveJobsSql(schema),
     moveOutboxSql(schema),
     moveClaimsSql(schema),
-    `IF NOT ${hasFunctions(schema)} THEN\n${functionsSql(schema)}END IF;`,
+    `IF v_lacks_format_5 OR NOT ${hasFunctions(schema)} THEN\n${functionsSql(schema)}END IF;`,
     copyGrantsSql(schema),
     dropLeftoversSql(schema),
   ];
@@ -68,6 +70,7 @@ SET LOCAL lock_timeout = ${lockWaitMs};
 DO $migration$
 DECLARE
   v_is_new boolean := NOT ${hasFormat4(schema)};
+  v_lacks_format_5 boolean := NOT ${hasFormat5(schema)};
   -- Our queues in the tables of an earlier format, once these are locked. NULL if there are no such tables.
   v_queues text[];
 BEGIN

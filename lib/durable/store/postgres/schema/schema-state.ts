@@ -1,6 +1,7 @@
 import type { Connected } from '../connection/database.js';
+import { hasFormat4 } from './format-4.js';
+import { hasFormat5 } from './format-5.js';
 import { hasFunctions } from './functions.js';
-import { hasFormat4 } from './tables.js';
 import { hasOldInstance } from './upgrade/drop-leftovers.js';
 import { hasOutbox, hasOutboxInUse, hasQueues, isJobToMove, ourQueueNames } from './upgrade/old-store.js';
 
@@ -8,7 +9,8 @@ import { hasOutbox, hasOutboxInUse, hasQueues, isJobToMove, ourQueueNames } from
 export interface SchemaState {
   readonly exists: boolean;
   readonly hasTables: boolean;
-  readonly hasFunctions: boolean;
+  /** It has the tables and the functions of this release, or of a later one. */
+  readonly isCurrent: boolean;
   /** An earlier format has left something that has not been moved yet. */
   readonly hasOldRows: boolean;
   /** It has left something that nobody needs any longer. */
@@ -18,13 +20,13 @@ export interface SchemaState {
 export const NO_SCHEMA: SchemaState = {
   exists: false,
   hasTables: false,
-  hasFunctions: false,
+  isCurrent: false,
   hasOldRows: false,
   hasLeftovers: false,
 };
 
-export function isUsable({ hasTables, hasFunctions, hasOldRows }: SchemaState): boolean {
-  return hasTables && hasFunctions && !hasOldRows;
+export function isUsable({ isCurrent, hasOldRows }: SchemaState): boolean {
+  return isCurrent && !hasOldRows;
 }
 
 export async function readSchemaState({ database, schema }: Connected): Promise<SchemaState> {
@@ -39,7 +41,7 @@ export async function readSchemaState({ database, schema }: Connected): Promise<
   const catalog = await ask({
     exists: `to_regnamespace('${schema}') IS NOT NULL`,
     hasTables: hasFormat4(schema),
-    hasFunctions: hasFunctions(schema),
+    isCurrent: `${hasFormat4(schema)} AND ${hasFormat5(schema)} AND ${hasFunctions(schema)}`,
     hasQueues: hasQueues(schema),
     hasOutbox: hasOutbox(schema),
     hasOutboxInUse: hasOutboxInUse(schema),

@@ -1,7 +1,7 @@
 import { sharedBody, stateAt } from '../../delivery-sql.js';
 import { NO_MAX_SECONDS } from '../../delivery-rows.js';
 import { innerFunction } from './define-function.js';
-import { ofKey } from './keys.js';
+import { keyFloor, ofKey } from './keys.js';
 
 const UNPLACED_AT_ONCE = 256;
 
@@ -45,12 +45,12 @@ END`,
   // Deletes what the delivery replaces, and gives it their deadline, and their place if they were due. Gives NULL if
   // one that was written later has committed first, and so replaces this one.
   const replaceEarlier = innerFunction(
-    `${schema}.durable_replace_earlier(INOUT p ${table})`,
+    `${schema}.durable_replace_earlier(INOUT p ${table}, p_floor bigint)`,
     `
 DECLARE v record;
 BEGIN
   FOR v IN
-    SELECT ctid, position, published_at, due_at, debounce_until, attempts FROM ${sameKey}
+    SELECT ctid, position, published_at, due_at, debounce_until, attempts FROM ${sameKey} AND position >= p_floor
       AND claim IS NULL AND debounce_until IS NOT NULL ORDER BY position DESC, id DESC FOR UPDATE SKIP LOCKED
   LOOP
     IF v.position > p.position AND v.published_at > p.published_at THEN
@@ -64,26 +64,31 @@ BEGIN
 END`,
   );
 
-  // A delivery that has committed late gets the position of the last of its key, since `durable_unblock` looks no lower.
+  // A delivery that has committed late moves up to the last of its key, or to the floor, since nobody looks lower.
   const place = innerFunction(
     `${schema}.durable_place(p_row tid, p ${table}, OUT p_earliest timestamptz)`,
     `
-DECLARE v_last bigint;
+DECLARE
+  v_floor bigint;
+  v_last bigint;
 BEGIN
+  IF p.key IS NOT NULL THEN
+    v_floor := ${keyFloor(schema, 'p.listener', 'p.key', 'p.instance')};
+  END IF;
   -- The clock may have stepped back since the publish.
   p.due_at := p.due_at - greatest(p.published_at - clock_timestamp(), '0');
   IF p.debounce_until IS NOT NULL THEN
-    p := ${schema}.durable_replace_earlier(p);
+    p := ${schema}.durable_replace_earlier(p, v_floor);
   END IF;
   IF p.id IS NULL THEN
     DELETE FROM ${table} WHERE ctid = p_row;
     RETURN;
   END IF;
   IF p.key IS NOT NULL THEN
-    v_last := (SELECT position FROM ${sameKey} ORDER BY position DESC, id DESC LIMIT 1);
+    v_last := ${schema}.durable_last_of_key(p, v_floor);
   END IF;
   UPDATE ${table} SET state = CASE WHEN v_last IS NULL THEN ${stateAt(schema, 'p.due_at')} ELSE 'blocked' END,
-    position = greatest(position, v_last), instance = p.instance, key = p.key, priority = p.priority, due_at = p.due_at,
+    position = greatest(position, v_last, v_floor), instance = p.instance, key = p.key, priority = p.priority, due_at = p.due_at,
     debounce_until = p.debounce_until, idempotency_hash = NULL
   WHERE ctid = p_row RETURNING CASE WHEN state = 'waiting' THEN due_at END INTO p_earliest;
 END`,
@@ -105,7 +110,7 @@ END`,
   );
 
   const placeForEach = innerFunction(
-    `${schema}.durable_place_for_each(p_row tid, p ${table}, p_instances text[]) RETURNS void`,
+    `${schema}.durable_place_for_each(p_row tid, p ${table}, p_instances text[], OUT p_earliest timestamptz)`,
     `
 DECLARE
   v_instance text;
@@ -116,7 +121,7 @@ BEGIN
     p.instance := v_instance;
     INSERT INTO ${table} SELECT p.* ON CONFLICT DO NOTHING RETURNING ctid INTO v_copy;
     CONTINUE WHEN v_copy IS NULL;
-    PERFORM ${schema}.durable_place(v_copy, p);
+    p_earliest := least(p_earliest, ${schema}.durable_place(v_copy, p));
   END LOOP;
 END`,
   );
@@ -134,7 +139,7 @@ BEGIN
   ELSIF p_instances IS NULL THEN
     p_earliest := ${schema}.durable_place(p_row, p);
   ELSE
-    PERFORM ${schema}.durable_place_for_each(p_row, p, p_instances);
+    p_earliest := ${schema}.durable_place_for_each(p_row, p, p_instances);
   END IF;
 END`,
   );
@@ -142,25 +147,22 @@ END`,
   // Strictly in order, so that no event of a key passes an earlier one. A delivery with no `retries` has no plan.
   const admit = innerFunction(
     `${schema}.durable_admit(p_listener text, p_admission jsonb, p_bytes int,
-  OUT p_earliest timestamptz, OUT p_unplaced text[], OUT p_unfinished boolean, OUT p_admitted json)`,
+  OUT p_earliest timestamptz, OUT p_unplaced text[], OUT p_unfinished boolean)`,
     `
 DECLARE
   v_limit int := p_admission->>'limit';
   v_needs text := p_admission->>'needsPlacement';
   v_instances text[] := CASE WHEN p_admission->'everyInstance' = 'true' THEN ${schema}.durable_recipients(p_listener) END;
-  v_floor bigint := p_admission->>'floor';
-  v_oldest_xid xid8 := pg_snapshot_xmin(pg_current_snapshot());
-  v_seen int := 0;
   v_count int := 0;
   v_placement jsonb;
   v record;
 BEGIN
   p_unplaced := '{}';
   FOR v IN
-    SELECT ctid, xmax::text <> '0' AS may_be_locked, d AS delivery, id, position, key, retries, idempotency_hash
-    FROM ${table} d WHERE listener = p_listener AND state = 'incoming' AND position > v_floor ORDER BY position LIMIT v_limit
+    SELECT ctid, xmax::text <> '0' AS may_be_locked, d AS delivery, id, key, retries, idempotency_hash
+    FROM ${table} d WHERE listener = p_listener AND state = 'incoming' AND position > ${schema}.durable_floor(p_admission)
+    ORDER BY position LIMIT v_limit
   LOOP
-    v_seen := v_seen + 1;
     v_placement := p_admission->'placements'->(v.id::text);
     IF v.retries IS NULL AND v_placement IS NULL
       AND (v_needs = 'all' OR v_needs = 'idempotent' AND v.idempotency_hash IS NOT NULL) THEN
@@ -178,9 +180,6 @@ BEGIN
     v_count := v_count + 1;
   END LOOP;
   p_unfinished := v_count = v_limit;
-  IF v_count > 0 AND v_count = v_seen THEN
-    p_admitted := json_build_array(v.position, pg_current_xact_id()::text::bigint, v_oldest_xid::text::bigint);
-  END IF;
 END`,
   );
 

@@ -34,7 +34,8 @@ END`,
   );
 
   // `p_cursor` is `[priority, due_at, position]` of the last delivery that was taken. Without it the index is read from
-  // its head, past all the deleted rows that no vacuum has removed yet. One delivery is taken however large it is.
+  // its head, past all the deleted rows that no vacuum has removed yet. At each of the demand's `priorities` the read
+  // jumps to `since`. One delivery is taken however large it is.
   const take = innerFunction(
     `${schema}.durable_take(p_listener text, p_instance text, p_demand jsonb, p_claim uuid, p_most int, p_bytes int,
   INOUT p_cursor jsonb, INOUT p_takes_suspect boolean, OUT p_ids uuid[], OUT p_rows text[], OUT p_is_cut_short boolean)`,
@@ -43,38 +44,49 @@ DECLARE
   v_priority float8 := coalesce(p_cursor->>0, '-infinity');
   v_due_at timestamptz := coalesce(p_cursor->>1, '-infinity');
   v_position bigint := coalesce(p_cursor->>2, '0');
+  v_since timestamptz := coalesce(p_demand->>'since', '-infinity');
   v_skipped uuid[] := p_demand->>'skippedIds';
   v_retries int := p_demand->>'retries';
   v_timeout int := p_demand->>'timeoutSeconds';
-  v_taken tid[];
+  v_taken tid[] := '{}';
+  v_next_priority float8;
   v record;
 BEGIN
   p_is_cut_short := false;
-  FOR v IN
-    SELECT ctid, id, priority, due_at, position, ${IS_SUSPECT} AS is_suspect,
-      ${rowOf('attempts + 1', 'coalesce(retries, v_retries)', 'coalesce(timeout_seconds, v_timeout)', IS_SUSPECT)} AS text
-    FROM ${table} d
-    WHERE listener = p_listener AND instance = p_instance AND state = 'waiting' AND claim IS NULL
-      AND (priority, due_at, position) > (v_priority, v_due_at, v_position)
-      AND id <> ALL(v_skipped) AND (p_takes_suspect OR NOT ${IS_SUSPECT})
-    ORDER BY priority, due_at, position LIMIT p_most FOR UPDATE SKIP LOCKED
-  LOOP
-    IF v.is_suspect THEN
-      p_is_cut_short := true;
-      CONTINUE WHEN NOT p_takes_suspect;
-      p_takes_suspect := false;
+  FOREACH v_next_priority IN ARRAY (p_demand->>'priorities')::float8[] || float8 'infinity' LOOP
+    CONTINUE WHEN v_next_priority <= v_priority;
+    FOR v IN
+      SELECT ctid, id, priority, due_at, position, ${IS_SUSPECT} AS is_suspect,
+        ${rowOf('attempts + 1', 'coalesce(retries, v_retries)', 'coalesce(timeout_seconds, v_timeout)', IS_SUSPECT)} AS text
+      FROM ${table} d
+      WHERE listener = p_listener AND instance = p_instance AND state = 'waiting' AND claim IS NULL
+        AND (priority, due_at, position) > (v_priority, v_due_at, v_position) AND priority < v_next_priority
+        AND due_at >= v_since AND id <> ALL(v_skipped) AND (p_takes_suspect OR NOT ${IS_SUSPECT})
+      ORDER BY priority, due_at, position LIMIT p_most - cardinality(v_taken) FOR UPDATE SKIP LOCKED
+    LOOP
+      IF v.is_suspect THEN
+        p_is_cut_short := true;
+        CONTINUE WHEN NOT p_takes_suspect;
+        p_takes_suspect := false;
+      END IF;
+      v_taken := v_taken || v.ctid;
+      p_ids := p_ids || v.id;
+      p_rows := p_rows || v.text;
+      p_bytes := p_bytes - octet_length(v.text);
+      EXIT WHEN p_bytes <= 0;
+    END LOOP;
+    IF FOUND THEN
+      p_cursor := jsonb_build_array(v.priority, v.due_at, v.position);
     END IF;
-    v_taken := v_taken || v.ctid;
-    p_ids := p_ids || v.id;
-    p_rows := p_rows || v.text;
-    p_bytes := p_bytes - octet_length(v.text);
-    EXIT WHEN p_bytes <= 0;
+    p_is_cut_short := p_is_cut_short OR p_bytes <= 0;
+    EXIT WHEN p_is_cut_short OR cardinality(v_taken) = p_most;
+    v_priority := v_next_priority;
+    v_due_at := v_since;
+    v_position := 0;
   END LOOP;
-  IF v_taken IS NULL THEN
+  IF p_ids IS NULL THEN
     RETURN;
   END IF;
-  p_is_cut_short := p_is_cut_short OR p_bytes <= 0;
-  p_cursor := jsonb_build_array(v.priority, v.due_at, v.position);
   UPDATE ${table} SET claim = p_claim, attempts = attempts + 1, error_group = NULL,
     retries = coalesce(retries, v_retries), timeout_seconds = coalesce(timeout_seconds, v_timeout),
     retry_delay_seconds = coalesce(retry_delay_seconds, (p_demand->>'retryDelaySeconds')::int)
@@ -89,24 +101,30 @@ END`,
     `
 DECLARE
   v_claim uuid := p_exchange->>'claim';
+  v_start jsonb := p_cursor;
   v_ids uuid[];
   v record;
 BEGIN
-  v := ${schema}.durable_take(p_listener, '', p_demand, v_claim, p_most, p_bytes, p_cursor, p_takes_suspect);
+  v := ${schema}.durable_take(p_listener, '', p_demand, v_claim, p_most, p_bytes, v_start, p_takes_suspect);
   p_cursor := v.p_cursor;
   p_rows := coalesce(v.p_rows, '{}');
   v_ids := v.p_ids;
   IF p_demand->'everyInstance' = 'true' AND NOT v.p_is_cut_short THEN
     v := ${schema}.durable_take(p_listener, p_exchange->>'instance', p_demand, v_claim, p_most - cardinality(p_rows), p_bytes,
-      NULL, v.p_takes_suspect);
+      v_start, v.p_takes_suspect);
+    p_cursor := v.p_cursor;
     p_rows := p_rows || v.p_rows;
     v_ids := v_ids || v.p_ids;
   END IF;
   p_takes_suspect := v.p_takes_suspect;
   p_is_cut_short := v.p_is_cut_short;
-  IF v_ids IS NOT NULL THEN
-    INSERT INTO ${claims} (id, expires_at, listener, deliveries) VALUES (v_claim, ${expiry}, p_listener, v_ids);
+  IF v_ids IS NULL THEN
+    RETURN;
   END IF;
+  IF p_demand ? 'globalConcurrency' THEN
+    PERFORM ${schema}.durable_keep_claim_floor(p_listener, v_claim);
+  END IF;
+  INSERT INTO ${claims} (id, expires_at, listener, deliveries) VALUES (v_claim, ${expiry}, p_listener, v_ids);
 END`,
   );
 

@@ -1,5 +1,6 @@
 import { listenerLock } from '../../delivery-sql.js';
 import { entryFunction, innerFunction } from './define-function.js';
+import { firstIncoming } from './survey.js';
 
 /** Shared out among the listeners of an exchange. Each gets one delivery, however large, until four times this is passed. */
 const BYTES_AT_ONCE = 8_000_000;
@@ -7,9 +8,6 @@ const BYTES_AT_ONCE = 8_000_000;
 /** The functions that a worker calls. exchange-messages.ts has the types of what they take and give. */
 export function exchangeFunctions(schema: string): string {
   const table = `${schema}.durable_delivery`;
-  const hasIncoming = (listener: string, floor: string): string =>
-    `(SELECT true FROM ${table} WHERE listener = ${listener} AND state = 'incoming' AND position > ${floor}
-      ORDER BY position LIMIT 1) IS NOT NULL`;
 
   // Gives whether there is something to admit.
   const lock = innerFunction(
@@ -18,7 +16,7 @@ export function exchangeFunctions(schema: string): string {
 BEGIN
   p_admits := false;
   IF p_request ? 'admission' THEN
-    p_admits := ${hasIncoming('p_listener', `(p_request->'admission'->>'floor')::bigint`)};
+    p_admits := ${firstIncoming(schema, 'p_listener', `p_request->'admission'`)} IS NOT NULL;
   END IF;
   IF p_admits OR p_request->'needsLockAlone' = 'true' THEN
     PERFORM pg_advisory_xact_lock(${listenerLock(schema, 'p_listener')});
@@ -40,13 +38,14 @@ DECLARE
   v_rows text[] := '{}';
   v_is_cut_short boolean := p_bytes <= 0;
   v_due record := ${schema}.durable_promote(p_listener,
-    coalesce(CASE WHEN NOT v_has_priorities THEN v_cursor->>1 END, '-infinity')::timestamptz);
+    coalesce(CASE WHEN v_has_priorities THEN p_demand->>'since' ELSE v_cursor->>1 END, '-infinity')::timestamptz);
   v_limits record := ${schema}.durable_allowance(p_listener, p_demand, p_exchange->>'instance');
   v record;
 BEGIN
   p_earliest := least(p_earliest, v_due.p_earliest);
   IF v_has_priorities AND p_earliest IS NOT NULL THEN
     v_cursor := NULL;
+    p_demand := p_demand || jsonb_build_object('since', least(coalesce(p_demand->>'since', '-infinity')::timestamptz, p_earliest));
   ELSIF p_earliest <= (v_cursor->>1)::timestamptz THEN
     v_cursor := jsonb_build_array(0, p_earliest, 0);
   END IF;
@@ -81,7 +80,7 @@ BEGIN
   IF v_admits THEN
     v_admitted := ${schema}.durable_admit(v_listener, p_request->'admission', p_bytes);
     v_earliest := v_admitted.p_earliest;
-    p_answer := concat(p_answer, ',"hasMoreToAdmit":', v_admitted.p_unfinished::text, ',"admitted":' || v_admitted.p_admitted,
+    p_answer := concat(p_answer, ',"hasMoreToAdmit":', v_admitted.p_unfinished::text,
       ',"unplaced":[', array_to_string(v_admitted.p_unplaced, ','), ']');
   END IF;
   IF p_request ? 'demand' THEN
@@ -124,10 +123,8 @@ BEGIN
 END`,
   );
 
-  // `since` spares the walk over deleted rows, as a cursor does.
   const hasWaiting = (instance: string): string => `(SELECT true FROM ${table}
         WHERE listener = asked.listener AND instance = ${instance} AND state = 'waiting' AND claim IS NULL
-          AND (priority, due_at) >= (CASE WHEN since IS NULL THEN float8 '-infinity' ELSE 0 END, coalesce(since, '-infinity'))
         ORDER BY priority, due_at, position LIMIT 1) IS NOT NULL`;
   const poll = entryFunction(
     `${schema}.durable_poll(p_poll jsonb) RETURNS json`,
@@ -136,14 +133,13 @@ DECLARE v_soon timestamptz := now() + make_interval(secs => (p_poll->>'aheadSeco
 BEGIN
   RETURN to_json(ARRAY(
     SELECT listener FROM jsonb_to_recordset(p_poll->'listeners')
-      AS asked(listener text, instance text, "hasFreeSlots" boolean, most int, since timestamptz, floor bigint)
+      AS asked(listener text, instance text, "hasFreeSlots" boolean, most int)
     WHERE CASE
-      WHEN ${hasIncoming('asked.listener', 'asked.floor')} THEN true
+      WHEN ${firstIncoming(schema, 'asked.listener', 'NULL')} IS NOT NULL THEN true
       WHEN NOT "hasFreeSlots" THEN false
       WHEN ${hasWaiting(`''`)}
         OR asked.instance IS NOT NULL AND ${hasWaiting('asked.instance')}
-        OR (SELECT due_at FROM ${table} WHERE listener = asked.listener AND state = 'delayed'
-          AND due_at >= coalesce(since, '-infinity') ORDER BY due_at LIMIT 1) <= v_soon
+        OR (SELECT due_at FROM ${table} WHERE listener = asked.listener AND state = 'delayed' ORDER BY due_at LIMIT 1) <= v_soon
       THEN NOT EXISTS (SELECT FROM ${schema}.durable_pause WHERE listener = asked.listener)
         AND (most IS NULL OR ${schema}.durable_count_active(listener) < most)
     END));

@@ -8,6 +8,8 @@ export function insertFunction(schema: string): string {
   return innerFunction(
     `${schema}.durable_insert(p_deliveries text, p_bodies text) RETURNS text`,
     `
+-- Before a position is drawn, so that durable_horizon knows of this transaction.
+DECLARE v_own xid8 := pg_current_xact_id();
 BEGIN
   IF p_bodies <> '[]' THEN
     INSERT INTO ${schema}.durable_shared_body SELECT * FROM json_to_recordset(p_bodies::json) AS given(id uuid, body text);

@@ -1,7 +1,10 @@
 import { HAS_KEY, listenerLock, stateAt } from '../../delivery-sql.js';
 import { entryFunction, innerFunction } from './define-function.js';
+import { blocksRead } from './survey.js';
 
 const KEYS_AT_ONCE = 2000;
+/** What a look at a key takes with no deleted row in the way. */
+const BLOCKS_FOR_A_KEY = 8;
 
 // Of the admitted deliveries of a key, all but one are blocked, and a claim never sees those. Whoever deletes that one
 // unblocks the next. All of this is done under the listener's lock.
@@ -11,8 +14,30 @@ export function ofKey(schema: string, listener: string, key: string, instance: s
   return `${schema}.durable_delivery WHERE listener = ${listener} AND key = ${key} AND instance = ${instance} AND ${HAS_KEY}`;
 }
 
+/** SQL for the position below which a key has no admitted delivery. Newest first, so it passes no deleted floor. */
+export function keyFloor(schema: string, listener: string, key: string, instance: string): string {
+  return `coalesce((SELECT position FROM ${schema}.durable_key_floor
+    WHERE listener = ${listener} AND key = ${key} AND instance = ${instance} ORDER BY position DESC LIMIT 1), 0)`;
+}
+
 /** The functions that keep the order of keys. */
 export function keyFunctions(schema: string): string {
+  // To find that a key has no delivery means to pass all its deleted ones. If those were many, a floor is left above them.
+  const lastOfKey = innerFunction(
+    `${schema}.durable_last_of_key(p ${schema}.durable_delivery, p_floor bigint) RETURNS bigint`,
+    `
+DECLARE
+  v_blocks bigint := ${blocksRead(schema)};
+  v_last bigint := (SELECT position FROM ${ofKey(schema, 'p.listener', 'p.key', 'p.instance')}
+    AND position >= p_floor ORDER BY position DESC, id DESC LIMIT 1);
+BEGIN
+  IF v_last IS NULL AND p.position > p_floor AND ${blocksRead(schema)} - v_blocks > ${BLOCKS_FOR_A_KEY} THEN
+    INSERT INTO ${schema}.durable_key_floor (listener, key, instance, position) VALUES (p.listener, p.key, p.instance, p.position);
+  END IF;
+  RETURN v_last;
+END`,
+  );
+
   // `p_from` is the position of the delivery that has gone. It spares the walk over the key's deleted rows, which stay
   // in the index for as long as somebody holds a snapshot. The next one is due from now, and so is ahead of any cursor.
   const unblock = innerFunction(
@@ -29,7 +54,8 @@ BEGIN
 END`,
   );
 
-  // For keys whose first delivery was deleted by hand, or went while the next was locked. Returns where to go on from.
+  // For keys whose first delivery was deleted by hand, or went while the next was locked. Returns where to go on from,
+  // and the blocks of deleted rows that it has passed.
   const unblockStalled = entryFunction(
     `${schema}.durable_unblock_stalled(p_after jsonb) RETURNS json`,
     `
@@ -37,20 +63,21 @@ DECLARE
   v_listener text := p_after->>0;
   v_key text := p_after->>1;
   v_instance text := p_after->>2;
+  v_expected bigint := ${blocksRead(schema)};
 BEGIN
   FOR v_count IN 1..${KEYS_AT_ONCE} LOOP
+    v_expected := v_expected + ${BLOCKS_FOR_A_KEY};
     SELECT listener, key, instance INTO v_listener, v_key, v_instance FROM ${schema}.durable_delivery
     WHERE state = 'blocked' AND (listener, key, instance) > (v_listener, v_key, v_instance)
     ORDER BY listener, key, instance LIMIT 1;
-    IF NOT FOUND THEN
-      RETURN '["", "", ""]';
-    END IF;
+    EXIT WHEN NOT FOUND;
     CONTINUE WHEN ${schema}.durable_holder(v_listener, v_key, v_instance) IS NOT NULL;
     CONTINUE WHEN NOT pg_try_advisory_xact_lock(${listenerLock(schema, 'v_listener')});
     CONTINUE WHEN ${schema}.durable_holder(v_listener, v_key, v_instance) IS NOT NULL;
     PERFORM ${schema}.durable_unblock(v_listener, v_key, v_instance, 0);
   END LOOP;
-  RETURN json_build_array(v_listener, v_key, v_instance);
+  RETURN json_build_array(coalesce(v_listener, ''), coalesce(v_key, ''), coalesce(v_instance, ''),
+    ${blocksRead(schema)} - v_expected);
 END`,
   );
 
@@ -59,9 +86,9 @@ END`,
     `
 BEGIN
   RETURN (SELECT id FROM ${ofKey(schema, 'p_listener', 'p_key', 'p_instance')} AND state <> 'blocked'
-    ORDER BY position, id LIMIT 1);
+    AND position >= ${keyFloor(schema, 'p_listener', 'p_key', 'p_instance')} ORDER BY position, id LIMIT 1);
 END`,
   );
 
-  return [unblock, holder, unblockStalled].join('\n');
+  return [lastOfKey, unblock, holder, unblockStalled].join('\n');
 }

@@ -66,7 +66,8 @@ SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
   v_sequence regclass := pg_get_serial_sequence('${table}', 'position');
   v_highest bigint := greatest(
-    (SELECT max(position) FROM ${table} WHERE state = 'incoming'), (SELECT max(position) FROM ${table} WHERE ${HAS_KEY}));
+    (SELECT max(position) FROM ${table} WHERE state = 'incoming'), (SELECT max(position) FROM ${table} WHERE ${HAS_KEY}),
+    (SELECT max(position) FROM ${schema}.durable_key_floor));
 BEGIN
   PERFORM pg_advisory_xact_lock(${listenerLock(schema, `'/positions'`)});
   IF v_highest > coalesce(pg_sequence_last_value(v_sequence), 0) THEN

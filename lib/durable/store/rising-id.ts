@@ -6,7 +6,7 @@ let count = 0;
 let timeText = '';
 
 /** A version 7 UUID that is greater than the one before: deliveries are listed by id. */
-export function nextDeliveryId(): string {
+export function risingId(): string {
   count++;
   const now = Date.now();
   if (now > time || count === IDS_PER_MILLISECOND || timeText === '') {
