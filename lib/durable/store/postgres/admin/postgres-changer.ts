@@ -10,6 +10,8 @@ import { FilterSql } from './filter-sql.js';
 /** Small enough that the listener's workers hardly wait for a batch. */
 const BATCH = 1000;
 const FOUND_AT_ONCE = 50 * BATCH;
+/** With its comma. */
+const ID_WIDTH = HIGHEST_ID.length + 1;
 
 /** Rows that somebody else has locked are left as they are, and not counted. */
 export class PostgresChanger implements DeliveryChanger {
@@ -82,31 +84,43 @@ export class PostgresChanger implements DeliveryChanger {
 
   private async changeAll(change: string, filter: DeliveryFilter, most: number): Promise<number> {
     if (filter.states!.length === 0) return 0;
+    const listenerIds = filter.listenerId === undefined ? await this.listenerIds() : [filter.listenerId];
     let count = 0;
-    for (const listenerId of filter.listenerId === undefined
-      ? await this.listenerIds()
-      : [filter.listenerId]) {
-      for await (const ids of this.batchesOf({ ...filter, listenerId })) {
-        if (count >= most) return count;
-        // The filter is asked again under the lock, since a worker may have moved a delivery on.
-        const { condition, values } = FilterSql.onDeliveries(
-          this.sql.schema,
-          { ...filter, ids: undefined },
-          (at) => `$1[${at}]`,
-        );
-        const listener = escapeListenerId(listenerId);
-        const batch = {
-          listener,
-          ids: `{${ids.join()}}`,
-          condition,
-          values,
-          most: Math.min(most - count, 2 ** 30),
-        };
-        count += await this.sql.call<number>(change, batch);
-        this.wake();
+    try {
+      for (const listenerId of listenerIds) {
+        for await (const ids of this.batchesOf({ ...filter, listenerId })) {
+          if (count >= most) return count;
+          count += await this.changeBatch(change, filter, listenerId, ids, most - count);
+        }
       }
+      return count;
+    } finally {
+      // Not after each batch, since every worker would then queue for the listener's lock. Meanwhile the polls go on.
+      if (count > 0) this.wake();
     }
-    return count;
+  }
+
+  // The filter is asked again under the lock, since a worker may have moved a delivery on.
+  private changeBatch(
+    change: string,
+    filter: DeliveryFilter,
+    listenerId: string,
+    ids: string,
+    most: number,
+  ): Promise<number> {
+    const { condition, values } = FilterSql.onDeliveries(
+      this.sql.schema,
+      { ...filter, ids: undefined },
+      (at) => `$1[${at}]`,
+    );
+    const listener = escapeListenerId(listenerId);
+    return this.sql.call(change, {
+      listener,
+      ids: `{${ids}}`,
+      condition,
+      values,
+      most: Math.min(most, 2 ** 30),
+    });
   }
 
   private async listenerIds(): Promise<string[]> {
@@ -116,8 +130,11 @@ export class PostgresChanger implements DeliveryChanger {
     return rows.map(({ listener }) => unescapeListenerId(listener));
   }
 
-  /** Newest first, so that a cancel does not meet the deliveries whose keys it has freed, or chase new ones. */
-  private async *batchesOf(filter: DeliveryFilter): AsyncGenerator<string[]> {
+  /**
+   * Ids with commas between them. Newest first, so that a cancel does not meet the deliveries whose keys it has freed,
+   * or chase new ones.
+   */
+  private async *batchesOf(filter: DeliveryFilter): AsyncGenerator<string> {
     let before: string | undefined = HIGHEST_ID;
     while (before) {
       const sql: FilterSql = FilterSql.onDeliveries(this.sql.schema, filter);
@@ -125,13 +142,16 @@ export class PostgresChanger implements DeliveryChanger {
         'id',
         `AND id < ${sql.add(before)}::uuid ORDER BY id DESC LIMIT ${FOUND_AT_ONCE}`,
       );
-      const rows: { id: string }[] = await this.sql.read(
-        `SELECT id FROM ${found} ORDER BY id DESC`,
+      // One text, which takes a fraction of the time and the memory of so many rows.
+      const rows: { ids: string; count: number }[] = await this.sql.readObjects(
+        `SELECT coalesce(string_agg(id::text, ','), '') AS ids, sum(copies) AS count
+         FROM (SELECT id, count(*) AS copies FROM ${found} GROUP BY id ORDER BY id DESC) sorted`,
         sql.values,
       );
-      const ids = [...new Set(rows.map(({ id }) => id))];
-      for (let start = 0; start < ids.length; start += BATCH) yield ids.slice(start, start + BATCH);
-      before = rows[FOUND_AT_ONCE - 1]?.id;
+      const { ids, count } = rows[0]!;
+      for (let start = 0; start < ids.length; start += BATCH * ID_WIDTH)
+        yield ids.slice(start, start + BATCH * ID_WIDTH - 1);
+      before = count === FOUND_AT_ONCE ? ids.slice(1 - ID_WIDTH) : undefined;
     }
   }
 }

@@ -59,10 +59,9 @@ END`,
 BEGIN
   PERFORM set_config('lock_timeout', '0', true);
   PERFORM pg_advisory_xact_lock(${listenerLock(schema, `(p_batch->>'listener')`)});
-  EXECUTE 'SELECT ARRAY(SELECT ctid FROM ${table} d WHERE ctid = ANY(ARRAY(
-      SELECT found.ctid FROM unnest($3) given(id), LATERAL (
-        SELECT ctid FROM ${table} WHERE listener = $2 AND id = given.id OFFSET 0) found
-    )) AND (' || (p_batch->>'condition') || ') IS TRUE LIMIT $4 FOR UPDATE SKIP LOCKED)'
+  EXECUTE 'SELECT ARRAY(SELECT found.ctid FROM unnest($3) given(id), LATERAL (
+      SELECT ctid FROM ${table} d WHERE listener = $2 AND id = given.id AND (' || (p_batch->>'condition') || ') IS TRUE
+      FOR UPDATE SKIP LOCKED) found LIMIT $4)'
   INTO p_rows USING ARRAY(SELECT jsonb_array_elements_text(p_batch->'values')), p_batch->>'listener',
     (p_batch->>'ids')::uuid[], (p_batch->>'most')::int;
 END`,
