@@ -1,11 +1,4 @@
-import type { Horizon } from './exchange-messages.js';
-
-/** As `durable_floor` reads it. */
-export interface Floor {
-  readonly floor: number;
-  /** By the id of a transaction that was open: the lower floor that holds once it has ended. */
-  readonly unlessEnded?: Readonly<Record<string, number>>;
-}
+import type { Floor, Horizon } from './exchange-messages.js';
 
 export const NO_FLOOR: Floor = { floor: 0 };
 

@@ -1,5 +1,5 @@
 import type { Demand } from '../dispatch.js';
-import type { Filled, Place } from './exchange-messages.js';
+import type { Filled, Place, Start } from './exchange-messages.js';
 import type { HeadCost } from './head-cost.js';
 
 /** A delivery is dated when it is written, and seen when it commits. One that takes longer waits for a look back. */
@@ -13,15 +13,6 @@ const URGENCY_BLOCKS = 20_000;
 const URGENCY_BLOCKS_PER_MS = 20;
 /** Each costs a claim one search of the index, and spares it that priority's deleted rows. */
 const PRIORITIES_KEPT = 20;
-
-/** Where a claim begins. With neither part, at the head. */
-export interface Start {
-  readonly cursor?: Place;
-  /** For priorities, which scatter the times over the index: nothing is due before this. */
-  readonly since?: string;
-  /** The text of an array, in rising order: some of those that deleted rows have. It changes only the cost of a claim. */
-  readonly priorities?: string;
-}
 
 interface LookBack {
   readonly gapMs: number;

@@ -2,14 +2,28 @@ import { groupBy } from '../../../support/group-by.js';
 import type { Claim, ClaimedDelivery, Demand, Failure, Limits, Outcome } from '../dispatch.js';
 import type { DeliveryData, RetrySettings } from '../new-delivery.js';
 import { forJsonb } from '../jsonb-text.js';
-import type { Floor } from './admission-floor.js';
 import { toAscii } from './connection/database.js';
-import type { Start } from './cursor.js';
 import { wholeData } from './delivery-sql.js';
 import { rowsOf } from './delivery-rows.js';
 
 /** `[priority, due_at, position]` in the index of waiting deliveries. */
 export type Place = readonly [priority: number, dueAt: string, position: number];
+
+/** Where a claim begins. With no part, at the head. */
+export interface Start {
+  readonly cursor?: Place;
+  /** For priorities, which scatter the times over the index: nothing is due before this. */
+  readonly since?: string;
+  /** The text of an array, in rising order: some of those that deleted rows have. It changes only the cost of a claim. */
+  readonly priorities?: string;
+}
+
+/** Where admission begins, as `durable_floor` reads it. */
+export interface Floor {
+  readonly floor: number;
+  /** By the id of a transaction that was open: the lower floor that holds once it has ended. */
+  readonly unlessEnded?: Readonly<Record<string, number>>;
+}
 
 /** One listener's part of an exchange, as `durable_serve` reads it. */
 export interface Request {

@@ -9,7 +9,7 @@ export function blocksRead(schema: string, ...indexes: string[]): string {
   return `(${counts.join(' + ')})`;
 }
 
-/** SQL for a listener's first incoming position, if it has one. `floor` is a `Floor` of admission-floor.ts. */
+/** SQL for a listener's first incoming position, if it has one. `floor` is a `Floor` of exchange-messages.ts. */
 export function firstIncoming(schema: string, listener: string, floor: string): string {
   return `(SELECT position FROM ${schema}.durable_delivery WHERE listener = ${listener} AND state = 'incoming'
     AND position > ${schema}.durable_floor(${floor}) ORDER BY position LIMIT 1)`;

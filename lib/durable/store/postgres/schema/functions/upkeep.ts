@@ -70,7 +70,7 @@ DECLARE
     (SELECT max(position) FROM ${schema}.durable_key_floor));
 BEGIN
   PERFORM pg_advisory_xact_lock(${listenerLock(schema, `'/positions'`)});
-  IF v_highest > coalesce(pg_sequence_last_value(v_sequence), 0) THEN
+  IF v_highest > ${schema}.durable_last_position() THEN
     PERFORM setval(v_sequence, v_highest);
   END IF;
 END
