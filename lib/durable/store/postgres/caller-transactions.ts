@@ -6,7 +6,7 @@ import type { StoreTransaction } from '../outbox.js';
 import { escapeListenerId } from '../listener-id.js';
 import { withEncodingAdvice } from './connection/database.js';
 import { BEGAN, type TransactionConnector } from './connection/transaction-connector.js';
-import { insertSql, rowsOf } from './delivery-rows.js';
+import { insertionOf, insertSql } from './delivery-rows.js';
 
 /** Of one statement. */
 const MOST_DELIVERIES = 1000;
@@ -48,10 +48,10 @@ export class CallerTransactions {
     deliveries: readonly NewDelivery[],
   ): Promise<void> {
     await this.parts.whenRegistered();
-    const rows = rowsOf(deliveries);
-    const values = [JSON.stringify(rows.deliveries), JSON.stringify(rows.bodies)];
-    if (began !== undefined) values.push(began);
-    const text = insertSql(this.parts.schema, began === undefined ? undefined : `${BEGAN} = $3::text`);
+    const insertion = insertionOf(deliveries);
+    const { values } = insertion;
+    const guard = began === undefined ? undefined : `${BEGAN} = $${values.push(began)}::text`;
+    const text = insertSql(this.parts.schema, insertion, guard);
     const stored = await executor.executeSql(text, values).catch((error: unknown) => {
       throw withEncodingAdvice(error);
     });

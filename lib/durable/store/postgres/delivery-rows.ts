@@ -25,9 +25,46 @@ export function rowsOf(newDeliveries: readonly NewDelivery[]): Rows {
   return { deliveries, bodies: Array.from(bodyIds, ([body, id]) => ({ id, body })) };
 }
 
-/** Stores `$1` and `$2`, which are `Rows` as JSON, and gives one row. FOR UPDATE keeps a load balancer off the standbys. */
-export function insertSql(schema: string, condition = 'true'): string {
-  return `SELECT ${schema}.durable_insert($1::text, $2::text) AS stored WHERE ${condition} FOR UPDATE`;
+/** A call of one of the functions that insert. */
+export interface Insertion {
+  readonly call: string;
+  readonly values: (string | null)[];
+}
+
+/** Each argument is the JSON of a part of `Rows`. */
+export function insertionOfRows(deliveries: string, bodies: string): Insertion {
+  return { call: 'durable_insert($1::text, $2::text)', values: [deliveries, bodies] };
+}
+
+export function insertionOf(newDeliveries: readonly NewDelivery[]): Insertion {
+  const [first] = newDeliveries;
+  if (newDeliveries.length === 1 && isPlain(first!)) return plainInsertionOf(first!);
+  const { deliveries, bodies } = rowsOf(newDeliveries);
+  return insertionOfRows(JSON.stringify(deliveries), JSON.stringify(bodies));
+}
+
+/** Gives one row if `condition` holds. FOR UPDATE keeps a load balancer off the standbys. */
+export function insertSql(schema: string, { call }: Insertion, condition?: string): string {
+  return `SELECT ${schema}.${call} AS stored ${condition ? `WHERE ${condition} ` : ''}FOR UPDATE`;
+}
+
+function isPlain(delivery: NewDelivery): boolean {
+  const { plan, data } = delivery;
+  return firstState(delivery) === 'waiting' && !plan?.priority && data.body.length < SHORTEST_SHARED_BODY;
+}
+
+function plainInsertionOf({ listenerId, id, data, plan }: NewDelivery): Insertion {
+  const settings = [plan?.retries, plan?.retryDelaySeconds, plan?.timeoutSeconds];
+  return {
+    call: 'durable_insert_plain($1::text, $2::text, $3::text, $4::text, $5::text, $6::text, $7::text)',
+    values: [
+      escapeListenerId(listenerId),
+      id,
+      data.event,
+      JSON.stringify(data),
+      ...settings.map((each) => each?.toString() ?? null),
+    ],
+  };
 }
 
 function rowOf(delivery: NewDelivery, bodyId: string | undefined): object {

@@ -2,7 +2,7 @@ import type { NewDelivery } from '../new-delivery.js';
 import type { Outbox } from '../outbox.js';
 import { type CallerParts, CallerTransactions } from './caller-transactions.js';
 import type { Database } from './connection/database.js';
-import { insertSql, rowsOf } from './delivery-rows.js';
+import { insertionOfRows, insertSql, rowsOf } from './delivery-rows.js';
 import { WriteBatcher } from './write-batcher.js';
 
 export interface OutboxParts extends CallerParts {
@@ -42,7 +42,8 @@ export class PostgresOutbox implements Outbox {
     const rows = items.map((item) => item.rows);
     const bodies = items.map((item) => item.bodies).filter(Boolean);
     const { database, schema } = this.parts;
-    await database.query(insertSql(schema), [`[${rows.join()}]`, `[${bodies.join()}]`], timeLeftMs);
+    const insertion = insertionOfRows(`[${rows.join()}]`, `[${bodies.join()}]`);
+    await database.query(insertSql(schema, insertion), insertion.values, timeLeftMs);
   }
 }
 

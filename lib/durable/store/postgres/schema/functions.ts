@@ -3,7 +3,7 @@ import { admitFunctions } from './functions/admit.js';
 import { claimFunctions } from './functions/claims.js';
 import { runProcedure } from './functions/define-function.js';
 import { exchangeFunctions } from './functions/exchange.js';
-import { insertFunction } from './functions/insert.js';
+import { insertFunctions } from './functions/insert.js';
 import { keyFunctions } from './functions/keys.js';
 import { limitFunctions } from './functions/limits.js';
 import { operatingFunctions } from './functions/operating.js';
@@ -20,7 +20,7 @@ const REVISION = 2;
 
 const FUNCTIONS = [
   runProcedure,
-  insertFunction,
+  insertFunctions,
   surveyFunctions,
   keyFunctions,
   admitFunctions,

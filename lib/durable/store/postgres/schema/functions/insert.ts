@@ -1,11 +1,12 @@
 import { innerFunction } from './define-function.js';
 
 /**
- * The one way in for a delivery, with the `Rows` of delivery-rows.ts. It is a function because that keeps its plan,
- * also through an ORM or PgBouncer, where no statement can be prepared. It gives text, which every library can read.
+ * The way in for deliveries. These are functions because that keeps their plans, also through an ORM or PgBouncer, where
+ * no statement can be prepared. They take and give text, which every library can handle.
  */
-export function insertFunction(schema: string): string {
-  return innerFunction(
+export function insertFunctions(schema: string): string {
+  // With the `Rows` of delivery-rows.ts.
+  const insert = innerFunction(
     `${schema}.durable_insert(p_deliveries text, p_bodies text) RETURNS text`,
     `
 -- Before a position is drawn, so that durable_horizon knows of this transaction.
@@ -25,4 +26,19 @@ BEGIN
   RETURN 'yes';
 END`,
   );
+
+  // Most transactions write one delivery that is due at once, and this spares them the unpacking.
+  const insertPlain = innerFunction(
+    `${schema}.durable_insert_plain(p_listener text, p_id text, p_event_name text, p_data text,
+  p_retries text, p_retry_delay_seconds text, p_timeout_seconds text) RETURNS text`,
+    `
+BEGIN
+  INSERT INTO ${schema}.durable_delivery (state, listener, id, event_name, data, retries, retry_delay_seconds, timeout_seconds)
+  VALUES ('waiting', p_listener, p_id::uuid, p_event_name, p_data::json,
+    p_retries::int, p_retry_delay_seconds::int, p_timeout_seconds::int);
+  RETURN 'yes';
+END`,
+  );
+
+  return [insert, insertPlain].join('\n');
 }
