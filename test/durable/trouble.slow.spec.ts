@@ -168,14 +168,17 @@ it('a claim is bounded in bytes, and 16 listeners with 4 events of 1 MB each get
 
 it('1,000 failures whose messages differ take as few statements as with one message', async () => {
   const finish = gate();
-  const handle = ({ content }) => finish.passed.then(() => fail(`order ${content} is broken`));
+  const handle = ({ content }) => {
+    calls.push(content);
+    return finish.passed.then(() => fail(`order ${content} is broken`));
+  };
   const { publish, publications } = await start(
     [listener('a', { retries: 0, concurrency: 1000 }, handle)],
     {},
     quietly,
   );
   await Promise.all(range(1000).map((number) => publish(new Parcel(number))));
-  await until(async () => (await publications.counts()).active === 1000);
+  await until(() => calls.length === 1000);
   const spy = jest.spyOn(pg.Client.prototype, 'query');
   finish.open();
   await until(async () => (await publications.counts()).failed === 1000);
