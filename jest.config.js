@@ -6,7 +6,8 @@ const newest = Boolean(process.env.NEWEST);
 // The services need programs installed, and the slow files take minutes. Each has a script of its own.
 function selection() {
   if (process.env.SERVICES) return { testMatch: ['<rootDir>/test/services/**/*.spec.ts'] };
-  const files = process.env.SLOW ? '*.slow.spec.ts' : '!(*.slow).spec.ts';
+  let files = process.env.SLOW ? '*.slow.spec.ts' : '!(*.slow).spec.ts';
+  if (process.env.SLOW === 'also') files = '*.spec.ts';
   return { testMatch: [`<rootDir>/test/**/${files}`], testPathIgnorePatterns: ['<rootDir>/test/services/'] };
 }
 

@@ -112,7 +112,7 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
       attempt: 1,
       at: expect.any(Date),
       message: 'The cause',
-      stack: expect.stringContaining('operating.system.spec'),
+      stack: expect.stringContaining('operating.slow.spec'),
     });
     expect([event instanceof Parcel, (event as Parcel).content]).toEqual([true, 'content']);
     expect(await publications.list()).toEqual([summary]);
