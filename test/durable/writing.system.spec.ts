@@ -8,8 +8,8 @@ import { listener, range, Parcel, until } from '../support/durable.js';
 import { libraries } from '../support/libraries.js';
 import { DELIVERIES, tablesOf } from '../support/tables.js';
 
-// A server of its own, since the log that it writes is measured.
-const server = useServer();
+// A server of its own, since the log that it writes is measured. Autovacuum would add to that log.
+const server = useServer(['fsync=off', 'autovacuum=off']);
 const tables = tablesOf(server);
 const { start, sql, connect } = server;
 afterEach(() => void jest.restoreAllMocks());
@@ -199,11 +199,16 @@ describe('a publish that waits behind a lock', () => {
 
   it('resolves if it commits as it is being cancelled', async () => {
     await (await start()).app.close();
-    const { publish } = await start(undefined, { queryTimeoutSeconds: 1, workers: false });
-    await sql(`CREATE FUNCTION linger() RETURNS trigger LANGUAGE plpgsql AS
-        $$ BEGIN PERFORM pg_sleep(60); EXCEPTION WHEN query_canceled THEN RETURN NEW; END $$;
-      CREATE TRIGGER linger BEFORE INSERT ON ${DELIVERIES} FOR EACH ROW EXECUTE FUNCTION linger()`);
+    const proxy = await server.proxy();
+    const store = { connectionString: proxy.url, queryTimeoutSeconds: 3, workers: false };
+    const { publish } = await start(undefined, store);
+    // The answer is held back until the store asks to cancel.
+    proxy.stallAnswersAt('durable_insert');
+    const cancel = jest
+      .spyOn(pg.Connection.prototype as any, 'cancel')
+      .mockImplementation(() => proxy.mend());
     await publish(new Parcel(1));
+    expect(cancel).toHaveBeenCalled();
     expect(await server.stored()).toHaveLength(1);
   });
 
