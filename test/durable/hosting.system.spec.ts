@@ -136,8 +136,8 @@ it('keeps a key in order after a move by logical replication, which leaves the s
 });
 
 it('names the version of a server that is too old', async () => {
-  await sql(`CREATE FUNCTION public.current_setting(name text) RETURNS text
-      RETURN CASE name WHEN 'server_version_num' THEN '120022' ELSE pg_catalog.current_setting(name) END;
+  await sql(`CREATE FUNCTION public.current_setting(name text) RETURNS text LANGUAGE sql AS
+      $$ SELECT CASE name WHEN 'server_version_num' THEN '120022' ELSE pg_catalog.current_setting(name) END $$;
     ALTER DATABASE ${databaseName()} SET search_path = public, pg_catalog`);
   await expect(start()).rejects.toThrow('the server is PostgreSQL 12. Upgrade it to 13 or later');
 });

@@ -176,9 +176,12 @@ describe('an everyInstance listener', () => {
     await web.publish([['Placed', 1, { text: 'x'.repeat(1_048_000) }]]);
     all[2].child.kill('SIGSTOP');
     await all[1].publish(placed(2));
-    await sql(
-      `SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()`,
+    const dropped = await sql(
+      `SELECT pid, pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()`,
     );
+    const lingering = () =>
+      sql('SELECT FROM pg_stat_activity WHERE pid = ANY($1)', [dropped.map(({ pid }) => pid)]);
+    await until(async () => (await lingering()).length === 0);
     await until(async () => web.publish(placed(3)).then(() => !/rejected.*\ndone \d+\n$/.test(web.output())));
     all[2].child.kill('SIGCONT');
     for (const each of all) await each.printed('got cache Placed 3');

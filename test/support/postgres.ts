@@ -109,6 +109,8 @@ export class Postgres {
       `port=${this.port}`,
       'listen_addresses=127.0.0.1',
       'unix_socket_directories=',
+      // The default from PostgreSQL 14 on.
+      'password_encryption=scram-sha-256',
       ...this.settings,
     ];
     const flags = ['-D', 'data', ...settings.flatMap((setting) => ['-c', setting])];
@@ -120,7 +122,7 @@ export class Postgres {
       let log = '';
       server.stderr.on('data', (chunk) => {
         log = log.slice(-2000) + String(chunk);
-        if (/ready to accept (read-only )?connections/.test(log)) resolve();
+        if (/ready to accept (read.only )?connections/.test(log)) resolve();
       });
       server.on('exit', () => reject(new Error(log)));
     });
