@@ -122,7 +122,7 @@ export class Postgres {
       let log = '';
       server.stderr.on('data', (chunk) => {
         log = log.slice(-2000) + String(chunk);
-        if (/ready to accept (read.only )?connections/.test(log)) resolve();
+        if (/ready to accept (read[- ]only )?connections/.test(log)) resolve();
       });
       server.on('exit', () => reject(new Error(log)));
     });
