@@ -3,6 +3,7 @@ import { resolve } from 'node:path';
 import { afterAll, expect, it, jest } from '@jest/globals';
 import ts from 'typescript';
 import { startChild } from '../support/child.js';
+import { listener } from '../support/durable.js';
 import { useServer } from '../support/durable-server.js';
 
 jest.setTimeout(120_000);
@@ -40,10 +41,14 @@ it('mails for an order that rolled back, before the patch', async () => {
 });
 
 it('after the patch, mails nothing for a rollback, and loses nothing to a kill after the commit', async () => {
+  // Or the shop's own worker might claim the mail between the commit and the kill.
+  const { publications } = await server.start([listener('mailer.confirm')], { workers: false });
+  await publications.pause('mailer.confirm');
   const { signal, lines } = await run(patched(shop), 'sell').exited;
   expect([signal, lines]).toEqual(['SIGKILL', ['counted declined', 'The card was declined', 'counted paid']]);
   expect(await server.sql('SELECT id FROM "order"')).toEqual([{ id: 'paid' }]);
 
+  await publications.resume('mailer.confirm');
   const restarted = run(patched(shop), 'wait');
   await restarted.printed('mailed paid');
   await server.drained();
