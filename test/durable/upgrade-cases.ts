@@ -48,7 +48,14 @@ export async function expectEveryStateDelivered({ releases, commit, store, expir
     return active === 2 && failed === 3 && retrying.active === 0;
   });
   const failed = await old.call('failed');
-  await old.publishAndDie(orders(9, 1));
+  if (hasOutbox && 'connectionString' in store) {
+    // On a server, a worker's poll could move the last one from the outbox before the kill.
+    await old.stop('SIGKILL');
+    const web = await start('old', commit, { ...store, workers: false }, listeners);
+    await web.publishAndDie(orders(9, 1));
+  } else {
+    await old.publishAndDie(orders(9, 1));
+  }
   const inJobs = [
     ...['plain active', 'keyed active', 'failed failed', 'failed created', 'retrying retry'],
     ...(hasOutbox ? ['delayed created', 'keyed outbox', 'absent unplanned'] : ['keyed created']),
