@@ -60,6 +60,7 @@ describe('on one PostgreSQL', () => {
   });
 
   it('delivery resumes after the database restarts', async () => {
+    expectErrors(/The store of durable events had an error/);
     const { multicaster, publish, drained } = await bootDurable({
       connectionString: server.url,
     });
