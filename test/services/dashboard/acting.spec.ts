@@ -248,7 +248,7 @@ describe('a page that is left open', () => {
     const { open } = await start([listener('a')]);
     const page = await open('listeners');
     await endTraffic();
-    expectErrors(/The store of durable events had an error|the store gave no answer/);
+    expectErrors(/The store of durable events had an error|the store gave no answer for "listeners"/);
     await server.postgres.stop();
     await refreshedTo(page, 'Out of date: the store is not answering').finally(() => server.postgres.start());
     expect(await page.locator('tbody tr').count()).toBe(2);
