@@ -14,7 +14,7 @@ import {
 import { labelOf } from '../events/named-event.js';
 import { Publication } from '../events/publication.js';
 import { readInterest } from '../listeners/listener-options.js';
-import { aFunction, aWholeNumber, checkOptions } from '../support/check-options.js';
+import { aBoolean, aFunction, aWholeNumber, checkOptions } from '../support/check-options.js';
 import { tally } from '../support/log.js';
 import { Settling } from './settling.js';
 
@@ -30,6 +30,8 @@ export interface WaitOptions<E> {
 export interface SettleOptions {
   /** The default is 4,000, which is within a test runner's own. It runs on the real clock. */
   readonly timeoutMs?: number;
+  /** Count a delivery that has failed for good as done. */
+  readonly allowFailures?: boolean;
 }
 
 /** The events that an app has published, in publish order. */
@@ -45,9 +47,9 @@ export interface RecordedEvents {
     options?: WaitOptions<EventOf<T>>,
   ): Promise<EventOf<T>>;
   /**
-   * Resolves when the async and durable listeners that this app runs, and all that they publish, are done. An event
-   * that is out of retries, or whose listener is paused, counts as done. Debounced and postponed events run at once.
-   * On a timeout it rejects, and names what is left.
+   * Resolves when the async and durable listeners that this app runs, and all that they publish, are done. Debounced
+   * and postponed deliveries run at once, and those of a paused listener count as done. It rejects if one of these
+   * listeners has a failed delivery, with its error as the `cause`. On a timeout it rejects, and names what is left.
    */
   settled(this: void, options?: SettleOptions): Promise<void>;
   /** Forgets the events recorded so far. */
@@ -92,8 +94,8 @@ export function recordEvents(app: Pick<INestApplicationContext, 'get'>): Recorde
     all: () => recorded.map(({ event }) => event),
     clear: () => void recorded.splice(0),
     async settled(options = {}) {
-      checkOptions('settled()', options, { timeoutMs: aWholeNumber(1) });
-      await settling.wait(options.timeoutMs ?? 4000);
+      checkOptions('settled()', options, { timeoutMs: aWholeNumber(1), allowFailures: aBoolean });
+      await settling.wait(options.timeoutMs ?? 4000, options.allowFailures ?? false);
     },
     ofType<T>(typeOrTypes: T) {
       const interest = readInterest('ofType()', typeOrTypes);

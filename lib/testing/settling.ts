@@ -3,7 +3,7 @@ import type { PluginHost } from '../context/plugin-host.js';
 import type { DurablePort } from '../durable/durable-port.js';
 import type { PublicationCounts } from '../durable/event-publications.js';
 import { withTimeLimit } from '../support/time-limit.js';
-import { tally } from '../support/log.js';
+import { describeError, tally } from '../support/log.js';
 
 const PAUSE_MS = 5;
 
@@ -12,6 +12,9 @@ type ListenerCounts = PublicationCounts['listeners'][number];
 /** Waits until an app has nothing left to do. Listeners may publish, so one look at each part would not tell. */
 export class Settling {
   private publishes = 0;
+  /** What each delivery's latest attempt threw. The store has only its text. */
+  private readonly thrownByDelivery = new Map<string, unknown>();
+  private readonly thrownByListener = new Map<string, unknown>();
 
   constructor(
     private readonly host: PluginHost,
@@ -22,9 +25,13 @@ export class Settling {
         this.publishes++;
       },
     });
+    durable?.onFailure((listenerId, _event, error, { id }) => {
+      this.thrownByDelivery.set(id, error);
+      this.thrownByListener.set(listenerId, error);
+    });
   }
 
-  async wait(timeoutMs: number): Promise<void> {
+  async wait(timeoutMs: number, allowFailures: boolean): Promise<void> {
     const { host } = this;
     if (host.heldEvents)
       throw new Error('settled(): no listener runs before the app is initialised. Call init().');
@@ -34,10 +41,14 @@ export class Settling {
       while (!isLate) {
         const before = this.publishes;
         const wasIdle = host.describeWork().length === 0;
-        backlog = await this.readBacklog();
+        const listeners = await this.readListeners();
+        const failing = allowFailures ? [] : listeners.filter(({ failed }) => failed > 0);
+        backlog = listeners.filter(
+          (counts) => hasWork(counts) && !(failing.includes(counts) && isStuck(counts)),
+        );
         const isStillIdle = before === this.publishes && host.describeWork().length === 0;
         if (wasIdle && isStillIdle) {
-          if (backlog.length === 0) return;
+          if (backlog.length === 0) return this.rejectIfAny(failing);
           await this.durable?.hurry(backlog.map(({ listenerId }) => listenerId));
         }
         await sleep(PAUSE_MS);
@@ -45,32 +56,58 @@ export class Settling {
     };
     await withTimeLimit(look(), timeoutMs, () => {
       isLate = true;
+      const stored = backlog.map((counts) => this.describe(counts));
       throw new Error(
         `settled(): listeners were not done within ${timeoutMs} ms. Running: ${tally(host.describeWork()) || 'none'}. ` +
-          `Stored: ${backlog.map(describe).join(', ') || 'none'}. Let them finish, or raise timeoutMs.`,
+          `Stored: ${stored.join(', ') || 'none'}. Let them finish, or raise timeoutMs.`,
       );
     });
   }
 
-  /** Of the durable listeners that this app runs. One that is paused only finishes what it has in hand. */
-  private async readBacklog(): Promise<ListenerCounts[]> {
+  /** The durable listeners that this app runs. */
+  private async readListeners(): Promise<ListenerCounts[]> {
     const { durable } = this;
     if (!durable) return [];
     const { listeners } = await durable.publications.counts();
     return listeners
       .filter(({ registered, listenerId }) => registered && durable.isWorked(listenerId))
-      .map((counts) => (durable.isScheduled(counts.listenerId) ? withoutNextTick(counts) : counts))
-      .filter(({ active, pending, paused }) => active > 0 || (pending > 0 && !paused));
+      .map((counts) => (durable.isScheduled(counts.listenerId) ? withoutNextTick(counts) : counts));
   }
+
+  private async rejectIfAny(failing: readonly ListenerCounts[]): Promise<void> {
+    for (const { listenerId } of failing) {
+      const [oldest] = await this.durable!.publications.list({ listenerId, state: 'failed', limit: 1 });
+      if (!oldest) continue;
+      const counted = failing.map((counts) => `${counts.failed} of ${counts.listenerId}`).join(', ');
+      throw new Error(
+        `settled(): ${listenerId} has failed for good on ${oldest.eventName}, in attempt ${oldest.attempts}: ` +
+          `${oldest.error}\nFailed deliveries: ${counted}. If the test expects them, pass { allowFailures: true }.`,
+        { cause: this.thrownByDelivery.get(oldest.id) },
+      );
+    }
+  }
+
+  private describe({ listenerId, pending, active, failed, retrying = 0 }: ListenerCounts): string {
+    const parts = [`${pending} pending`, `${active} active`];
+    if (failed > 0) parts.push(`and ${failed} failed, which hold back their keys if they have any`);
+    if (failed + retrying > 0 && this.thrownByListener.has(listenerId))
+      parts.push(`last error: ${describeError(this.thrownByListener.get(listenerId)).message}`);
+    return `${listenerId} (${parts.join(', ')})`;
+  }
+}
+
+/** A listener that is paused only finishes what it has in hand. */
+function hasWork({ active, pending, paused }: ListenerCounts): boolean {
+  return active > 0 || (pending > 0 && !paused);
+}
+
+/** All that the listener has left waits behind failed deliveries. */
+function isStuck({ active, pending, blocked }: ListenerCounts): boolean {
+  return active === 0 && pending === blocked;
 }
 
 /** A schedule has settled when its next tick is stored, so that a test can run that one too. */
 function withoutNextTick(counts: ListenerCounts): ListenerCounts {
   const { pending, active, delayed = 0 } = counts;
   return { ...counts, pending: pending + active === 0 ? 1 : pending - delayed };
-}
-
-function describe({ listenerId, pending, active, failed }: ListenerCounts): string {
-  const blocking = failed > 0 ? `, and ${failed} failed, which hold back their keys if they have any` : '';
-  return `${listenerId} (${pending} pending, ${active} active${blocking})`;
 }

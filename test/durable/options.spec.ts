@@ -8,7 +8,8 @@ import { bootDurable, listener, Parcel, range } from '../support/durable.js';
 
 async function start(providers: any[], store: object = {}, setup: Setup = {}) {
   const parts = await bootDurable(store, { providers, override: withInMemoryStore, ...setup });
-  return { ...parts, settled: recordEvents(parts.app).settled };
+  const { settled } = recordEvents(parts.app);
+  return { ...parts, settled: () => settled({ allowFailures: true }) };
 }
 
 describe('context', () => {

@@ -19,7 +19,7 @@ async function failWith(thrown: unknown[]) {
     },
   );
   for (const index of thrown.keys()) await publish(new Parcel(index));
-  await recordEvents(app).settled({ timeoutMs: 60_000 });
+  await recordEvents(app).settled({ timeoutMs: 60_000, allowFailures: true });
   return { groups: await publications.errorGroups(), failed: await publications.failed() };
 }
 

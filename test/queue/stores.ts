@@ -28,7 +28,7 @@ export function useStores() {
       { providers, override, options: { errorHandler }, ...setup },
     );
     const { settled } = recordEvents(parts.app);
-    return { ...parts, failures, settled: () => settled({ timeoutMs: 60_000 }) };
+    return { ...parts, failures, settled: () => settled({ timeoutMs: 60_000, allowFailures: true }) };
   }
 
   return { server, embedded, start };

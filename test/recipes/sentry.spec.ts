@@ -36,7 +36,7 @@ async function start(handle: (event: Parcel) => unknown) {
       Sentry.setTags(tags);
       return parts.publish(new Parcel(content));
     });
-    await recordEvents(parts.app).settled();
+    await recordEvents(parts.app).settled({ allowFailures: true });
     await Sentry.flush();
   }
   return { ...parts, publishWith };

@@ -27,7 +27,7 @@ it.each([{}, { connectionString: undefined }, { connectionString: 'postgres://no
       if (mock) builder.overrideProvider(Billing).useValue(mock);
       const app = await closeLater(await builder.compile()).init();
       if (mock) await app.get(ApplicationEventPublisher).publishEvent(new Parcel(1));
-      await recordEvents(app).settled();
+      await recordEvents(app).settled({ allowFailures: true });
       return app.get(EventPublications).failed();
     }
     expect(await run({ invoice: () => fail('mocked') })).toMatchObject([{ error: 'mocked', attempts: 11 }]);

@@ -26,11 +26,12 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     const { settled } = recordEvents(parts.app);
     return {
       ...parts,
-      settled: () => settled({ timeoutMs: 60_000 }),
+      settled: () => settled({ timeoutMs: 60_000, allowFailures: true }),
+      settledWell: () => settled({ timeoutMs: 60_000 }),
       /** Asks again if the store had not answered within the short time. */
       unsettled: (text: string) =>
         until(() =>
-          settled({ timeoutMs: 100 }).then(
+          settled({ timeoutMs: 100, allowFailures: true }).then(
             () => fail('It has settled.'),
             ({ message }) => message.includes(text),
           ),
@@ -105,6 +106,53 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     await settled();
     expect(calls).toEqual(['b1', 'b2', 'a2', 'a3']);
   });
+
+  it('has settled() reject with the error of a failed delivery, once the others are done, until it is gone', async () => {
+    const declined = new RangeError('The card was declined.');
+    const { publish, settledWell, publications } = await start([
+      listener('charge', { retries: 2, retryDelaySeconds: 0 }, () => fail(declined)),
+      listener('mail', { debounce: { key: () => 'all', seconds: 3600 } }),
+    ]);
+    await publish(new Parcel(1));
+    const error = await settledWell().catch((thrown) => thrown);
+    expect(error.message).toBe(
+      'settled(): charge has failed for good on test.parcel, in attempt 3: The card was declined.\n' +
+        'Failed deliveries: 1 of charge. If the test expects them, pass { allowFailures: true }.',
+    );
+    expect(error.cause).toBe(declined);
+    expect(calls).toEqual([1]);
+    await expect(settledWell()).rejects.toThrow('The card was declined.');
+    await publications.cancel({ state: 'failed' });
+    await settledWell();
+  });
+
+  it('has settled() reject for a failed delivery that holds back its key, and not time out', async () => {
+    const handle = ({ content }) => (content === 'a1' ? fail('broken') : calls.push(content));
+    const { publish, settledWell } = await start([
+      listener('a', { retries: 0, key: ({ content }) => content[0] }, handle),
+    ]);
+    for (const content of ['a1', 'a2', 'b1']) await publish(new Parcel(content));
+    await expect(settledWell()).rejects.toThrow('a has failed for good on test.parcel, in attempt 1: broken');
+    expect(calls).toContain('b1');
+    expect(calls).not.toContain('a2');
+  });
+
+  it('has settled() resolve when a retry succeeds', async () => {
+    const handle = (_, { attempt }) => (attempt === 1 ? fail('once') : calls.push(attempt));
+    const { publish, settledWell } = await start([listener('a', { retryDelaySeconds: 0 }, handle)]);
+    await publish(new Parcel(1)).then(settledWell);
+    expect(calls).toEqual([2]);
+  });
+
+  if (kind !== 'in memory') {
+    it('has settled() name the error of a delivery whose retry it cannot wait for', async () => {
+      const { publish, unsettled } = await start([
+        listener('a', { retryDelaySeconds: 3600 }, () => fail('down')),
+      ]);
+      await publish(new Parcel(1));
+      await unsettled('Stored: a (1 pending, 0 active, last error: down)');
+    });
+  }
 
   it('fills the slots and no more, and settled() names who is running', async () => {
     const finish = gate();
