@@ -3,6 +3,9 @@ import type { Session } from './session.js';
 /** How many messages one instance has under way in each direction. */
 export const IN_FLIGHT = 256;
 
+/** A transport asks for no more messages while `take` has this many bytes. */
+export const IN_FLIGHT_BYTES = 8 * 2 ** 20;
+
 export const CONTENT_TYPE = 'application/cloudevents+json';
 
 export interface OutgoingMessage {
@@ -29,7 +32,7 @@ export interface Subscription {
 /** Resolves when the broker keeps the message. Any error but a `Refusal` means that the broker is away. */
 export type Send = (message: OutgoingMessage) => Promise<void>;
 
-/** Resolves when the message may be acknowledged. It rejects only if the session is ending. */
+/** Resolves when the message may be acknowledged. It rejects only after the session has ended. */
 export type Take = (message: IncomingMessage) => Promise<void>;
 
 /** The broker has answered that it will not keep this message. */
@@ -44,9 +47,12 @@ export interface Transport {
   /** Rejects if the client is not installed. */
   load(): Promise<unknown>;
   openSender(session: Session): Promise<Send>;
+  /** For a broker that keeps only what a group has asked for. It comes first, also while the instance does not read. */
+  subscribe?(session: Session, subscription: Subscription): Promise<void>;
   /**
    * Calls `take` in the broker's order, with no gap: each earlier message of the same key has been acknowledged, or
-   * has gone to this `take`. Repeats do no harm, since the store drops them.
+   * has gone to this `take`. Repeats do no harm, since the store drops them. When the session ends, or the
+   * process has been frozen for 20 seconds, what is not acknowledged goes to another instance.
    */
   openReceiver(session: Session, subscription: Subscription, take: Take): Promise<void>;
 }

@@ -3,6 +3,9 @@ import type { Delivery } from '../listeners/durable-options.js';
 import type { EventSerializer } from '../serialization/event-serializer.js';
 import type { EventPublications } from './event-publications.js';
 import type { ContextPropagator } from './propagation/context-propagator.js';
+import type { ReceivedTypes } from './store/cluster.js';
+
+export type { ReceivedTypes };
 
 /** Called in the attempt's restored context, if that was reached. */
 export type FailureObserver = (listenerId: string, event: object, error: unknown, delivery: Delivery) => void;
@@ -10,8 +13,29 @@ export type FailureObserver = (listenerId: string, event: object, error: unknown
 /** In the options of a publish: the durable listeners, of any instance, for which the event is not stored. */
 export const PASSES_OVER = Symbol('passes over');
 
+/** In the options of a publish: the event is stored even if it is over `maxEventBytes`. */
+export const ANY_SIZE = Symbol('any size');
+
 export interface NarrowedOptions extends PublishOptions {
   readonly [PASSES_OVER]?: (listenerId: string) => boolean;
+  readonly [ANY_SIZE]?: true;
+}
+
+/** In the `durable` options of a broker's receiver. Its value is a function that gives its `ReceivedTypes`. */
+export const RECEIVES = Symbol('receives');
+
+/** Thrown by a listener whose delivery only another instance can handle. That is no failure, and uses no attempt. */
+export class LeftToOthers extends Error {}
+
+/** What a broker's receiver asks the store. Each answer is at least as new as its call. */
+export interface StoreInquiry {
+  isPaused(listenerId: string): Promise<boolean>;
+  /** Those of the keys of which the listener has a delivery, in any state. */
+  heldKeys(listenerId: string, keys: readonly string[]): Promise<Set<string>>;
+  /** For each version of the listener that an instance runs, or ran a moment ago. */
+  receivedTypes(listenerId: string): Promise<ReceivedTypes[]>;
+  /** Rejects unless the store takes a write of this instance. */
+  checkWritable(): Promise<void>;
 }
 
 /** What durable listeners offer other features, beside `EventAdmin`. Inject it by type. */

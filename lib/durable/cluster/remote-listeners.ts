@@ -8,7 +8,7 @@ import type { EventSerializer } from '../../serialization/event-serializer.js';
 import { NAMED_FORMAT } from '../../serialization/stored-event.js';
 import { chainOfClass } from '../../support/reflection.js';
 import type { DurableListener } from '../durable-listener.js';
-import type { Subscription } from '../store/cluster.js';
+import type { ReceivedTypes, Subscription } from '../store/cluster.js';
 import type { DeliveryData } from '../store/new-delivery.js';
 import { groupBy } from '../../support/group-by.js';
 
@@ -65,6 +65,11 @@ export class RemoteListeners {
   /** Whether some version of the listener asks for this stored event. */
   hears(listenerId: string, data: DeliveryData): boolean {
     return this.subscriptions.some((each) => each.listenerId === listenerId && asksFor(each, data));
+  }
+
+  /** Those of all its versions, this instance's included. */
+  typesReceivedBy(listenerId: string): ReceivedTypes[] {
+    return this.subscriptions.flatMap((each) => (each.listenerId === listenerId && each.receives) || []);
   }
 
   hearsClass(type: EventType): boolean {

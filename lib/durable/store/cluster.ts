@@ -6,6 +6,14 @@ export interface ShownOptions {
   readonly schedule?: { readonly expression: string; readonly timeZone: string };
 }
 
+/** The types of messages that one version of a broker's receiver takes in. */
+export interface ReceivedTypes {
+  /** The version of each class, by its stored name. */
+  readonly versions: Readonly<Record<string, number>>;
+  /** The names and patterns of named events. */
+  readonly patterns: readonly string[];
+}
+
 /** What other instances need to know to store events for a listener. */
 export interface Subscription {
   readonly listenerId: string;
@@ -22,6 +30,7 @@ export interface Subscription {
   /** Its deliveries need no admission, unless they have an idempotency key. */
   readonly isDirect?: boolean;
   readonly options?: ShownOptions;
+  readonly receives?: ReceivedTypes;
 }
 
 export interface Presence {
@@ -50,6 +59,8 @@ export interface Cluster {
   changedSubscriptions(): Promise<Subscription[] | undefined>;
   /** Whether another instance that runs, or ran a moment ago, has this version of a class. */
   isReadElsewhere(storedName: string, version: number): Promise<boolean>;
+  /** Those of the stored keys of which the listener has a delivery, whichever instance wrote it. */
+  heldKeys(listenerId: string, keys: readonly string[]): Promise<string[]>;
   /** The listeners that may have deliveries, and that no running instance has. */
   orphans(): Promise<string[]>;
   /** Tells the other instances to look now. It may be lost. */

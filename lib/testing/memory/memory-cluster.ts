@@ -40,6 +40,12 @@ export class MemoryCluster implements Cluster {
     return Promise.resolve(false);
   }
 
+  heldKeys(listenerId: string, keys: readonly string[]): Promise<string[]> {
+    const own = [...this.state.deliveries.values()].filter((each) => each.listenerId === listenerId);
+    const held = new Set(own.map(({ plan }) => plan?.key));
+    return Promise.resolve(keys.filter((key) => held.has(key)));
+  }
+
   orphans(): Promise<string[]> {
     return Promise.resolve([...this.state.subscriptions.keys()].filter((id) => !this.state.isPresent(id)));
   }

@@ -6,7 +6,7 @@ import type { Cluster, Presence, Subscription } from '../cluster.js';
 import { secondsAgo, type StoreSql } from './store-sql.js';
 import { forJsonb } from '../jsonb-text.js';
 import { escapeListenerId, unescapeListenerId } from '../listener-id.js';
-import { listenersIn } from './delivery-sql.js';
+import { HAS_KEY, listenersIn } from './delivery-sql.js';
 import { toAscii } from './connection/database.js';
 import type { StoreUpkeep } from './store-upkeep.js';
 import type { WakeChannel } from './connection/wake-channel.js';
@@ -71,6 +71,18 @@ export class PostgresCluster implements Cluster {
       [this.instanceId, escapeListenerId(storedName), version],
     );
     return rows.length > 0;
+  }
+
+  // One statement, so that it sees a delivery that is being admitted in one state or the other.
+  async heldKeys(listenerId: string, keys: readonly string[]): Promise<string[]> {
+    const deliveries = `${this.sql.schema}.durable_delivery WHERE listener = $1::text`;
+    const rows = await this.sql.read<{ key: string }>(
+      `WITH asked AS (SELECT json_array_elements_text($2::text::json) COLLATE "C" AS name)
+       SELECT name AS key FROM asked WHERE EXISTS (SELECT FROM ${deliveries} AND key = name AND ${HAS_KEY} OFFSET 0)
+       UNION SELECT key FROM ${deliveries} AND state = 'incoming' AND key IN (SELECT name FROM asked)`,
+      [escapeListenerId(listenerId), JSON.stringify(keys)],
+    );
+    return rows.map(({ key }) => key);
   }
 
   async orphans(): Promise<string[]> {
