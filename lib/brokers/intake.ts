@@ -82,7 +82,7 @@ export class Intake {
 
   private async mayStore(): Promise<boolean> {
     try {
-      return !(await this.durable.isPaused(this.listenerId));
+      return !(await this.durable.inquiry.isPaused(this.listenerId));
     } catch (error) {
       this.warn(error);
       return false;

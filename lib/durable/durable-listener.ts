@@ -8,6 +8,7 @@ import { filtered } from '../listeners/listener-filters.js';
 import { argumentFor, type Invoke, type Listener } from '../listeners/listener.js';
 import type { EventSerializer } from '../serialization/event-serializer.js';
 import { isObject, withoutUndefined } from '../support/check-options.js';
+import { type ReceivedTypes, RECEIVES } from './durable-port.js';
 import { checkFlowOptions, checkListenerId } from './listener-checks.js';
 import { askOption, placementOf } from './placement.js';
 import type { ShownOptions, Subscription } from './store/cluster.js';
@@ -113,6 +114,7 @@ export class DurableListener {
       patterns: this.patterns,
       isDirect: this.needsPlacement !== 'all' && !this.needsAdmission,
       options: this.shownOptions(),
+      receives: (Reflect.get(this.options, RECEIVES) as (() => ReceivedTypes) | undefined)?.(),
     };
   }
 

@@ -17,6 +17,7 @@ import { EventWriter } from './publish/event-writer.js';
 import { type Recipient, DeliveryMaker } from './publish/delivery-maker.js';
 import { WriteSteps } from './publish/write-steps.js';
 import { type DurablePort, type FailureObserver, type NarrowedOptions, PASSES_OVER } from './durable-port.js';
+import { Inquiry } from './cluster/inquiry.js';
 import { RemoteListeners } from './cluster/remote-listeners.js';
 import { StoreSession } from './store-session.js';
 import { AdminApi } from './admin/admin-api.js';
@@ -30,6 +31,8 @@ const IN_PROCESS_ONLY: NarrowedOptions = { [PASSES_OVER]: () => true };
 export class DurablePlugin implements EventPlugin, DurablePort {
   readonly publications: AdminApi;
   readonly serializer: EventSerializer;
+  readonly maxEventBytes: number;
+  readonly inquiry: Inquiry;
   private readonly failureObservers: FailureObserver[] = [];
   private readonly carrier: ContextCarrier;
   private readonly listeners = new Map<string, DurableListener>();
@@ -53,10 +56,16 @@ export class DurablePlugin implements EventPlugin, DurablePort {
     const { codecs, maxEventBytes: maxBytes = 1_048_576, propagators = [] } = options;
     const serializer = new EventSerializer({ codecs, maxBytes, source: host.context });
     this.serializer = serializer;
+    this.maxEventBytes = maxBytes;
     this.carrier = new ContextCarrier(propagators, serializer);
     this.remoteListeners = new RemoteListeners(host, serializer, this.listeners, (remote) =>
       this.steps.storingFor(remote),
     );
+    this.inquiry = new Inquiry({
+      open: () => this.open(),
+      member: () => this.session!.member,
+      remoteListeners: this.remoteListeners,
+    });
     this.publications = new AdminApi(
       () => this.open(),
       this.listeners,
@@ -86,10 +95,6 @@ export class DurablePlugin implements EventPlugin, DurablePort {
 
   isStoreFailure(error: unknown): boolean {
     return this.writer?.isStoreFailure(error) ?? false;
-  }
-
-  async isPaused(listenerId: string): Promise<boolean> {
-    return (await this.open()).admin.reader.isPaused(listenerId);
   }
 
   onFailure(observer: FailureObserver): void {

@@ -42,6 +42,8 @@ export interface StoreInquiry {
 export abstract class DurablePort {
   abstract readonly publications: EventPublications;
   abstract readonly serializer: EventSerializer;
+  abstract readonly maxEventBytes: number;
+  abstract readonly inquiry: StoreInquiry;
 
   /** Carries context that a listener can do without, such as a trace. */
   abstract addHint(propagator: ContextPropagator): void;
@@ -49,13 +51,10 @@ export abstract class DurablePort {
   abstract hintNamed(name: string): ContextPropagator | undefined;
 
   /** Stores an event for one of this instance's listeners. It is not published, so no other hears it. */
-  abstract storeFor(listenerId: string, event: object, options: PublishOptions): Promise<void>;
+  abstract storeFor(listenerId: string, event: object, options: NarrowedOptions): Promise<void>;
 
   /** Whether a publish rejected with this because the store did not take the write, through no fault of the event. */
   abstract isStoreFailure(error: unknown): boolean;
-
-  /** Asks the store. */
-  abstract isPaused(listenerId: string): Promise<boolean>;
 
   /** Tells of each failed attempt, also of one that timed out or could not read its event. */
   abstract onFailure(observer: FailureObserver): void;

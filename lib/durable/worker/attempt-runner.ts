@@ -3,7 +3,7 @@ import type { PluginHost } from '../../context/plugin-host.js';
 import { labelOf } from '../../events/named-event.js';
 import type { OtherReaders } from '../cluster/other-readers.js';
 import type { DurableListener } from '../durable-listener.js';
-import type { FailureObserver } from '../durable-port.js';
+import { type FailureObserver, LeftToOthers } from '../durable-port.js';
 import type { CapturedContext, ContextCarrier } from '../propagation/context-carrier.js';
 import { RetryLater } from '../retry-later.js';
 import type { Failure, Outcome } from '../store/dispatch.js';
@@ -76,6 +76,7 @@ export class AttemptRunner {
         keepSeconds: attempt.begunAt === undefined ? 0 : listener.keepSeconds,
       };
     } catch (thrown) {
+      if (thrown instanceof LeftToOthers) return undefined;
       if (thrown instanceof RetryLater) return { delivery, result: 'returned', delaySeconds: thrown.seconds };
       const error = attempt.interruption ?? thrown;
       const isUnbegun = error instanceof InterruptionError && attempt.begunAt === undefined;
