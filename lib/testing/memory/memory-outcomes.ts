@@ -12,6 +12,7 @@ export function record(state: MemoryState, outcome: Outcome): boolean {
     if (outcome.result === 'completed') keep(state, delivery, outcome.keepSeconds);
     return false;
   }
+  delivery.isPostponed = outcome.result === 'returned' && outcome.delaySeconds > 0;
   if (outcome.result === 'failed') return fail(state, delivery, outcome);
   delivery.attempts--;
   delivery.phase = delivery.errors.length > 0 ? 'retrying' : 'ready';

@@ -20,6 +20,8 @@ export interface MemoryDelivery extends Omit<NewDelivery, 'data' | 'plan'> {
   errors: readonly PastError[];
   /** When it began to fail as it last did. */
   failingSince?: Date;
+  /** Its last attempt ended in `RetryLater`. */
+  isPostponed?: boolean;
 }
 
 /** What PostgreSQL keeps in its tables. */
