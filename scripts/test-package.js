@@ -94,6 +94,28 @@ const jestTest = (durable) => `
     expect(log.mock.calls.map((call) => call.join(' ') + '\\n').join('')).toBe(${JSON.stringify(expected(durable))});
   }, 120000);`;
 
+const jestTestOnPostgres = `
+  import { Test } from '@nestjs/testing';
+  import { ApplicationContext, ApplicationEventMulticaster } from '${NAME}';
+  import { DurableEvent, DurableEventsModule } from '${NAME}/durable';
+  import { recordEvents } from '${NAME}/testing';
+  import { AppModule } from './example.js';
+
+  it('delivers a durable event on PostgreSQL', async () => {
+    @DurableEvent('paid') class Paid { orderId = 'o-1'; }
+    const store = DurableEventsModule.forRoot({ connectionString: process.env.DATABASE_URL });
+    const app = await (await Test.createTestingModule({ imports: [AppModule, store] }).compile()).init();
+    const heard: Paid[] = [];
+    app.get(ApplicationEventMulticaster).on(Paid, (event) => heard.push(event), { durable: true, id: 'a' });
+    await app.get(ApplicationContext).publishEvent(new Paid());
+    await recordEvents(app).settled({ timeoutMs: 60000 });
+    await app.close();
+    expect(heard).toEqual([new Paid()]);
+  }, 120000);`;
+
+const runOnNode24 = (...args) =>
+  run('.', 'node', 'scripts/node24.js', '--experimental-transform-types', '--no-warnings', ...args);
+
 const swc = (module) => `
   const { transformFileSync } = require('@swc/core');
   const jsc = { target: 'es2022', parser: { syntax: 'typescript', decorators: true },
@@ -169,14 +191,10 @@ for (const { nest, type, swcModule, tools, resolutions } of apps) {
   run(app, 'npm', 'install', '@electric-sql/pglite@0.6');
   runMain('opened');
   runJest('opened', '--experimental-vm-modules');
+  if (type !== 'commonjs') continue;
+  run(app, 'npm', 'install', 'pg');
+  write('example.spec.ts', jestTestOnPostgres);
+  runOnNode24('scripts/with-postgres.js', app, process.execPath, 'node_modules/jest/bin/jest.js');
 }
 
-run(
-  '.',
-  'node',
-  'scripts/node24.js',
-  '--experimental-transform-types',
-  '--no-warnings',
-  'scripts/test-nest-cli.js',
-  tarball,
-);
+runOnNode24('scripts/test-nest-cli.js', tarball);
