@@ -17,7 +17,15 @@ import {
 } from './body-format.js';
 import type { ClassCatalog } from './class-catalog.js';
 import { dropRejection } from './instances.js';
-import { whyLost, whyNotBuiltIn, whyNotInstance, whyNotPlain } from './storable.js';
+import { SizeLimit, TooLarge } from './size-limit.js';
+import {
+  isPositionIn,
+  whyFieldIsLost,
+  whyLost,
+  whyNotBuiltIn,
+  whyNotInstance,
+  whyNotPlain,
+} from './storable.js';
 import type { Fields, StoredClass } from './stored-class.js';
 import { builtInNameOf, detailsOf, isError } from './stored-errors.js';
 import { wrapThrown } from './wrap-thrown.js';
@@ -32,12 +40,10 @@ const MAP_STEP = Symbol('an entry of a Map');
 
 class Refusal extends Error {}
 
-/** Writes one value as a body. Throws for whatever would not come back the same, and names the field. */
+/** Writes one value as a body. Throws for whatever is too large or would not come back the same, and names the field. */
 export class BodyWriter {
   /** The oldest stored format that can hold what has been written. */
   format: 1 | 2 = 1;
-  /** The field of the root that took the most room. */
-  largestField: string | undefined;
 
   private readonly entries: string[] = [];
   private readonly primitives = new Map<unknown, number>();
@@ -45,20 +51,25 @@ export class BodyWriter {
   private encoded: Map<object, number> | undefined;
   private readonly path: (string | number | typeof MAP_STEP)[] = [];
   private depth = 0;
-  private size = 0;
-  private largestSize = -1;
+  private readonly limit: SizeLimit;
   private runningCodec: StoredClass | undefined;
 
   constructor(
     private readonly catalog: ClassCatalog,
     private readonly types: readonly EventType[],
-  ) {}
+    maxBytes: number,
+  ) {
+    this.limit = new SizeLimit(maxBytes);
+  }
 
   write(root: unknown, place: string): string {
     try {
       const reference = this.add(root);
-      return reference < 0 ? String(reference) : `[${this.entries.join(',')}]`;
+      const body = reference < 0 ? String(reference) : `[${this.entries.join(',')}]`;
+      this.limit.checkBody(body);
+      return body;
     } catch (error) {
+      if (error instanceof TooLarge) throw this.limit.refusal(place);
       const prefix = `Cannot store ${place}${this.describePath()}`;
       // eslint-disable-next-line preserve-caught-error -- a refusal is only the second half of this message
       if (error instanceof Refusal) throw new TypeError(`${prefix}: ${error.message}.`);
@@ -69,6 +80,7 @@ export class BodyWriter {
 
   /** Returns the reference to the value. */
   private add(value: unknown): number {
+    this.limit.addReference();
     switch (typeof value) {
       case 'undefined':
         return UNDEFINED;
@@ -81,6 +93,9 @@ export class BodyWriter {
         if (Number.isNaN(value)) return NAN;
         if (!Number.isFinite(value)) return value > 0 ? INFINITY : MINUS_INFINITY;
         return Object.is(value, -0) ? MINUS_ZERO : this.addPrimitive(value);
+      case 'string':
+        this.limit.checkPiece(value.length);
+        return this.addPrimitive(value);
       case 'object':
         return value === null ? this.addPrimitive(value) : this.addObject(value);
       default:
@@ -166,13 +181,16 @@ export class BodyWriter {
   private unnamedEntry(value: object): string {
     if (Buffer.isBuffer(value)) {
       const wrapper = this.reserve();
-      this.fill(wrapper, `[${this.add(value.toString('base64'))}]`);
+      this.fill(wrapper, `[${this.add(this.base64Of(value))}]`);
       return `["Buffer",${wrapper}]`;
     }
     const kind = kindOf(value);
     if (BUILT_IN_KINDS.has(kind)) {
       refuseIf(whyNotBuiltIn(value, kind));
-      return this.builtInEntry(value, kind);
+      const entry = this.builtInEntry(value, kind);
+      // Only now that it is known to fit: this lists every position of an array.
+      refuseIf(whyFieldIsLost(value, kind));
+      return entry;
     }
     if (prototypeOf(value) !== Object.prototype && isError(value)) {
       return `["Error",${this.addFields(value)},"${builtInNameOf(value)}",${this.addDetails(value)}]`;
@@ -201,7 +219,7 @@ export class BodyWriter {
       case 'URLSearchParams':
         return `["${kind}",${quote((value as URL).toString())}]`;
       case 'ArrayBuffer':
-        return bytesEntry(Buffer.from(value as ArrayBuffer));
+        return this.bytesEntry(Buffer.from(value as ArrayBuffer));
       default:
         return `["${kind}",${this.addBytesOf(value as ArrayBufferView)}]`;
     }
@@ -210,7 +228,16 @@ export class BodyWriter {
   // The rest of a view's buffer may be a pool that holds other people's data.
   private addBytesOf({ buffer, byteOffset, byteLength }: ArrayBufferView): number {
     if (byteLength === buffer.byteLength) return this.add(buffer);
-    return this.fill(this.reserve(), bytesEntry(Buffer.from(buffer, byteOffset, byteLength)));
+    return this.fill(this.reserve(), this.bytesEntry(Buffer.from(buffer, byteOffset, byteLength)));
+  }
+
+  private bytesEntry(bytes: Buffer): string {
+    return `["ArrayBuffer","${this.base64Of(bytes)}"]`;
+  }
+
+  private base64Of(bytes: Buffer): string {
+    this.limit.checkPiece(bytes.length);
+    return bytes.toString('base64');
   }
 
   private arrayEntry(array: readonly unknown[]): string {
@@ -222,7 +249,7 @@ export class BodyWriter {
         references.push(this.addField(array, position));
         continue;
       }
-      positions ??= Object.keys(array);
+      positions ??= Object.keys(array).filter((key) => isPositionIn(array, key));
       if (isShorterAsPairs(length, positions.length)) {
         const pairs = positions.map((key, nth) => `${key},${references[nth] ?? this.addField(array, +key)}`);
         return `[${[SPARSE, length, ...pairs].join(',')}]`;
@@ -260,6 +287,7 @@ export class BodyWriter {
     let text = '';
     for (const key of Object.keys(fields)) {
       if (key === '__proto__') refuseIf(whyLost(key));
+      this.limit.checkPiece(key.length);
       if (text !== '') text += ',';
       text += `${quote(key)}${separator}${this.addField(fields, key)}`;
     }
@@ -267,14 +295,12 @@ export class BodyWriter {
   }
 
   private addField(owner: object, key: string | number): number {
-    const sizeBefore = this.size;
+    const isOfRoot = this.path.length === 0;
+    if (isOfRoot) this.limit.beginField(String(key));
     this.path.push(key);
     const reference = this.add((owner as Fields)[key]);
     this.path.pop();
-    if (this.path.length === 0 && this.size - sizeBefore > this.largestSize) {
-      this.largestSize = this.size - sizeBefore;
-      this.largestField = String(key);
-    }
+    if (isOfRoot) this.limit.endField();
     return reference;
   }
 
@@ -284,7 +310,7 @@ export class BodyWriter {
 
   private fill(index: number, entry: string): number {
     this.entries[index] = entry;
-    this.size += entry.length;
+    this.limit.addEntry(entry.length);
     return index;
   }
 
@@ -302,10 +328,6 @@ export class BodyWriter {
 
 function refuseIf(reason: string | undefined): void {
   if (reason !== undefined) throw new Refusal(reason);
-}
-
-function bytesEntry(bytes: Buffer): string {
-  return `["ArrayBuffer","${bytes.toString('base64')}"]`;
 }
 
 // A hole takes three characters. Pairs take the marker, the length, and a position for each item.

@@ -42,8 +42,8 @@ export class EventSerializer {
     const place = classNameOf(event);
     const name = this.nameOf(prototypeOf(event));
     if (name === undefined) throw new TypeError(`Cannot store ${place}: ${whyUnnamed(event)}.`);
-    const writer = new BodyWriter(this.catalog, types);
-    const body = this.writeWithinLimit(writer, event, place, maxBytes);
+    const writer = new BodyWriter(this.catalog, types, maxBytes);
+    const body = writer.write(event, place);
     return { v: writer.format, event: name, body };
   }
 
@@ -69,7 +69,7 @@ export class EventSerializer {
 
   /** Writes anything that an event may hold. `place` names the value in an error. */
   writeValue(value: unknown, place: string): string {
-    return this.writeWithinLimit(new BodyWriter(this.catalog, []), value, place);
+    return new BodyWriter(this.catalog, [], this.options.maxBytes).write(value, place);
   }
 
   readValue(text: string): unknown {
@@ -116,22 +116,6 @@ export class EventSerializer {
     const { name, payload } = Object(this.readValue(body)) as Record<string, unknown>;
     if (typeof name !== 'string') throw damaged();
     return new NamedEvent(name, payload);
-  }
-
-  private writeWithinLimit(
-    writer: BodyWriter,
-    value: unknown,
-    place: string,
-    maxBytes = this.options.maxBytes,
-  ): string {
-    const body = writer.write(value, place);
-    const bytes = Buffer.byteLength(body);
-    if (bytes <= maxBytes) return body;
-    const field = writer.largestField === undefined ? '' : `, mostly in "${writer.largestField}"`;
-    throw new RangeError(
-      `Cannot store ${place}: it takes ${bytes} bytes${field}, and maxEventBytes is ${maxBytes}. ` +
-        `Store a reference in ${field === '' ? 'its place' : 'that field'}, or raise maxEventBytes.`,
-    );
   }
 
   private readBody(body: string, types: readonly EventType[]): unknown {

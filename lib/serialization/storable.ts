@@ -1,5 +1,6 @@
 // Each function says why an object would not come back as it is, or returns undefined.
 
+import { inspect } from 'node:util';
 import { prototypeOf } from '../events/event-type.js';
 import { classNameOf } from '../support/log.js';
 import { CLASS_KEY, kindOf } from './body-format.js';
@@ -11,15 +12,21 @@ const POSITION = /^(?:0|[1-9]\d*)$/;
 export function whyNotBuiltIn(value: object, kind: string): string | undefined {
   const name = classNameOf(value);
   // Fake timers put a subclass in the place of Date.
-  if (name !== kind && prototypeOf(value) !== Date.prototype) {
-    return `${name} would come back as a plain ${kind}. Use a plain ${kind}, or add ${codecLineFor(value, false)}`;
-  }
+  if (name === kind || prototypeOf(value) === Date.prototype) return undefined;
+  return `${name} would come back as a plain ${kind}. Use a plain ${kind}, or add ${codecLineFor(value, false)}`;
+}
+
+/** For an instance of a built-in class, of which only the content is stored. */
+export function whyFieldIsLost(value: object, kind: string): string | undefined {
   if (ArrayBuffer.isView(value)) return undefined;
   // Positions come first among an array's keys.
   const key = Object.keys(value).at(-1);
-  if (key === undefined) return undefined;
-  if (Array.isArray(value) && POSITION.test(key) && Number(key) < value.length) return undefined;
+  if (key === undefined || (Array.isArray(value) && isPositionIn(value, key))) return undefined;
   return `the field "${key}" on a ${kind} would be lost. Put it beside it`;
+}
+
+export function isPositionIn(array: readonly unknown[], key: string): boolean {
+  return POSITION.test(key) && Number(key) < array.length;
 }
 
 export function whyNotPlain(value: object, kind: string): string | undefined {
@@ -63,6 +70,11 @@ export function whyLost(key: PropertyKey | undefined): string | undefined {
 
 function hiddenKeyOf(value: object): PropertyKey | undefined {
   const names = Object.getOwnPropertyNames(value);
-  if (names.length === Object.keys(value).length) return Object.getOwnPropertySymbols(value)[0];
+  if (names.length === Object.keys(value).length) return Object.getOwnPropertySymbols(value).find(holdsData);
   return names.find((name) => !Object.prototype.propertyIsEnumerable.call(value, name));
+}
+
+// How an object is printed is no part of it. Prisma gives that method to each row of a client with `result` fields.
+function holdsData(key: symbol): boolean {
+  return key !== inspect.custom;
 }

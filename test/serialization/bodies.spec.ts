@@ -118,6 +118,50 @@ describe('format 1', () => {
   });
 });
 
+describe('maxEventBytes', () => {
+  it('takes a body of exactly that size, and none of a byte more', () => {
+    const property = fc.property(formatTwoGraphs, (nodes) => {
+      const event = new Parcel(nodes);
+      const stored = serializerWith().write(event, [Parcel]);
+      const bytes = Buffer.byteLength(stored.body);
+      expect(serializerWith().write(event, [Parcel], bytes)).toEqual(stored);
+      expect(() => serializerWith().write(event, [Parcel], bytes - 1)).toThrow(
+        `maxEventBytes is ${bytes - 1}.`,
+      );
+    });
+    fc.assert(property, { seed: 1, numRuns: 300 });
+  });
+
+  it('counts equal texts and equal Buffers once, as they are stored', () => {
+    const content = Array.from({ length: 50 }, () => ['x'.repeat(300_000), Buffer.alloc(300_000)]);
+    expect(write(content).body.length).toBeLessThan(1_000_000);
+  });
+
+  it.each<[string, (rows: object[]) => unknown]>([
+    ['an array', (rows) => rows],
+    ['a Set', (rows) => new Set(rows)],
+    ['a Map', (rows) => new Map(rows.entries())],
+    ['an object', (rows) => ({ ...rows })],
+    ['a codec', (rows) => new Box(rows)],
+  ])('ends the reading of %s as soon as it is passed', (_, collect) => {
+    let reads = 0;
+    const rows = Array.from({ length: 5000 }, () => ({
+      get id() {
+        return reads++;
+      },
+    }));
+    expect(() => write(collect(rows), serializerWith(undefined, 1000))).toThrow(
+      'Cannot store Parcel: it takes too many bytes, mostly in "content", and maxEventBytes is 1000.',
+    );
+    expect(reads).toBeLessThan(100);
+  });
+
+  it('names the largest field, and not the one that passes it', () => {
+    const event = Object.assign(new Parcel('x'.repeat(900)), { note: 'y'.repeat(200) });
+    expect(() => serializerWith().write(event, [Parcel], 1000)).toThrow('mostly in "content"');
+  });
+});
+
 describe('format 2', () => {
   it('is written and read as pinned', () => {
     expect(serializerWith().write(formatTwoEvent(), [Parcel])).toEqual(pinned(2));

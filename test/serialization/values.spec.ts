@@ -311,7 +311,7 @@ describe('a value outside an event', () => {
       'Cannot store tenant.get: a function',
     );
     expect(() => serializer.writeValue('x'.repeat(10), 'tenant')).toThrow(
-      'tenant: it takes 14 bytes, and max',
+      'tenant: it takes too many bytes, and max',
     );
   });
 });

@@ -6,8 +6,13 @@ declare const WebAssembly: { Module: new (bytes: Uint8Array) => object };
 
 const require = createRequire(import.meta.url);
 
+const PERSON_FIELDS = [
+  { name: 'id', kind: 'scalar', type: 'Int' },
+  { name: 'name', kind: 'scalar', type: 'String' },
+];
+
 /**
- * What `prisma generate` writes for a schema with `engineType = "client"` and no models: a call of Prisma's runtime
+ * What `prisma generate` writes for a schema with `engineType = "client"` and one model: a call of Prisma's runtime
  * with these settings. Making that call here needs no download and writes no file.
  */
 export function prismaClientClass(provider: 'postgresql' | 'sqlite') {
@@ -20,8 +25,8 @@ export function prismaClientClass(provider: 'postgresql' | 'sqlite') {
     activeProvider: provider,
     datasourceNames: ['db'],
     inlineDatasources: {},
-    inlineSchema: `datasource db {\n  provider = "${provider}"\n  ${url}\n}`,
-    runtimeDataModel: { models: {}, enums: {}, types: {} },
+    inlineSchema: `datasource db {\n  provider = "${provider}"\n  ${url}\n}\nmodel Person {\n  id Int @id\n  name String\n}`,
+    runtimeDataModel: { models: { Person: { fields: PERSON_FIELDS, dbName: null } }, enums: {}, types: {} },
     parameterizationSchema: { strings: [], graph: 'AAAA' },
     dirname: tmpdir(),
     relativePath: '',
