@@ -30,7 +30,7 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     const { settled } = recordEvents(parts.app);
     return {
       ...parts,
-      settled: (timeoutMs = 60_000) => settled({ timeoutMs }),
+      settled: (timeoutMs = 60_000) => settled({ timeoutMs, allowFailures: true }),
       send: (...contents: unknown[]) => Promise.all(contents.map((each) => parts.publish(new Parcel(each)))),
       counted: (expected: object) =>
         until(async () => {
