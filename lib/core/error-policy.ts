@@ -121,6 +121,7 @@ export class ErrorPolicy {
   }
 }
 
-function describeAttempt({ id, attempt, final }: DeliveryAttempt): string {
+function describeAttempt({ id, attempt, final, isRunning }: DeliveryAttempt): string {
+  if (isRunning) return `That is attempt ${attempt} at ${id}, which is still running.`;
   return `That was attempt ${attempt} at ${id}, which ${final ? 'goes to the failed list' : 'will be retried'}.`;
 }

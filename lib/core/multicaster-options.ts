@@ -24,6 +24,8 @@ export interface DeliveryAttempt {
   readonly id: string;
   readonly attempt: number;
   readonly final: boolean;
+  /** Set if the attempt has passed its timeout and runs on. It may still succeed, and is reported again if it fails. */
+  readonly isRunning?: true;
 }
 
 /** The options of `SimpleApplicationEventMulticaster`, which `EventsModule` takes too. */

@@ -33,6 +33,10 @@ export interface EventPlugin {
   bootstrap?(): unknown;
   /** When shutdown begins. It is waited for along with the accepted work. */
   stop?(): unknown;
+  /** Only with no `shutdownTimeoutMs`: waits for work that has a time limit of its own, before any `onModuleDestroy`. */
+  linger?(): unknown;
+  /** The last moment before any `onModuleDestroy`. What still runs will have its providers destroyed under it. */
+  abandon?(): unknown;
   /** At shutdown, again and again while clients keep the HTTP server from closing. */
   releaseClients?(): unknown;
   /** After the last wait. */

@@ -13,7 +13,7 @@ export interface DurableOptions<E = unknown> {
   readonly retries?: number;
   /** The wait before the first retry, which then doubles up to an hour. The default is 1; 0 never waits. */
   readonly retryDelaySeconds?: number;
-  /** After this an attempt counts as failed, and its signal is aborted. The default is 300. */
+  /** After this an attempt is reported and its signal is aborted. If it runs on, it keeps its place. The default is 300. */
   readonly timeoutSeconds?: number;
   /** How many events one instance handles at once. The default is 32. */
   readonly concurrency?: number;
@@ -51,7 +51,7 @@ export interface Delivery {
   readonly id: string;
   /** Counts from 1. */
   readonly attempt: number;
-  /** Aborted when the attempt has timed out, the delivery is no longer this instance's, or shutdown is nearly out of time. */
+  /** Aborted when the attempt has timed out, the delivery is no longer this instance's, or shutdown wants it to end. */
   readonly signal: AbortSignal;
 }
 
