@@ -91,7 +91,9 @@ export class MemoryReader implements DeliveryReader {
   }
 
   withUnplaced(filter: DeliveryFilter): Promise<string[]> {
-    const unplanned = selectDeliveries(this.state, filter).filter(({ stored }) => !stored.plan);
+    const unplanned = selectDeliveries(this.state, filter).filter(
+      ({ stored }) => stored.phase === 'incoming' && !stored.plan,
+    );
     return Promise.resolve([...new Set(unplanned.map(({ listenerId }) => listenerId))]);
   }
 
