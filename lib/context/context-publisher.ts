@@ -9,16 +9,19 @@ import {
   type PublishOptions,
   publishRules,
 } from '../events/publication.js';
+import type { Listener } from '../listeners/listener.js';
 import type { MulticasterLink } from '../multicaster/multicaster-link.js';
 import { checkOptions, withoutUndefined } from '../support/check-options.js';
 import { andThen, attempt, DONE, orElse } from '../support/promises.js';
 import { ApplicationEventPublisher } from './application-event-publisher.js';
 import { HeldEvents } from './held-events.js';
+import { LazyLoads } from './lazy-loads.js';
 import { UnheardEvents } from './unheard-events.js';
 
 /** The way in for every event: it holds, delivers or refuses, as the app's state demands. */
 export class ContextPublisher extends ApplicationEventPublisher {
   readonly held: HeldEvents;
+  readonly lazyLoads: LazyLoads;
   state: 'holding' | 'open' | 'closed' = 'holding';
   private readonly core: EventCore;
   private readonly unheard: UnheardEvents;
@@ -33,6 +36,7 @@ export class ContextPublisher extends ApplicationEventPublisher {
     super();
     this.core = link.core;
     this.held = new HeldEvents(link.core.settings.maxPendingEvents);
+    this.lazyLoads = new LazyLoads(link.core, (...late) => this.deliverLate(...late));
     this.unheard = new UnheardEvents(warnUnheard, (event) => this.mayBeHeard(event));
   }
 
@@ -102,6 +106,7 @@ export class ContextPublisher extends ApplicationEventPublisher {
   }
 
   private deliver(event: unknown, options?: DeliveryOptions): Promise<void> {
+    if (this.lazyLoads.inProgress > 0) this.lazyLoads.note(event, options);
     const { isForeign, multicaster, builtInMulticast } = this.link;
     const plan = isForeign ? undefined : this.core.planFor(event);
     if (plan && !plan.isHeard && !options?.[FROM_CHILD]) this.unheard.check(event);
@@ -110,6 +115,12 @@ export class ContextPublisher extends ApplicationEventPublisher {
         ? this.core.dispatch(event, options, plan)
         : this.multicastByUser(event, options);
     return this.parent ? this.forwardAfter(delivery, event, options) : delivery;
+  }
+
+  // The publisher has gone on, so a failure is reported.
+  private deliverLate(listeners: Listener[], event: unknown, given?: DeliveryOptions): Promise<void> {
+    const options: DeliveryOptions = { ...given, [FAILURE_NOTE]: {} };
+    return this.reporting(this.core.multicast(event, options, listeners), event, options);
   }
 
   private multicastByUser(event: unknown, options?: DeliveryOptions): Promise<void> {

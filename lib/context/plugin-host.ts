@@ -80,6 +80,11 @@ export class PluginHost {
     this.link.addAll(listeners);
   }
 
+  /** Runs the load of a lazy module. The listeners that it registers also hear what it has published before that. */
+  loadLazily<T>(load: () => Promise<T>): Promise<T> {
+    return this.app.publisher.lazyLoads.run(load);
+  }
+
   /** The publisher's own: a failure goes to the error handler or the log. */
   publishAndForget(event: unknown, options?: PublishOptions): void {
     void this.app.publisher.publishReporting(event, options);

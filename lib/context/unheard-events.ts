@@ -1,6 +1,5 @@
-import { types } from 'node:util';
 import { BuiltInEvent } from '../events/built-in-event.js';
-import { isArrayOfEvents, prototypeOf, wrapsPayload } from '../events/event-type.js';
+import { prototypeOf, wrapsPayload } from '../events/event-type.js';
 import { nameOfEvent } from '../events/named-event.js';
 import { classNameOf, logWarning } from '../support/log.js';
 
@@ -38,8 +37,7 @@ export class UnheardEvents {
   check(event: unknown): void {
     const classless = CLASSLESS_WARNINGS.get(prototypeOf(event));
     if (!classless && !this.warnsOfAll) return;
-    // Of the last two the core has warned already.
-    if (event instanceof BuiltInEvent || isArrayOfEvents(event) || types.isPromise(event)) return;
+    if (event instanceof BuiltInEvent) return;
     const name = nameOfEvent(event);
     if (name === undefined) this.checkClass(event, classless);
     else this.checkName(event, name);

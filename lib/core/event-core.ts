@@ -4,7 +4,6 @@ import {
   formFor,
   prototypeOf,
   shapeOf,
-  warnOfLikelyMistake,
   wrapsPayload,
 } from '../events/event-type.js';
 import { NamedEvent } from '../events/named-event.js';
@@ -14,7 +13,7 @@ import { createScheduler } from '../executor/create-scheduler.js';
 import type { Task } from '../executor/task-executor.js';
 import { filtered } from '../listeners/listener-filters.js';
 import { checkNeedsNoPlugin } from '../listeners/listener-options.js';
-import { describeCall, formHeardBy, type Listener, runsAsync } from '../listeners/listener.js';
+import { describeCall, type Listener, runsAsync } from '../listeners/listener.js';
 import { withoutUndefined } from '../support/check-options.js';
 import { entryOf } from '../support/maps.js';
 import { DONE, isThenable } from '../support/promises.js';
@@ -93,11 +92,11 @@ export class EventCore {
     }
   }
 
-  /** For an event that comes past the publisher: to the listeners that match, or to `only` if it does. Never throws. */
-  multicast(event: unknown, options: DeliveryOptions | undefined, only?: Listener): Promise<void> {
+  /** For an event that comes past the publisher: to the listeners that match, or to those of `only` that do. Never throws. */
+  multicast(event: unknown, options: DeliveryOptions | undefined, only?: readonly Listener[]): Promise<void> {
     try {
       checkEvent(event);
-      const plan = only ? this.buildPlan([only], event) : this.planFor(event);
+      const plan = only ? this.buildPlan(only, event) : this.planFor(event);
       return this.dispatch(event, this.plugins.capture(options), plan);
     } catch (error) {
       return Promise.reject(error);
@@ -195,10 +194,9 @@ export class EventCore {
     const shape = shapeOf(event);
     // A named event in a wrapper of the publisher's is too rare for a cache by two classes and a name.
     if (shape.name !== undefined) return this.buildPlan(this.registry.candidatesFor(shape), event);
-    return entryOf(this.cacheFor(event, shape), shape.bare, () => {
-      warnOfLikelyMistake(event);
-      return this.buildPlan(this.registry.candidatesFor(shape), event);
-    });
+    return entryOf(this.cacheFor(event, shape), shape.bare, () =>
+      this.buildPlan(this.registry.candidatesFor(shape), event),
+    );
   }
 
   // The listeners of a wrapper that the publisher made depend on its payload's class too.
@@ -212,7 +210,7 @@ export class EventCore {
   private buildPlan(candidates: readonly Listener[], event: unknown): DeliveryPlan {
     const shape = shapeOf(event);
     const published = wrapsPayload(event) ? 'wrapped' : 'bare';
-    const forms = new Map(candidates.map((each) => [each, formHeardBy(each, shape)]));
+    const forms = new Map(candidates.map((each) => [each, formFor(each, shape)]));
     const hearing = candidates.filter((each) => forms.get(each));
     const steps = this.plugins.arrange(hearing).map((listener): Step => {
       const form = forms.get(listener) ?? formFor({ types: listener.types }, shape);

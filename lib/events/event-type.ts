@@ -1,5 +1,3 @@
-import { types as is } from 'node:util';
-import { logWarning } from '../support/log.js';
 import { ApplicationEvent } from './application-event.js';
 import { NamedEvent, nameOfEvent } from './named-event.js';
 import type { PayloadOfPattern } from './named-events.js';
@@ -115,6 +113,8 @@ export function formFor(
 /** Throws for what cannot be published. */
 export function checkEvent(event: unknown): void {
   if (typeof event !== 'object' || event === null) checkNonObject(event);
+  else if (event instanceof Promise) refusePromise();
+  else if (Array.isArray(event)) checkArray(event);
 }
 
 function checkNonObject(event: unknown): void {
@@ -128,17 +128,16 @@ function checkNonObject(event: unknown): void {
   }
 }
 
-export function isArrayOfEvents(value: unknown): boolean {
-  return Array.isArray(value) && isEvent(value[0]);
+function refusePromise(): never {
+  throw new TypeError(
+    'Cannot publish a promise, which the listeners for its value would not hear. Await it first.',
+  );
 }
 
-/** These are valid payloads, so no error. Asked only when a plan is built, so it costs a publish nothing. */
-export function warnOfLikelyMistake(event: unknown): void {
-  if (is.isPromise(event)) {
-    logWarning('A promise was published, which the listeners for its value do not hear. Await it first.');
-  } else if (isArrayOfEvents(event)) {
-    logWarning(
-      'An array of events was published as one payload, which their listeners do not hear. Publish each.',
-    );
-  }
+function checkArray([first]: readonly unknown[]): void {
+  if (!isEvent(first)) return;
+  throw new TypeError(
+    'Cannot publish an array of events, which their listeners would not hear. Publish each. For a listener ' +
+      'that wants the array, publish new PayloadApplicationEvent(this, events).',
+  );
 }

@@ -1,13 +1,6 @@
 import { types } from 'node:util';
 import { BuiltInEvent } from '../events/built-in-event.js';
-import {
-  type EventForm,
-  type EventShape,
-  type EventType,
-  formFor,
-  inherits,
-  type Interest,
-} from '../events/event-type.js';
+import { type EventShape, type EventType, inherits, type Interest } from '../events/event-type.js';
 import { labelOf, NamedEvent } from '../events/named-event.js';
 import { anyMatches } from '../events/pattern-set.js';
 import type { Publication } from '../events/publication.js';
@@ -73,11 +66,6 @@ export function refuseGenerator(place: string, method: unknown): void {
   throw new TypeError(
     `${place}: the body of a generator would never run. Remove the *, and return an array of events.`,
   );
-}
-
-/** The form in which a listener hears events of this shape, if it does. */
-export function formHeardBy(listener: Listener, shape: EventShape): EventForm | undefined {
-  return formFor(listener, shape);
 }
 
 /** What a listener gets of a bare event that it hears. */

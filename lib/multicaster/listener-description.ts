@@ -1,7 +1,7 @@
 import type { EventCore } from '../core/event-core.js';
-import { type EventShape, shapeOfClass } from '../events/event-type.js';
+import { type EventShape, formFor, shapeOfClass } from '../events/event-type.js';
 import { NamedEvent } from '../events/named-event.js';
-import { formHeardBy, type Listener, runsAsync } from '../listeners/listener.js';
+import { type Listener, runsAsync } from '../listeners/listener.js';
 import type { TransactionPhase } from '../listeners/transaction-phase.js';
 
 /** A listener and how it runs. */
@@ -35,7 +35,7 @@ export function describeEvents({ registry, settings }: EventCore): EventDescript
   const describe = (event: string, shape: EventShape): EventDescription => {
     const listeners = registry
       .candidatesFor(shape)
-      .filter((listener) => registry.isUsers(listener) && formHeardBy(listener, shape));
+      .filter((listener) => registry.isUsers(listener) && formFor(listener, shape));
     return {
       event,
       listeners: listeners.map((each) => describeListener(each, settings.async, shape)),

@@ -1,9 +1,9 @@
 import { type CoreOwner, EventCore } from '../core/event-core.js';
 import type { MulticasterOptions } from '../core/multicaster-options.js';
-import { type EventType, inherits, shapeOfClass } from '../events/event-type.js';
+import { type EventType, formFor, inherits, shapeOfClass } from '../events/event-type.js';
 import { NamedEvent } from '../events/named-event.js';
 import type { DeliveryOptions } from '../events/publication.js';
-import { compareListeners, formHeardBy, type Listener } from '../listeners/listener.js';
+import { compareListeners, type Listener } from '../listeners/listener.js';
 import { tracingPlugins } from '../tracing/tracing-plugins.js';
 import type { ApplicationEventMulticaster } from './application-event-multicaster.js';
 import { adopt, SimpleApplicationEventMulticaster } from './simple-application-event-multicaster.js';
@@ -51,7 +51,7 @@ export class MulticasterLink {
       getOrder: () => (priority ? -Infinity : order),
       supportsEventType: (type: EventType) => mayHear(registered, type.prototype as object),
       onApplicationEvent: (event: unknown, options?: DeliveryOptions) =>
-        core.multicast(event, options, registered),
+        core.multicast(event, options, [registered]),
     };
     multicaster.addApplicationListener(adapter);
     return registered;
@@ -61,5 +61,5 @@ export class MulticasterLink {
 // A user's multicaster knows only classes, so it hands over every named event, and the core looks at the name.
 function mayHear(listener: Listener, prototype: object): boolean {
   if (listener.patterns && inherits(prototype, NamedEvent)) return true;
-  return formHeardBy(listener, shapeOfClass(prototype)) !== undefined;
+  return formFor(listener, shapeOfClass(prototype)) !== undefined;
 }

@@ -13,6 +13,8 @@ import { watchScopedFactory } from './scoped-factory-watcher.js';
 export class ListenerExplorer {
   /** Singletons that have listeners, and the prototypes of scoped classes that do. */
   private readonly registered = new Set<object>();
+  /** The prototypes of those singletons. */
+  private readonly singletonClasses = new Set<object | undefined>();
   /** For a scoped instance that several tokens give, the one token through which each method is called. */
   private readonly claims = new WeakMap<object, Map<PropertyKey, Wrapper>>();
 
@@ -31,13 +33,15 @@ export class ListenerExplorer {
     const owner = chain[0];
     if (!owner || this.registered.has(owner)) return [];
     const listeners = readListeners({ owner, chain, declaredBy: standInFor(wrapper, chain) });
-    if (listeners.length > 0) this.registered.add(owner);
+    if (listeners.length === 0) return listeners;
+    this.registered.add(owner);
+    this.singletonClasses.add(chain[1]);
     return listeners;
   }
 
   private ofScoped(provider: ScannedProvider): Listener[] {
     const { module, wrapper, chain } = provider;
-    if (wrapper.isFactory) watchScopedFactory(wrapper, chain, this.registered);
+    if (wrapper.isFactory) watchScopedFactory(wrapper, chain, (link) => this.isListening(link));
     const resolve = this.resolverOf(provider);
     const declaredBy = standInFor(wrapper, chain);
     const listeners = readListeners({ owner: wrapper, chain, declaredBy, resolve });
@@ -48,6 +52,10 @@ export class ListenerExplorer {
     }
     if (listeners[0] && chain[0]) this.registered.add(chain[0]);
     return listeners;
+  }
+
+  private isListening(instanceOrPrototype: object): boolean {
+    return this.registered.has(instanceOrPrototype) || this.singletonClasses.has(instanceOrPrototype);
   }
 
   private resolverOf({ module, wrapper }: ScannedProvider): ListenerHost['resolve'] {

@@ -1,8 +1,7 @@
-import type { LazyModuleLoader, ModulesContainer } from '@nestjs/core';
+import type { LazyModuleLoader, ModuleRef, ModulesContainer } from '@nestjs/core';
 import type { PluginHost } from '../context/plugin-host.js';
-import { prototypeOf } from '../events/event-type.js';
 import { entryOf } from '../support/maps.js';
-import { warnOfOtherCopies } from '../support/package-copies.js';
+import { refuseOtherCopies } from '../support/package-copies.js';
 import { chainOf, chainOfClass } from '../support/reflection.js';
 import { moduleRefOf, type NestModule, type Wrapper } from './nest-container.js';
 
@@ -15,8 +14,7 @@ export interface ScannedProvider {
 }
 
 interface Receiver {
-  /** `missed` has one event of each class that was published while the providers were being made. */
-  register(providers: Iterable<ScannedProvider>, missed: readonly unknown[]): Promise<void>;
+  register(providers: Iterable<ScannedProvider>): Promise<void>;
 }
 
 /** Hands over each provider of the app once: those it starts with, and later those of each lazy module. */
@@ -33,24 +31,29 @@ export class ModuleScanner {
   ) {
     // Nest announces no lazy module and runs no hook in one. The loader is this app's own.
     const load = loader.load.bind(loader);
-    loader.load = async (...args) => {
-      this.loadsInProgress++;
-      const published = new Map<object, unknown>();
-      const unwatch = host.use({ onAccepted: (event) => published.set(prototypeOf(event), event) });
-      const moduleRef = await load(...args).finally(() => {
-        this.loadsInProgress--;
-        unwatch();
-        warnOfOtherCopies();
-      });
-      const loaded = [...modules.values()].filter((module) => moduleRefOf(module) === moduleRef);
-      await this.receiver?.register(this.scan(withImports(loaded)), [...published.values()]);
-      return moduleRef;
-    };
+    loader.load = (...args) => host.loadLazily(() => this.scanAfter(() => load(...args)));
   }
 
   start(receiver: Receiver): Promise<void> {
+    this.refuseOtherCopies();
     this.receiver = receiver;
-    return receiver.register(this.scan(this.modules.values()), []);
+    return receiver.register(this.scan(this.modules.values()));
+  }
+
+  private async scanAfter(load: () => Promise<ModuleRef>): Promise<ModuleRef> {
+    this.loadsInProgress++;
+    const moduleRef = await load().finally(() => {
+      this.loadsInProgress--;
+      // Also after a failure, of which another copy's tokens may be the cause.
+      this.refuseOtherCopies();
+    });
+    const loaded = [...this.modules.values()].filter((module) => moduleRefOf(module) === moduleRef);
+    await this.receiver?.register(this.scan(withImports(loaded)));
+    return moduleRef;
+  }
+
+  private refuseOtherCopies(): void {
+    refuseOtherCopies((type) => [...this.modules.values()].some(({ metatype }) => metatype === type));
   }
 
   private *scan(modules: Iterable<NestModule>): Iterable<ScannedProvider> {

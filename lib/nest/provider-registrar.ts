@@ -2,10 +2,7 @@ import type { EventListenerFactory } from '../listeners/event-listener-factory.j
 import type { MulticasterLink } from '../multicaster/multicaster-link.js';
 import { ListenerExplorer } from './listener-explorer.js';
 import type { ScannedProvider } from './module-scanner.js';
-import { shapeOf } from '../events/event-type.js';
-import { labelOf } from '../events/named-event.js';
-import { formHeardBy, type Listener } from '../listeners/listener.js';
-import { logWarning } from '../support/log.js';
+import type { Listener } from '../listeners/listener.js';
 import { chainOf, hasMethod } from '../support/reflection.js';
 import type { ApplicationContextAware } from '../context/application-context.js';
 import type { ApplicationEventPublisherAware } from '../context/application-event-publisher.js';
@@ -25,15 +22,15 @@ export class ProviderRegistrar {
     this.explorer = new ListenerExplorer(factories, (instance) => this.introduce(instance));
   }
 
-  async register(providers: Iterable<ScannedProvider>, missed: readonly unknown[]): Promise<void> {
-    const { components, publisher } = this.context;
+  async register(providers: Iterable<ScannedProvider>): Promise<void> {
+    const { components } = this.context;
     const before = components.size;
-    this.link.addAll(this.listenersOf(providers, publisher.state === 'holding' ? [] : missed));
+    this.link.addAll(this.listenersOf(providers));
     if (components.size > before) await this.context.catchUp();
   }
 
   // One pass: in a large app, most of the time goes into fetching each provider from memory.
-  private *listenersOf(providers: Iterable<ScannedProvider>, missed: readonly unknown[]): Iterable<Listener> {
+  private *listenersOf(providers: Iterable<ScannedProvider>): Iterable<Listener> {
     for (const provider of providers) {
       const { wrapper, scoped, chain } = provider;
       const options = lifecycleOptionsOf(chain, scoped);
@@ -44,9 +41,7 @@ export class ProviderRegistrar {
         this.introduce(chain[0]!, chain);
         if (options) this.context.components.add(chain[0]!, options);
       }
-      const listeners = this.explorer.listenersOf(provider);
-      for (const event of missed) warnOfMiss(listeners, event);
-      yield* listeners;
+      yield* this.explorer.listenersOf(provider);
     }
   }
 
@@ -58,15 +53,5 @@ export class ProviderRegistrar {
     const aware = instance as ApplicationEventPublisherAware & ApplicationContextAware;
     if (wantsPublisher) aware.setApplicationEventPublisher(this.context.publisher);
     if (wantsContext) aware.setApplicationContext(this.context);
-  }
-}
-
-function warnOfMiss(listeners: readonly Listener[], event: unknown): void {
-  for (const listener of listeners) {
-    if (!formHeardBy(listener, shapeOf(event))) continue;
-    logWarning(
-      `${listener.id} missed ${labelOf(event)}, which was published while its lazy module was loading. ` +
-        'Publish after load() has resolved, or import the module eagerly.',
-    );
   }
 }

@@ -1,14 +1,18 @@
-import { logWarning } from './log.js';
-
 // Events are matched by class, and each copy of this package has classes of its own. So the copies in one process
 // sign a common list. An error stands for each, since only a stack tells where code is in both builds and in a bundle.
 
 const COPIES = Symbol.for('nestjs-context-events:copies');
-const thisCopy = new Error();
-let placesWarnedOf = 1;
+const ROOT_MODULE = Symbol.for('nestjs-context-events:root-module');
 
-function loadedCopies(): Set<Error> {
-  const shared = globalThis as { [COPIES]?: Set<Error> };
+interface Copy extends Error {
+  /** Its `EventsModule`, once somebody has called `forRoot` on that. */
+  [ROOT_MODULE]?: object;
+}
+
+const thisCopy: Copy = new Error();
+
+function loadedCopies(): Set<Copy> {
+  const shared = globalThis as { [COPIES]?: Set<Copy> };
   shared[COPIES] ??= new Set();
   return shared[COPIES];
 }
@@ -18,20 +22,26 @@ export function noteThisCopy(): void {
   loadedCopies().add(thisCopy);
 }
 
-/** No error, since the copies may serve different apps. A copy that was merely loaded anew has the same place. */
-export function warnOfOtherCopies(): void {
-  if (loadedCopies().size <= placesWarnedOf) return;
-  const places = new Set([thisCopy, ...loadedCopies()].map(placeOf));
-  if (places.size <= placesWarnedOf) return;
-  placesWarnedOf = places.size;
-  const [own, ...others] = places;
-  logWarning(
-    `nestjs-context-events is loaded ${places.size} times: this app uses ${own}, and not ${others.join(' or ')}. ` +
-      'Code that imports another copy misses the built-in events, its NamedEvent and @DurableEvent classes go ' +
-      'unheard, and its RetryLater is a failure. Keep one copy: make the package a peer dependency of your ' +
-      'libraries and run "pnpm dedupe" or "npm dedupe". In a bundle, resolve it with the condition "module-sync".',
+export function noteRootModule(type: object): void {
+  thisCopy[ROOT_MODULE] = type;
+}
+
+/** Throws for another copy, unless that serves an app of its own. A copy that was merely loaded anew has the same place. */
+export function refuseOtherCopies(isInThisApp: (module: object) => boolean = () => false): void {
+  const servesAnotherApp = ({ [ROOT_MODULE]: root }: Copy): boolean =>
+    root !== undefined && !isInThisApp(root);
+  const rivals = [...loadedCopies()].filter((copy) => copy !== thisCopy && !servesAnotherApp(copy));
+  const [own, ...others] = new Set([thisCopy, ...rivals].map(placeOf));
+  if (others.length === 0) return;
+  throw new Error(
+    `nestjs-context-events is loaded ${others.length + 1} times: from ${own}, and from ${others.join(' and ')}. ` +
+      'Each copy has classes of its own, so events would go unheard. Keep one copy: make the package a peer ' +
+      'dependency of your libraries and run "pnpm dedupe" or "npm dedupe". In a bundle, resolve it with the ' +
+      'condition "module-sync".',
   );
 }
+
+export { refuseOtherCopies as warnOfOtherCopies };
 
 /** The package's folder, or else the file, line and column in a bundle. */
 function placeOf({ stack }: Error): string {

@@ -42,7 +42,7 @@ export function hasMethod(chain: readonly object[], key: string): boolean {
 
 /**
  * Where a decorator keeps its notes, by prototype. `Reflect.getMetadata` would double the time of discovery. Like
- * its store, this one is global, so that a library which bundles its own copy of this package is still heard.
+ * its store, this one is global, so that a library which has bundled only our decorators is heard.
  */
 export function metadataStore<T>(name: string): WeakMap<object, T> {
   const stores = globalThis as Record<symbol, WeakMap<object, T> | undefined>;

@@ -3,6 +3,7 @@ import { describe, expect, it, jest } from '@jest/globals';
 import { Injectable } from '@nestjs/common';
 import {
   ApplicationEvent,
+  NamedEvent,
   OnApplicationEvent,
   PayloadApplicationEvent,
   SimpleApplicationEventMulticaster,
@@ -196,13 +197,24 @@ describe('publishEvent', () => {
     );
   });
 
-  it('warns once of a promise, and of an array of events', async () => {
-    const { publish } = await boot();
-    for (const event of [Promise.resolve(new Ping()), [new Ping()], [new Ping()]]) await publish(event);
-    expect(warnings).toEqual([
-      expect.stringContaining('Await it first'),
-      expect.stringContaining('Publish each'),
-    ]);
+  it('refuses a promise and an array of events each time, also beside a listener for everything', async () => {
+    const { publish, multicaster } = await boot();
+    multicaster.on(Object, (event) => void calls.push(event));
+    await publish([1, 2]);
+    for (const send of [publish, (event) => multicaster.multicastEvent(event)]) {
+      await expect(send(Promise.resolve(new Ping()))).rejects.toThrow(/a promise.* Await it first/);
+      await expect(send([new Ping()])).rejects.toThrow(/an array of events.* Publish each/);
+      await expect(send([new NamedEvent('a')])).rejects.toThrow(/an array of events.* Publish each/);
+    }
+    expect([calls, warnings]).toEqual([[[1, 2]], []]);
+  });
+
+  it('brings an array of events to a listener for Array if the publisher wraps it', async () => {
+    const { publish, multicaster } = await boot();
+    multicaster.on(Array, (list) => void calls.push(list));
+    const batch = [new Ping(), new Ping()];
+    await publish(new PayloadApplicationEvent({}, batch));
+    expect(calls).toEqual([batch]);
   });
 
   it('warns once of an array of events that have no base class', async () => {

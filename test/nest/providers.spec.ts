@@ -247,14 +247,21 @@ describe('discovery', () => {
     expect(warnings).toEqual([]);
   });
 
-  it('warns at the first run of a scoped factory whose token hides a listener', async () => {
-    const make = () => new Heard();
+  it('fails each run of a scoped factory whose token hides a listener', async () => {
     const { app } = await boot({
-      providers: [{ provide: 'a', scope: Scope.REQUEST, useFactory: () => make() }],
+      providers: [{ provide: 'a', scope: Scope.REQUEST, useFactory: () => new Heard() }],
+    });
+    for (let run = 0; run < 2; run++)
+      await expect(app.resolve('a')).rejects.toThrow(/Heard.hear would never be called.*provide: Heard/);
+  });
+
+  it('lets a scoped factory make a class that listens as another provider', async () => {
+    const { app, publish } = await boot({
+      providers: [{ provide: 'a', scope: Scope.REQUEST, useFactory: () => new Heard() }, Heard],
     });
     expect(await app.resolve('a')).toBeInstanceOf(Heard);
-    await app.resolve('a');
-    expect(warnings).toEqual([expect.stringMatching(/Heard.hear would never be called.*provide: Heard/)]);
+    await publish(new Ping());
+    expect(calls).toEqual(['constructed']);
   });
 });
 
@@ -377,8 +384,7 @@ describe('a lazy module', () => {
     slow.open();
     await Promise.all(loads);
     await publish(new Ping());
-    expect(calls).toEqual(['constructed']);
-    expect(warnings).toEqual([expect.stringMatching(/Waits.hear missed Ping.*after load/)]);
+    expect([calls, warnings]).toEqual([['constructed'], []]);
   });
 
   it('may be loaded in onModuleInit', async () => {

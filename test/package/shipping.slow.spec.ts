@@ -12,7 +12,7 @@ import {
 import { tmpdir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { promisify } from 'node:util';
-import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
+import { afterAll, afterEach, beforeAll, describe, expect, it } from '@jest/globals';
 import ts from 'typescript';
 import { useDatabase } from '../support/durable-server.js';
 
@@ -89,10 +89,11 @@ describe('a bundle of esbuild', () => {
     ).toContainEqual(refusal('amount'));
   });
 
-  it('says at start-up that it holds both builds, and how to keep one', async () => {
-    const [first] = await bundled(command.replace('--conditions=module-sync', ''));
-    expect(first).toMatch(
-      /loaded 2 times: this app uses \S+bundle.mjs:\d+:\d+, and not \S+bundle.mjs:.*"module-sync"/,
+  it('fails start-up if it holds both builds, and says how to keep one', async () => {
+    const lines = await bundled(command.replace('--conditions=module-sync', ''));
+    expect(lines).not.toContain('delivered OrderPlaced');
+    expect(lines[0]).toMatch(
+      /loaded 2 times: from \S+bundle.mjs:\d+:\d+, and from \S+bundle.mjs:.*"module-sync"/,
     );
   });
 });
@@ -103,25 +104,53 @@ describe('a library', () => {
   });
 
   describe('with a copy of its own', () => {
-    const warning = `is loaded 2 times: this app uses ${ownCopy}/dist/esm, and not ${librarysCopy}/dist/esm.`;
+    const both = `is loaded 2 times: from ${ownCopy}/dist/esm, and from ${librarysCopy}/dist/esm.`;
     beforeAll(() => install(librarysCopy));
+    afterEach(() => write('node_modules/library/index.js', LIBRARY));
     afterAll(() => rmSync(librarysCopy, { recursive: true }));
 
-    it('has start-up name both copies and the cure', async () => {
+    function runWith(main: string) {
+      write(
+        'dist/other.js',
+        `import { LazyModuleLoader, NestFactory } from '@nestjs/core';
+        import { EventsModule } from 'nestjs-context-events';
+        const start = (imports, providers) => NestFactory.createApplicationContext(
+          { module: class App {}, imports, providers }, { logger: ['warn'], abortOnError: false });
+        const loadLibrary = async () => (await import('library')).default;
+        try { ${main} } catch (error) { console.log(error.message); }`,
+      );
+      return run(join(app, 'dist/other.js'));
+    }
+    const withRoot = `${LIBRARY} exports.root = require('nestjs-context-events').EventsModule.forRoot();`;
+
+    it('fails start-up, which names both copies and the cure', async () => {
       const lines = await run(join(app, 'dist/main.js'));
-      expect(lines).toEqual([expect.stringContaining(warning), refusal('#amount'), 'delivered OrderPlaced']);
+      expect(lines[0]).toContain(both);
       expect(lines[0]).toContain('make the package a peer dependency');
+      expect(lines).not.toContain('delivered OrderPlaced');
     });
 
-    it('has them named before Nest fails to inject the publisher of that copy', async () => {
+    it("has them named in place of Nest's failure to inject the publisher of that copy", async () => {
       write(
         'node_modules/library/index.js',
         `${LIBRARY} Reflect.defineMetadata('design:paramtypes', [require('nestjs-context-events').ApplicationEventPublisher], Listener);`,
       );
-      const lines = await run(join(app, 'dist/main.js'));
-      write('node_modules/library/index.js', LIBRARY);
-      expect(lines[0]).toContain(warning);
-      expect(lines.join()).toContain("Nest can't resolve dependencies");
+      expect((await run(join(app, 'dist/main.js')))[0]).toContain(both);
+    });
+
+    it('fails start-up if it brings its own EventsModule into the app', async () => {
+      write('node_modules/library/index.js', withRoot);
+      const lines = await runWith('await start([EventsModule.forRoot(), (await loadLibrary()).root]);');
+      expect(lines).toEqual([expect.stringContaining('is loaded 2 times')]);
+      for (const copy of [ownCopy, librarysCopy]) expect(lines[0]).toContain(`from ${copy}/dist/esm`);
+    });
+
+    it('fails the load of a lazy module that brings it', async () => {
+      const lines = await runWith(`
+        const loader = (await start([EventsModule.forRoot()])).get(LazyModuleLoader);
+        console.log('started');
+        await loader.load(async () => ({ module: class Lazy {}, providers: [(await loadLibrary()).Listener] }));`);
+      expect(lines).toEqual(['started', expect.stringContaining(both)]);
     });
   });
 });
