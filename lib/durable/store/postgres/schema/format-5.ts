@@ -1,3 +1,5 @@
+import { grantNewTablesSql } from './grant-new-tables.js';
+
 // What stored format 5 adds. Once released, this SQL never changes: a later format adds a step of its own.
 
 export const FORMAT_5_TABLES = ['durable_key_floor', 'durable_claim_floor'];
@@ -32,17 +34,7 @@ ALTER TABLE ${schema}.durable_rate ADD COLUMN set_at timestamptz NOT NULL DEFAUL
 
 INSERT INTO ${schema}.durable_version VALUES (5) ON CONFLICT DO NOTHING;
 
--- Whoever may use the deliveries may use the new tables too.
-DECLARE v record;
-BEGIN
-  FOR v IN
-    SELECT a.privilege_type, CASE a.grantee WHEN 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END AS role
-    FROM pg_class c, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a
-    WHERE c.oid = '${schema}.durable_delivery'::regclass AND pg_get_userbyid(a.grantee) <> current_user
-  LOOP
-    EXECUTE format('GRANT %s ON ${FORMAT_5_TABLES.map((table) => `${schema}.${table}`).join(', ')} TO %s', v.privilege_type, v.role);
-  END LOOP;
-END;
+${grantNewTablesSql(schema, FORMAT_5_TABLES)}
 
 -- These come back with other arguments or results. Only other functions call them.
 DROP FUNCTION IF EXISTS ${schema}.durable_admit, ${schema}.durable_place_for_each, ${schema}.durable_replace_earlier;

@@ -16,7 +16,7 @@ import { upkeepFunctions } from './functions/upkeep.js';
  * Raise it with each release that changes a function. An instance leaves those of a later revision alone, so they
  * must still serve its calls.
  */
-const REVISION = 2;
+const REVISION = 3;
 
 const FUNCTIONS = [
   runProcedure,

@@ -4,6 +4,7 @@ import { type Connected, DDL_TIMEOUT_MS, sqlStateOf } from '../connection/databa
 import { cannotOpen } from '../connection/start-up-error.js';
 import { format4Sql, hasFormat4 } from './format-4.js';
 import { format5Sql, hasFormat5 } from './format-5.js';
+import { format6Sql, hasFormat6 } from './format-6.js';
 import { functionsSql, hasFunctions } from './functions.js';
 import { copyGrantsSql } from './rights.js';
 import { isUsable, type SchemaState } from './schema-state.js';
@@ -54,10 +55,11 @@ export function migrationSql(schema: string, state: SchemaState, lockWaitMs = LO
     probeOutboxSql(schema),
     `IF v_is_new THEN${format4Sql(schema)}END IF;`,
     `IF v_lacks_format_5 THEN${format5Sql(schema)}END IF;`,
+    `IF v_lacks_format_6 THEN${format6Sql(schema)}END IF;`,
     moveJobsSql(schema),
     moveOutboxSql(schema),
     moveClaimsSql(schema),
-    `IF v_lacks_format_5 OR NOT ${hasFunctions(schema)} THEN\n${functionsSql(schema)}END IF;`,
+    `IF v_lacks_format_6 OR NOT ${hasFunctions(schema)} THEN\n${functionsSql(schema)}END IF;`,
     copyGrantsSql(schema),
     dropLeftoversSql(schema),
   ];
@@ -71,6 +73,7 @@ DO $migration$
 DECLARE
   v_is_new boolean := NOT ${hasFormat4(schema)};
   v_lacks_format_5 boolean := NOT ${hasFormat5(schema)};
+  v_lacks_format_6 boolean := NOT ${hasFormat6(schema)};
   -- Our queues in the tables of an earlier format, once these are locked. NULL if there are no such tables.
   v_queues text[];
 BEGIN

@@ -1,6 +1,6 @@
 import type { Connected } from '../connection/database.js';
 import { hasFormat4 } from './format-4.js';
-import { hasFormat5 } from './format-5.js';
+import { hasFormat6 } from './format-6.js';
 import { hasFunctions } from './functions.js';
 import { hasOldInstance } from './upgrade/drop-leftovers.js';
 import { hasOutbox, hasOutboxInUse, hasQueues, isJobToMove, ourQueueNames } from './upgrade/old-store.js';
@@ -41,7 +41,7 @@ export async function readSchemaState({ database, schema }: Connected): Promise<
   const catalog = await ask({
     exists: `to_regnamespace('${schema}') IS NOT NULL`,
     hasTables: hasFormat4(schema),
-    isCurrent: `${hasFormat4(schema)} AND ${hasFormat5(schema)} AND ${hasFunctions(schema)}`,
+    isCurrent: `${hasFormat4(schema)} AND ${hasFormat6(schema)} AND ${hasFunctions(schema)}`,
     hasQueues: hasQueues(schema),
     hasOutbox: hasOutbox(schema),
     hasOutboxInUse: hasOutboxInUse(schema),
