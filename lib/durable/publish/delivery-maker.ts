@@ -10,6 +10,7 @@ import { once } from '../../support/promises.js';
 import { chainOf, classOf } from '../../support/reflection.js';
 import type { RemoteListener } from '../cluster/remote-listeners.js';
 import { DurableListener } from '../durable-listener.js';
+import { ANY_SIZE, type NarrowedOptions } from '../durable-port.js';
 import type { CapturedContext, ContextCarrier } from '../propagation/context-carrier.js';
 import type { DeliveryData, NewDelivery } from '../store/new-delivery.js';
 import { forJsonb } from '../store/jsonb-text.js';
@@ -34,9 +35,11 @@ export class DeliveryMaker {
     const types = recipients.flatMap((each) =>
       each instanceof DurableListener ? each.listener.types : prototypeOf(event).constructor,
     );
-    const byClass = once(() => carrier.write(serializer.write(event, types), context));
+    const options: NarrowedOptions | undefined = publication.options;
+    const maxBytes = options?.[ANY_SIZE] && Infinity;
+    const byClass = once(() => carrier.write(serializer.write(event, types, maxBytes), context));
     const byName = once(() => carrier.write(serializer.writeNamed(event as NamedEvent), context));
-    const key = publication.options?.idempotencyKey;
+    const key = options?.idempotencyKey;
     return recipients.map((recipient) => {
       const data = this.goesByName(recipient, event) ? byName() : byClass();
       const isLocal = recipient instanceof DurableListener;
