@@ -12,7 +12,7 @@ import { ApplicationEventMulticaster } from './multicaster/application-event-mul
 import { SimpleApplicationEventMulticaster } from './multicaster/simple-application-event-multicaster.js';
 import { type AsyncOptions, asyncOptionsProviders } from './support/async-options.js';
 import { checkOptions } from './support/check-options.js';
-import { warnOfOtherCopies } from './support/package-copies.js';
+import { noteRootModule, refuseOtherCopies } from './support/package-copies.js';
 import { AdapterPort } from './transactions/adapter-port.js';
 import { EventTransactions } from './transactions/event-transactions.js';
 import { TransactionPort } from './transactions/transaction-port.js';
@@ -44,9 +44,10 @@ export class EventsModule {
 }
 
 /** It injects nothing, so it runs before Nest gives up on a provider that injects the tokens of another copy. */
-const copiesCheck: Provider = { provide: Symbol('EventsCopiesCheck'), useFactory: warnOfOtherCopies };
+const copiesCheck: Provider = { provide: Symbol('EventsCopiesCheck'), useFactory: refuseOtherCopies };
 
 function define(optionsProviders: Provider[], imports: DynamicModule['imports'] = []): DynamicModule {
+  noteRootModule(EventsModule);
   const providers: Provider[] = [
     { provide: ApplicationEventMulticaster, inject: [OPTIONS], useFactory: chooseMulticaster },
     EventsAssembly,

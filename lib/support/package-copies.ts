@@ -41,8 +41,6 @@ export function refuseOtherCopies(isInThisApp: (module: object) => boolean = () 
   );
 }
 
-export { refuseOtherCopies as warnOfOtherCopies };
-
 /** The package's folder, or else the file, line and column in a bundle. */
 function placeOf({ stack }: Error): string {
   const frame = /^\s+at (?:.*? \()?(?:file:\/\/)?(.*?)\)?$/m.exec(stack ?? '')?.[1] ?? 'an unknown place';

@@ -152,5 +152,14 @@ describe('a library', () => {
         await loader.load(async () => ({ module: class Lazy {}, providers: [(await loadLibrary()).Listener] }));`);
       expect(lines).toEqual(['started', expect.stringContaining(both)]);
     });
+
+    it('may run an app of its own in the same process', async () => {
+      write('node_modules/library/index.js', withRoot);
+      const lines = await runWith(`
+        const [library, root] = [await loadLibrary(), EventsModule.forRoot()];
+        await start([root]);
+        await start([library.root], [library.Listener]);`);
+      expect(lines).toEqual(['the library is refreshed']);
+    });
   });
 });
