@@ -1,19 +1,23 @@
-import type { DiscoveryService, ModulesContainer } from '@nestjs/core';
+import type { DiscoveryService } from '@nestjs/core';
 import { EventEmitter2, EventEmitterReadinessWatcher } from '@nestjs/event-emitter';
 import type { PluginHost } from '../context/plugin-host.js';
 import type { EventPlugin } from '../core/plugin.js';
 import { whyNotName } from '../events/event-name.js';
 import { NamedEvent, nameOfEvent } from '../events/named-event.js';
-import { fieldsBinding } from '../nest/bound-methods.js';
-import { logWarning } from '../support/log.js';
-import { attempt, DONE, once } from '../support/promises.js';
+import { patternsOverlap } from '../events/pattern-set.js';
+import { attempt, DONE } from '../support/promises.js';
 import { refuseDoubleListener } from './double-listener.js';
 import { EmitterTap } from './emitter-tap.js';
 
 const LISTENER_ID = '@OnEvent listeners';
 
-/** An emitter may outlive its app and serve the next, as in tests. */
-const tapsOfClosedApps = new WeakMap<EventEmitter2, EmitterTap>();
+/** What the error handler gets in place of an emit whose name no `NamedEvent` can have. */
+class UnpublishedEmit {
+  constructor(
+    readonly name: string,
+    readonly payload: unknown,
+  ) {}
+}
 
 /** Publishes what the app's emitters emit, and emits the named events that did not come from them. */
 export class BridgePlugin implements EventPlugin {
@@ -26,7 +30,6 @@ export class BridgePlugin implements EventPlugin {
   constructor(
     private readonly host: PluginHost,
     private readonly discovery: DiscoveryService,
-    private readonly modules: ModulesContainer,
   ) {}
 
   // An app that imports EventEmitterModule.forRoot() twice has two emitters, each with all the @OnEvent listeners.
@@ -66,20 +69,20 @@ export class BridgePlugin implements EventPlugin {
     for (const listener of this.host.listeners) refuseDoubleListener(listener);
   }
 
-  /** The taps stay, so that a late emit is reported. */
   close(): void {
     this.isClosed = true;
-    for (const tap of this.taps) tapsOfClosedApps.set(tap.emitter, tap);
+    for (const tap of this.taps) tap.isRetired = true;
   }
 
   private tap(emitter: EventEmitter2): EmitterTap {
-    tapsOfClosedApps.get(emitter)?.remove();
-    tapsOfClosedApps.delete(emitter);
-    this.warnOfBoundEmits(emitter);
     return new EmitterTap(emitter, {
       emit: (name, payload) => {
-        const event = this.eventFor(name, payload);
-        if (event) this.host.publishAndForget(event);
+        try {
+          const event = this.eventFor(name, payload);
+          if (event) this.host.publishAndForget(event);
+        } catch (error) {
+          void this.host.reportError(error, new UnpublishedEmit(name, payload), '(publisher)');
+        }
       },
       emitAsync: (name, payload) => {
         const event = this.eventFor(name, payload);
@@ -89,22 +92,14 @@ export class BridgePlugin implements EventPlugin {
     });
   }
 
-  private warnOfBoundEmits(emitter: EventEmitter2): void {
-    const methods = ['emit', 'emitAsync'].map((name): unknown => Reflect.get(emitter, name));
-    const fields = fieldsBinding(this.modules, emitter, methods);
-    if (fields.length === 0) return;
-    logWarning(
-      `What is emitted through ${fields.join(', ')} reaches only @OnEvent listeners, because the method was bound ` +
-        'before start-up. Call emit on the emitter each time, or bind it in onModuleInit.',
-    );
-  }
-
-  // The emit is the app's own and worked before, so it does not fail for its name.
+  /** Nothing if the emit is the emitter's own business. Throws if a listener of ours would miss it. */
   private eventFor(name: string, payload: unknown): NamedEvent | undefined {
     const mistake = whyNotName(name);
     if (mistake) {
-      this.warnOfName(mistake);
-      return undefined;
+      if (!this.isAskedFor(name)) return undefined;
+      throw new TypeError(
+        `An emit reached @OnEvent listeners and no @OnApplicationEvent one, because ${mistake}.`,
+      );
     }
     const event = new NamedEvent(name, payload);
     if (this.isClosed && !this.host.mayBeHeard(event)) return undefined;
@@ -112,14 +107,19 @@ export class BridgePlugin implements EventPlugin {
     return event;
   }
 
+  // With wildcards, the emitter gives a pattern that is emitted to the listeners of every name that fits it.
+  private isAskedFor(name: string): boolean {
+    const { listeners, patterns } = this.host;
+    return (
+      listeners.some(({ types }) => types.includes(NamedEvent)) ||
+      patterns.some((pattern) => patternsOverlap(pattern, name))
+    );
+  }
+
   private emitterMayHear(name: string): boolean {
     if (this.isClosed) return false;
     return this.subscribing !== undefined || this.taps.some((tap) => tap.hasListeners(name));
   }
-
-  private readonly warnOfName = once((mistake: string) =>
-    logWarning(`An emit reached only the emitter's own listeners, because ${mistake}. This is logged once.`),
-  );
 
   private forward(event: NamedEvent): Promise<void> {
     if (this.emitted.has(event)) return DONE;

@@ -1,4 +1,4 @@
-import { anyMatches } from '../events/pattern-set.js';
+import { patternsOverlap } from '../events/pattern-set.js';
 import type { Listener } from '../listeners/listener.js';
 import { chainOfClass, findProperty } from '../support/reflection.js';
 
@@ -12,8 +12,7 @@ export function refuseDoubleListener({ id, patterns, declaredIn, key }: Listener
   if (typeof method !== 'function') return;
   const uses = (Reflect.getMetadata(EVENT_LISTENER_METADATA, method) ?? []) as { event: unknown }[];
   const theirs = uses.map(({ event }) => event).filter((event) => typeof event === 'string');
-  const shared =
-    theirs.find((name) => anyMatches(patterns, name)) ?? patterns.find((name) => anyMatches(theirs, name));
+  const shared = theirs.find((name) => patterns.some((pattern) => patternsOverlap(pattern, name)));
   if (shared === undefined) return;
   throw new Error(
     `${id}: @OnEvent and @OnApplicationEvent both give it "${shared}", so it would hear each such event twice. ` +

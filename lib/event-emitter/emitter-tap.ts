@@ -1,7 +1,8 @@
-import type { EventEmitter2 } from '@nestjs/event-emitter';
-import { attempt } from '../support/promises.js';
+import { EventEmitter2 } from '@nestjs/event-emitter';
+import { attempt, once } from '../support/promises.js';
 
-type Emit = (event: unknown, ...values: unknown[]) => unknown;
+type Emit = (this: EventEmitter2, ...args: unknown[]) => unknown;
+type EmitMethods = Record<'emit' | 'emitAsync', Emit>;
 
 /** Told of each emit that has a name, before the emitter's own listeners. */
 export interface EmitWatcher {
@@ -14,41 +15,62 @@ export interface EmitWatcher {
 /** What an emitter says of its own listeners. */
 const OWN_EVENTS = new Set(['newListener', 'removeListener']);
 
+const taps = new WeakMap<EventEmitter2, EmitterTap>();
+
 /**
- * Wraps `emit` and `emitAsync` on one emitter. `onAny` would not do: it cannot tell the two apart, it adds to the
- * results of `emitAsync`, and it silences an `error` event that nobody hears.
+ * Leads `emit` and `emitAsync` of an emitter that has a tap through that tap, and returns the methods as they were. It
+ * is done on the class, before any provider is made, because a constructor may keep `emitter.emit.bind(emitter)`.
+ * `onAny` would not do: it cannot tell the two apart, it adds to the results of `emitAsync`, and it silences an `error`
+ * event that nobody hears.
  */
+export const prepareEmitters = once((): EmitMethods => {
+  const prototype = EventEmitter2.prototype as unknown as EmitMethods;
+  const originals: EmitMethods = { emit: prototype.emit, emitAsync: prototype.emitAsync };
+  for (const method of ['emit', 'emitAsync'] as const) {
+    prototype[method] = function (...args) {
+      const tap = taps.get(this);
+      return tap ? tap[method](...args) : originals[method].apply(this, args);
+    };
+  }
+  return originals;
+});
+
+/** Tells a watcher of one emitter's emits. */
 export class EmitterTap {
-  private readonly originals: Record<'emit' | 'emitAsync', Emit>;
-  private readonly ownProperties: PropertyDescriptorMap;
+  /** Its app has closed. The tap stays, so that a late emit is reported, until the emitter serves another app. */
+  isRetired = false;
+  /** Of an app that shares the emitter. */
+  private readonly earlier: EmitterTap | undefined;
 
   constructor(
-    readonly emitter: EventEmitter2,
+    private readonly emitter: EventEmitter2,
     private readonly watcher: EmitWatcher,
   ) {
-    const { emit, emitAsync } = emitter as unknown as EmitterTap['originals'];
-    this.originals = { emit, emitAsync };
-    this.ownProperties = Object.getOwnPropertyDescriptors(emitter);
+    let earlier = taps.get(emitter);
+    while (earlier?.isRetired) earlier = earlier.earlier;
+    this.earlier = earlier;
+    taps.set(emitter, this);
+  }
 
-    emitter.emit = (event, ...values: unknown[]): boolean => {
-      const name = this.nameOf(event);
-      if (name !== undefined) watcher.emit(name, values[0]);
-      if (this.isErrorHeardElsewhere(name)) return false;
-      return emit.call(emitter, event, ...values) as boolean;
-    };
-    emitter.emitAsync = async (event, ...values: unknown[]): Promise<unknown[]> => {
-      const name = this.nameOf(event);
-      const publishing = attempt(() => name !== undefined && watcher.emitAsync(name, values[0]));
-      if (this.isErrorHeardElsewhere(name)) return publishing.then(() => []);
-      const emitting = new Promise((resolve) => resolve(emitAsync.call(emitter, event, ...values)));
-      const [results] = await Promise.all([emitting, publishing]);
-      return results as unknown[];
-    };
+  emit(event?: unknown, ...values: unknown[]): unknown {
+    const name = this.nameOf(event);
+    if (name !== undefined) this.watcher.emit(name, values[0]);
+    if (this.isErrorHeardElsewhere(name)) return false;
+    return this.passOn('emit', event, ...values);
+  }
+
+  async emitAsync(event?: unknown, ...values: unknown[]): Promise<unknown> {
+    const name = this.nameOf(event);
+    const publishing = attempt(() => name !== undefined && this.watcher.emitAsync(name, values[0]));
+    if (this.isErrorHeardElsewhere(name)) return publishing.then(() => []);
+    const emitting = new Promise((resolve) => resolve(this.passOn('emitAsync', event, ...values)));
+    const [results] = await Promise.all([emitting, publishing]);
+    return results;
   }
 
   /** Reaches the emitter's listeners alone. */
   emitUntapped(name: string, payload: unknown): unknown {
-    return this.hasListeners(name) ? this.originals.emitAsync.call(this.emitter, name, payload) : undefined;
+    return this.hasListeners(name) ? this.passOn('emitAsync', name, payload) : undefined;
   }
 
   // The emitter's own hasListeners() leaves out onAny if wildcards are on.
@@ -56,12 +78,8 @@ export class EmitterTap {
     return this.emitter.listeners(name).length > 0 || this.emitter.listenersAny().length > 0;
   }
 
-  remove(): void {
-    for (const method of Object.keys(this.originals)) {
-      const own = this.ownProperties[method];
-      if (own) Object.defineProperty(this.emitter, method, own);
-      else Reflect.deleteProperty(this.emitter, method);
-    }
+  private passOn(method: keyof EmitMethods, ...args: unknown[]): unknown {
+    return this.earlier ? this.earlier[method](...args) : prepareEmitters()[method].apply(this.emitter, args);
   }
 
   /** The emitter throws an `error` that it has no listener for, and does not know of those that have been moved. */

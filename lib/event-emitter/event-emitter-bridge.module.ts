@@ -3,6 +3,7 @@ import { DiscoveryModule, DiscoveryService, ModulesContainer } from '@nestjs/cor
 import { PluginHost } from '../context/plugin-host.js';
 import { checkSingleRoot } from '../nest/nest-container.js';
 import { BridgePlugin } from './bridge-plugin.js';
+import { prepareEmitters } from './emitter-tap.js';
 
 /**
  * Joins `@nestjs/event-emitter` to this package. Each `emit` and `emitAsync` also publishes a `NamedEvent` with the
@@ -22,9 +23,10 @@ export class EventEmitterBridgeModule {
 
   /** It has no options. */
   static forRoot(): DynamicModule {
+    prepareEmitters();
     const plugin: Provider = {
       provide: Symbol('EventEmitterBridge'),
-      inject: [DiscoveryService, ModulesContainer, { token: PluginHost, optional: true }],
+      inject: [DiscoveryService, { token: PluginHost, optional: true }],
       useFactory: plugIn,
     };
     return {
@@ -36,9 +38,9 @@ export class EventEmitterBridgeModule {
   }
 }
 
-function plugIn(discovery: DiscoveryService, modules: ModulesContainer, host: PluginHost | undefined): null {
+function plugIn(discovery: DiscoveryService, host: PluginHost | undefined): null {
   if (!host)
     throw new Error('EventEmitterBridgeModule has nowhere to publish. Import EventsModule.forRoot().');
-  host.use(new BridgePlugin(host, discovery, modules));
+  host.use(new BridgePlugin(host, discovery));
   return null;
 }

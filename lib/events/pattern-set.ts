@@ -77,6 +77,25 @@ export function anyMatches(patterns: readonly string[] | undefined, name: string
   );
 }
 
+/** Whether some name matches both. */
+export function patternsOverlap(first: string, second: string): boolean {
+  const [a, b] = [first.split('.'), second.split('.')];
+  // Each pair of positions up to which the two can match the same segments, as one number.
+  const width = b.length + 1;
+  const reached = new Set([0]);
+  for (const pair of reached) {
+    const [inA, inB] = [a[Math.floor(pair / width)], b[pair % width]];
+    if (inA === undefined && inB === undefined) return true;
+    if (inA === '**' || inB === '**') {
+      if (inA !== undefined) reached.add(pair + width);
+      if (inB !== undefined) reached.add(pair + 1);
+    } else if (inA !== undefined && inB !== undefined && (inA === inB || inA === '*' || inB === '*')) {
+      reached.add(pair + width + 1);
+    }
+  }
+  return false;
+}
+
 // A `**` that follows may stand for nothing, so it is reached too.
 function reach(reached: Set<Branch>, first: Branch | undefined): void {
   for (let branch = first; branch; branch = branch.children.get('**')) reached.add(branch);

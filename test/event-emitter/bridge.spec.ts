@@ -173,17 +173,77 @@ describe('after the app has closed', () => {
   });
 });
 
-it('warns once of an emit whose name cannot be published, and the old listeners hear it', async () => {
-  const { emitter } = await bridged([Listeners], { wildcard: true });
-  emitter.emit('order.*', 1);
-  await emitter.emitAsync('order.*', 2);
+describe('an emit whose name cannot be published', () => {
+  it.each(['order.*', '*.placed', '**'])(
+    'fails if a moved listener would miss it, and the old ones hear %s',
+    async (name) => {
+      const { emitter } = await bridged([Listeners], { wildcard: true });
+      emitter.emit(name, 1);
+      await expect(emitter.emitAsync(name, 2)).rejects.toThrow(`the name "${name}" has a *`);
+      expect(calls).toEqual([
+        ['old', 1],
+        ['old', 2],
+      ]);
+      expect(errors).toEqual([
+        expect.stringMatching(/no @OnApplicationEvent one, .* Publish one whole name/),
+      ]);
+    },
+  );
+
+  it('is left to the emitter if no other listener asks for it', async () => {
+    const { emitter, multicaster } = await bridged([Listeners], { wildcard: true });
+    emitter.on('cart.filled', (value) => calls.push(value));
+    emitter.emit('cart.*', 1);
+    await emitter.emitAsync('cart.*', 2);
+    await emitter.emitAsync('x'.repeat(300));
+    expect([calls, warnings, errors]).toEqual([[1, 2], [], []]);
+    multicaster.on(NamedEvent, () => {});
+    await expect(emitter.emitAsync('x'.repeat(300))).rejects.toThrow('has 300 characters');
+  });
+});
+
+it('publishes through a method that a constructor has bound', async () => {
+  class Orders {
+    readonly emit: EventEmitter2['emit'];
+    readonly emitAsync: EventEmitter2['emitAsync'];
+    constructor(@Inject(EventEmitter2) emitter: EventEmitter2) {
+      this.emit = emitter.emit.bind(emitter);
+      this.emitAsync = emitter.emitAsync.bind(emitter);
+    }
+  }
+  const orders = (await bridged([Listeners, Orders])).app.get(Orders);
+  orders.emit('order.placed', 1);
+  await orders.emitAsync('order.placed', 2);
   expect(calls).toEqual([
+    ['moved', 1],
     ['old', 1],
+    ['moved', 2],
     ['old', 2],
   ]);
-  expect(warnings).toEqual([
-    expect.stringMatching(/only the emitter's own listeners, .*"order.\*" has a \*/),
-  ]);
+  expect(warnings).toEqual([]);
+});
+
+it("leaves an emitter alone that is not the app's", async () => {
+  await bridged();
+  const other = new EventEmitter2();
+  other.on('order.placed', (...values) => calls.push(values));
+  other.emit('order.placed', 1, 2);
+  expect(await other.emitAsync('order.placed')).toEqual([2]);
+  expect(calls).toEqual([[1, 2], []]);
+  expect(() => other.emit('error', new Error('unheard'))).toThrow('unheard');
+});
+
+it('publishes in both of two running apps that share an emitter', async () => {
+  const emitter = new EventEmitter2();
+  for (const name of ['first', 'second']) {
+    const { multicaster } = await boot({
+      imports: [EventEmitterModule.forRoot(), EventEmitterBridgeModule.forRoot()],
+      override: (builder) => builder.overrideProvider(EventEmitter2).useValue(emitter),
+    });
+    multicaster.on('order.placed', () => void calls.push(name));
+  }
+  await emitter.emitAsync('order.placed');
+  expect(calls.sort()).toEqual(['first', 'second']);
 });
 
 it('bridges each emitter of an app that has two', async () => {

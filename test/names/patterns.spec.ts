@@ -2,6 +2,7 @@ import { expect, it } from '@jest/globals';
 import { EventEmitter2 } from '@nestjs/event-emitter';
 import fc from 'fast-check';
 import { NamedEvent, SimpleApplicationEventMulticaster } from 'nestjs-context-events';
+import { patternsOverlap } from '../../lib/events/pattern-set.js';
 
 const SEEDED = { seed: 17, numRuns: 400 };
 const WORDS = ['a', 'b', 'c', 'd', ''];
@@ -83,4 +84,18 @@ it('matches a long name against many ** without backtracking', async () => {
 it('takes the names of built-in members as any other', async () => {
   const names = ['__proto__', 'constructor.name', '_listeners'];
   expect(await ours(names, [...names, 'toString'])).toEqual([...names.map((name) => [name]), []]);
+});
+
+it('finds two patterns to overlap exactly if some name is heard by both', () => {
+  const pattern = joined(fc.array(fc.constantFrom('a', 'b', '*', '**'), { maxLength: 3 }));
+  const namesOf = (length: number): string[] =>
+    length === 1 ? ['a', 'b'] : namesOf(length - 1).flatMap((name) => [`${name}.a`, `${name}.b`]);
+  const names = [1, 2, 3, 4].flatMap(namesOf);
+  return fc.assert(
+    fc.asyncProperty(pattern, pattern, async (first, second) => {
+      const heard = await ours([first, second], names);
+      expect(patternsOverlap(first, second)).toBe(heard.some(({ length }) => length === 2));
+    }),
+    SEEDED,
+  );
 });
