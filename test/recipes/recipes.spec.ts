@@ -2,19 +2,26 @@ import { expect, it, jest } from '@jest/globals';
 import { TerminusModule } from '@nestjs/terminus';
 import { DurableEventsModule, EventPublications } from 'nestjs-context-events/durable';
 import { recordEvents, withInMemoryStore } from 'nestjs-context-events/testing';
-import { boot, closeLater, compile, expectErrors, fail, gate } from '../support/app.js';
+import { boot, calls, closeLater, compile, expectErrors, fail, gate, turn } from '../support/app.js';
 import { listener, Parcel, until } from '../support/durable.js';
 import { ProductChanged, SearchIndex } from './debouncing.js';
 import { HealthController } from './health.js';
 
-it('debounces a burst, and begins what is left when the app has closed', async () => {
+it('debounces a burst, and finishes what is left before the app has closed', async () => {
   const { app, publish } = await boot({ providers: [SearchIndex] });
   const rebuild = jest.spyOn(app.get(SearchIndex), 'rebuild');
   await Promise.all([1, 2, 3].map(() => publish(new ProductChanged())));
   await until(() => rebuild.mock.calls.length > 0);
   await publish(new ProductChanged());
-  await app.close();
-  expect(rebuild).toHaveBeenCalledTimes(2);
+  const finish = gate();
+  rebuild.mockImplementation(() => finish.passed);
+  const closing = app.close().then(() => calls.push('closed'));
+  await until(() => rebuild.mock.calls.length === 2);
+  await turn();
+  calls.push('rebuilt');
+  finish.open();
+  await closing;
+  expect(calls).toEqual(['rebuilt', 'closed']);
 });
 
 it('reports what holds events back and a store that is away, and is not ready once shutdown has begun', async () => {

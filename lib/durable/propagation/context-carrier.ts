@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { EventSerializer } from '../../serialization/event-serializer.js';
-import { describeError, logWarning } from '../../support/log.js';
+import { describeError } from '../../support/log.js';
 import type { ContextPropagator } from './context-propagator.js';
 import type { DeliveryData } from '../store/new-delivery.js';
 import { forJsonb } from '../store/jsonb-text.js';
@@ -16,7 +16,6 @@ export type CapturedContext = readonly (Carried & { readonly value?: unknown; re
 /** Runs the propagators: at the publish, and around each attempt. */
 export class ContextCarrier {
   private readonly carried: Carried[];
-  private readonly unknownNames = new Set<string>();
 
   constructor(
     propagators: readonly ContextPropagator[],
@@ -58,8 +57,9 @@ export class ContextCarrier {
     return written;
   }
 
+  /** Throws for context that this app cannot restore: a listener that runs with no tenant may see every tenant's rows. */
   read(data: DeliveryData): CapturedContext {
-    for (const name of Object.keys(data.context ?? {})) this.warnIfUnknown(name);
+    for (const name of Object.keys(data.context ?? {})) this.checkKnown(name);
     return this.carried.map((carried) => {
       const texts = data[carried.field] ?? {};
       const name = forJsonb(carried.propagator.name);
@@ -91,13 +91,12 @@ export class ContextCarrier {
     );
   }
 
-  private warnIfUnknown(name: string): void {
-    if (this.unknownNames.has(name)) return;
+  private checkKnown(name: string): void {
     if (this.carried.some(({ propagator }) => forJsonb(propagator.name) === name)) return;
-    this.unknownNames.add(name);
-    logWarning(
-      `Stored events carry the context "${name}", and their listeners run without it, because this app has no ` +
-        'propagator of that name. Add it to "propagators" if they need it. This is logged once.',
+    const quoted = JSON.stringify(name);
+    throw new Error(
+      `The delivery carries the context ${quoted}, and this app has no propagator of that name. Add it to ` +
+        `"propagators". If no listener needs it, add { name: ${quoted}, capture() {}, restore: (_, run) => run() }.`,
     );
   }
 }

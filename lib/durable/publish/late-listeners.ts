@@ -1,11 +1,10 @@
 import { getHeapStatistics } from 'node:v8';
 import type { PluginHost } from '../../context/plugin-host.js';
 import type { EventPlugin } from '../../core/plugin.js';
-import { type EventType, prototypeOf } from '../../events/event-type.js';
+import { type EventType, inherits, prototypeOf } from '../../events/event-type.js';
+import { NamedEvent } from '../../events/named-event.js';
 import type { Publication } from '../../events/publication.js';
 import type { Listener } from '../../listeners/listener.js';
-import { logWarning } from '../../support/log.js';
-import { once } from '../../support/promises.js';
 import { isUnawaited } from './unawaited-writes.js';
 import type { RemoteListener, RemoteListeners } from '../cluster/remote-listeners.js';
 
@@ -28,6 +27,8 @@ export interface LateParts {
  */
 export class LateListeners implements EventPlugin {
   private step: { readonly known: readonly RemoteListener[]; readonly remove: () => void } | undefined;
+  /** The events that have gone by without waiting for the look that is under way. */
+  private unlooked = 0;
 
   constructor(private readonly parts: LateParts) {}
 
@@ -44,8 +45,8 @@ export class LateListeners implements EventPlugin {
       id: '(durable listeners that are new to this instance)',
       owner: known,
       types: [Object],
-      patterns: ['**'],
-      supportsEventType: this.parts.isStorable,
+      supportsEventType: (type) =>
+        inherits(type.prototype as object, NamedEvent) || this.parts.isStorable(type),
       order: Infinity,
       priority: false,
       options: {},
@@ -54,7 +55,7 @@ export class LateListeners implements EventPlugin {
       // A promise would keep the event in memory, and nothing slows a publisher down that does not await it.
       invoke: (_event, publication) =>
         isUnawaited(publication) && isHeapHalfFull()
-          ? this.warnOfNoLook()
+          ? this.passUnlooked(known, publication)
           : this.storeBeyond(known, publication),
     };
   }
@@ -69,13 +70,28 @@ export class LateListeners implements EventPlugin {
     else if (isStorable(prototypeOf(event).constructor)) onUnheard(event);
   }
 
-  private readonly warnOfNoLook = once(() =>
-    logWarning(
-      'The heap is half full, so events that nobody awaits no longer wait until this instance has looked for new ' +
-        'durable listeners. One that was deployed since its last look misses them. Check the database, or await ' +
-        'publishEvent or emitAsync. This is logged once.',
-    ),
-  );
+  /** The events are let go, so each listener that the look finds to be new is told that it may have missed them. */
+  private passUnlooked(known: readonly RemoteListener[], { bare }: Publication): void {
+    const { host, remoteListeners, catchUp } = this.parts;
+    this.unlooked++;
+    if (this.unlooked > 1) return;
+    void catchUp().then(() => {
+      const count = this.unlooked;
+      this.unlooked = 0;
+      const before = new Set(known.map(versionsOf));
+      for (const { id } of remoteListeners.all.filter((each) => !before.has(versionsOf(each)))) {
+        const error = new RangeError(
+          `Up to ${count} events were not stored for ${id}, which was deployed since this instance last looked. ` +
+            'Nobody awaited them, and the heap was too full to keep them. Await publishEvent or emitAsync.',
+        );
+        void host.reportError(error, bare, id);
+      }
+    });
+  }
+}
+
+function versionsOf({ listenerVersions }: RemoteListener): string {
+  return JSON.stringify(listenerVersions);
 }
 
 function isHeapHalfFull(): boolean {
