@@ -2,6 +2,7 @@ import type { EventOf, EventType } from '../events/event-type.js';
 import { readInterest } from '../listeners/listener-options.js';
 import { aFunction, aName, anObject, anObjectWith, type Rule } from '../support/check-options.js';
 import { aPlainName, checkSecretOptions } from './checks.js';
+import type { MessageAttributes } from './message/cloud-event.js';
 import type { Transport } from './transport.js';
 
 export type EventList = readonly (EventType | string)[];
@@ -32,7 +33,7 @@ export interface BrokerModuleOptions<Sent extends EventList = EventList> {
     /** Classes with `@DurableEvent`, names and patterns. */
     readonly events: EventList;
     /** Checks a message's data. What it returns, if anything, replaces the data. If it throws, the message is set aside. */
-    parse?(this: void, data: unknown, type: string): unknown;
+    parse?(this: void, data: unknown, type: string, attributes: MessageAttributes): unknown;
   };
 }
 

@@ -1,101 +1,91 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { DurablePort } from '../durable/durable-port.js';
-import { describeError, logWarning } from '../support/log.js';
-import { DONE } from '../support/promises.js';
+import { once } from '../support/promises.js';
 import { withTimeLimit } from '../support/time-limit.js';
+import type { Session } from './session.js';
+import { RETRY_MS, type StoreGate } from './store-gate.js';
 
-/** While messages come, the store is asked this often whether it is up and the listener is not paused. */
-const LOOK_MS = 1000;
-/** At shutdown. What is not stored by then stays with the broker. */
+/** If no message in hand is done for this long, the store is checked. */
+const STALL_MS = 3000;
+/** What is not stored by then stays with the broker. */
 const FINISH_MS = 2000;
 
-/**
- * Stores the messages of one session: those of one key in turn, and the others side by side. While the store is down
- * they wait here, and the broker sends no more, since none is acknowledged.
- */
+/** Gets, and resolves with, whether the store may have a message of this key that is set aside. */
+export type Step = (isKeyHeld: boolean) => Promise<boolean>;
+
+const NOT_HELD = Promise.resolve(false);
+
+/** The messages that one session has in hand: those of one key take turns, and the others go side by side. */
 export class Intake {
-  private readonly inHand = new Set<Promise<void>>();
-  private readonly lastOfKey = new Map<string, Promise<void>>();
-  private looking: Promise<void> | undefined;
-  private lookedAt = -Infinity;
-  private hasWarned = false;
+  private readonly inHand = new Set<Promise<boolean>>();
+  private readonly lastOfKey = new Map<string, Promise<boolean>>();
+  private doneCount = 0;
+  private isWatching = false;
   private isFinishing = false;
 
   constructor(
-    private readonly listenerId: string,
-    private readonly durable: DurablePort,
-    private readonly signal: AbortSignal,
+    private readonly session: Session,
+    private readonly gate: StoreGate,
   ) {}
 
-  /** The app is closing or the session has ended, so a failure says nothing of the message. */
+  /** The app is closing or the session is ending, so a failure says nothing of the message. */
   get isEnding(): boolean {
-    return this.isFinishing || this.signal.aborted;
+    return this.isFinishing || this.session.signal.aborted;
   }
 
-  /** Calls `store` until it succeeds. If the intake ends first, it rejects, and so do the later ones of its key. */
-  add(key: string | undefined, store: () => Promise<void>): Promise<void> {
-    if (this.isFinishing) return Promise.reject(new Error('The app is closing.'));
-    const before = key === undefined ? undefined : this.lastOfKey.get(key);
-    const storing = (before ?? DONE).then(() => this.persist(store));
-    this.inHand.add(storing);
-    if (key !== undefined) this.lastOfKey.set(key, storing);
-    const forget = (): void => {
-      this.inHand.delete(storing);
-      if (key !== undefined && this.lastOfKey.get(key) === storing) this.lastOfKey.delete(key);
-    };
-    storing.then(forget, forget);
-    return storing;
+  /** If `step` rejects, so do the later ones of its key, and all of them stay with the broker. */
+  async add(key: string | undefined, step: Step): Promise<void> {
+    if (this.isEnding) throw await this.session.ended;
+    const turn = ((key !== undefined && this.lastOfKey.get(key)) || NOT_HELD).then(step);
+    this.inHand.add(turn);
+    if (key !== undefined) this.lastOfKey.set(key, turn);
+    if (!this.isWatching) void this.watch();
+    try {
+      await turn;
+      this.doneCount++;
+      this.gate.noteProgress();
+    } catch (error) {
+      if (!this.isEnding) this.session.end(error);
+      throw await this.session.ended;
+    } finally {
+      this.inHand.delete(turn);
+      if (key !== undefined && this.lastOfKey.get(key) === turn) this.lastOfKey.delete(key);
+    }
   }
 
-  async finish(): Promise<void> {
-    this.isFinishing = true;
-    await withTimeLimit<unknown>(Promise.allSettled(this.inHand), FINISH_MS, () => {});
-  }
-
-  private async persist(store: () => Promise<void>): Promise<void> {
+  /** Calls `action` until it succeeds, or the intake ends. */
+  async persist<T>(action: () => Promise<T>): Promise<T> {
     for (;;) {
-      if (performance.now() - this.lookedAt > LOOK_MS) this.looking ??= this.waitForStore();
-      await this.looking;
-      this.signal.throwIfAborted();
+      this.session.signal.throwIfAborted();
       try {
-        await store();
-        this.hasWarned = false;
-        return;
+        return await action();
       } catch (error) {
         if (this.isEnding) throw error;
-        this.warn(error);
-        this.lookedAt = -Infinity;
-        await sleep(LOOK_MS, undefined, { ref: false });
+        this.gate.warn(error);
+        await sleep(RETRY_MS, undefined, { ref: false });
       }
     }
   }
 
-  // One look for all messages, so that their in-line listeners are not called again and again during an outage.
-  private async waitForStore(): Promise<void> {
-    while (!(await this.mayStore())) {
-      await sleep(LOOK_MS, undefined, { ref: false });
-      if (this.signal.aborted) break;
-    }
-    this.lookedAt = performance.now();
-    this.looking = undefined;
+  /** Takes no more, and gives those in hand a moment. */
+  async finish(): Promise<void> {
+    this.isFinishing = true;
+    const turns = Promise.allSettled(this.inHand);
+    await withTimeLimit<unknown>(turns, FINISH_MS, () => {});
+    // The transport acknowledges them in this turn of the event loop.
+    await sleep(0);
   }
 
-  private async mayStore(): Promise<boolean> {
-    try {
-      return !(await this.durable.inquiry.isPaused(this.listenerId));
-    } catch (error) {
-      this.warn(error);
-      return false;
-    }
-  }
+  /** Lets another instance read. */
+  readonly giveBack = once((): void => void this.finish().then(() => this.session.leave()));
 
-  private warn(error: unknown): void {
-    if (!this.hasWarned && !this.signal.aborted) {
-      logWarning(
-        `${this.listenerId}: messages stay with the broker, because the app cannot take them just now: ` +
-          `${describeError(error).message.replace(/\.$/, '')}. This is logged once.`,
-      );
+  private async watch(): Promise<void> {
+    this.isWatching = true;
+    while (this.inHand.size > 0 && !this.isEnding) {
+      const { doneCount } = this;
+      await sleep(STALL_MS, undefined, { ref: false });
+      const isStalled = this.doneCount === doneCount && !this.isEnding;
+      if (isStalled && !(await this.gate.isOpen(this.session.signal))) this.giveBack();
     }
-    this.hasWarned = true;
+    this.isWatching = false;
   }
 }

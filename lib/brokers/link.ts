@@ -47,6 +47,7 @@ export class Link<Opened> {
     while (!signal.aborted) {
       const began = performance.now();
       await this.runSession(onTried);
+      if (this.session?.hasLeft) continue;
       if (performance.now() - began > LONGEST_PAUSE_MS) pauseMs = FIRST_PAUSE_MS;
       await sleep(pauseMs, undefined, { signal }).catch(() => {});
       pauseMs = Math.min(2 * pauseMs, LONGEST_PAUSE_MS);
@@ -67,7 +68,7 @@ export class Link<Opened> {
     }, session.end);
     const reason = await session.ended;
     this.current = undefined;
-    this.setObstacle(`is away: ${causeOf(reason)}`);
+    if (!session.hasLeft) this.setObstacle(`is away: ${causeOf(reason)}`);
     onTried();
     await session.close();
   }

@@ -1,27 +1,54 @@
+import { randomUUID } from 'node:crypto';
 import type { PluginHost } from '../context/plugin-host.js';
 import type { EventPlugin } from '../core/plugin.js';
-import { type DurablePort, type NarrowedOptions, PASSES_OVER } from '../durable/durable-port.js';
+import {
+  ANY_SIZE,
+  type DurablePort,
+  LeftToOthers,
+  type NarrowedOptions,
+  PASSES_OVER,
+  RECEIVES,
+} from '../durable/durable-port.js';
+import { RetryLater } from '../durable/retry-later.js';
 import type { Delivery } from '../listeners/durable-options.js';
 import { functionListener } from '../listeners/function-listener.js';
+import type { ListenerOptions } from '../listeners/listener-options.js';
 import type { Handler } from '../listeners/listener.js';
+import { DONE } from '../support/promises.js';
 import type { BrokerModuleOptions, ReceiveOptions } from './broker-module-options.js';
-import { EventTypes } from './event-types.js';
+import { anyReceives, EventTypes } from './event-types.js';
 import { Intake } from './intake.js';
 import { Link } from './link.js';
-import { type Attributes, checkIdentity, readCloudEvent } from './message/cloud-event.js';
-import { EventReader } from './message/event-reader.js';
+import { Lookout } from './lookout.js';
+import { type Envelope, readEnvelope } from './message/cloud-event.js';
+import { EventReader, UnreadableMessage } from './message/event-reader.js';
 import { restoreTrace } from './message/trace-context.js';
 import { isSenderId } from './sender.js';
 import type { Session } from './session.js';
 import { SetAsideMessage } from './set-aside-message.js';
-import type { IncomingMessage } from './transport.js';
+import { StoreGate } from './store-gate.js';
+import type { IncomingMessage, Take } from './transport.js';
 
-/** Publishes a broker's messages in the app. Its durable listener gets only those that could not be taken in. */
+/** To store a compressed message takes several times its size in memory. A larger one stays with the broker. */
+const MOST_KEPT_BYTES = 32 * 2 ** 20;
+
+/** A message that has come, with what can be told without its data. */
+interface Arrival {
+  readonly message: IncomingMessage;
+  readonly envelope: Envelope;
+  readonly key: string | undefined;
+}
+
+/**
+ * Publishes a broker's messages in the app. Its durable listener gets those that are set aside: one whose publish has
+ * failed, one that only another instance can read, and the later ones of their keys.
+ */
 export class Receiver implements EventPlugin {
   private readonly id: string;
   private readonly wanted: EventTypes;
   private readonly sent: EventTypes | undefined;
   private readonly reader: EventReader;
+  private readonly gate: StoreGate;
   private readonly link: Link<void>;
   private intake: Intake | undefined;
 
@@ -35,7 +62,8 @@ export class Receiver implements EventPlugin {
     this.id = `broker.${name}.receive`;
     this.wanted = new EventTypes(options.events, durable.serializer);
     this.sent = send && new EventTypes(send.events, durable.serializer);
-    this.reader = new EventReader(this.wanted, options.parse, durable.serializer.catalog, host);
+    this.reader = new EventReader(this.wanted, options.parse, durable, host);
+    this.gate = new StoreGate(this.id, durable.inquiry);
     this.link = new Link({
       listenerId: this.id,
       brokerLabel: transport.label,
@@ -47,8 +75,13 @@ export class Receiver implements EventPlugin {
   async explore(): Promise<void> {
     const { id } = this;
     this.wanted.check(id);
-    const readAgain = this.readAgain.bind(this) as Handler;
-    const listener = functionListener(id, SetAsideMessage, readAgain, { id, durable: { retries: 0 } });
+    const durable = {
+      key: ({ key }: SetAsideMessage): string => key ?? randomUUID(),
+      retryIf: (error: unknown): boolean => !(error instanceof UnreadableMessage),
+      [RECEIVES]: () => this.wanted.describe(),
+    };
+    const attempt = this.attempt.bind(this) as Handler;
+    const listener = functionListener(id, SetAsideMessage, attempt, { id, durable } as ListenerOptions);
     this.host.replaceListeners(listener.owner, [listener]);
     if (this.durable.isWorked(id)) await this.broker.transport.load();
   }
@@ -66,57 +99,112 @@ export class Receiver implements EventPlugin {
     return this.link.close();
   }
 
-  private open(session: Session): Promise<void> {
-    const intake = new Intake(this.id, this.durable, session.signal);
-    this.intake = intake;
+  private async open(session: Session): Promise<void> {
+    const { transport } = this.broker;
     const subscription = { group: this.options.group, patterns: this.wanted.patterns() };
-    return this.broker.transport.openReceiver(session, subscription, (message) => this.take(intake, message));
+    const read = (): Promise<void> => transport.openReceiver(session, subscription, this.takeFor(session));
+    await transport.subscribe?.(session, subscription);
+    if (await this.gate.isOpen(session.signal)) return read();
+    this.gate.whenOpen(session.signal).then(read).catch(session.end);
   }
 
-  private take(intake: Intake, message: IncomingMessage): Promise<void> {
-    let attributes: Attributes;
-    try {
-      attributes = readCloudEvent(message);
-    } catch (error) {
-      return intake.add(undefined, () => this.setAside(message, error));
-    }
-    if (this.isForOthers(attributes)) return Promise.resolve();
-    const key = attributes.partitionkey ?? message.key;
-    return intake.add(key, async () => {
+  private takeFor(session: Session): Take {
+    session.signal.throwIfAborted();
+    const intake = new Intake(session, this.gate);
+    const lookout = new Lookout(this.id, this.durable.inquiry, (look) => intake.persist(look));
+    this.intake = intake;
+    return (message) => this.take(message, intake, lookout);
+  }
+
+  private take(message: IncomingMessage, intake: Intake, lookout: Lookout): Promise<void> {
+    const envelope = readEnvelope(message);
+    if (this.isOwn(envelope)) return DONE;
+    const { type, dataversion, partitionkey } = envelope;
+    const key = partitionkey ?? (message.key || undefined);
+    const isUnwanted = type !== undefined && !this.wanted.has(type);
+    const looking = lookout.ask(key, isUnwanted);
+    return intake.add(key, async (followsSetAside) => {
+      const { isPaused, heldKeys, received } = await looking;
+      if (isPaused) {
+        intake.giveBack();
+        throw new Error('The listener is paused.');
+      }
+      if (isUnwanted && !anyReceives(received, type)) return followsSetAside;
+      const isHeld = followsSetAside || (key !== undefined && heldKeys.has(key));
+      const failure = isHeld || this.lacks(type, dataversion) ? {} : await this.tryFirst(message, intake);
+      if (failure) await this.setAside({ message, envelope, key }, failure, intake);
+      return failure !== undefined;
+    });
+  }
+
+  /** Resolves with nothing if the message is published. */
+  private tryFirst(message: IncomingMessage, intake: Intake): Promise<{ error: unknown } | undefined> {
+    return intake.persist(async () => {
       try {
-        await this.publish(attributes);
+        await this.publish(message);
+        return undefined;
       } catch (error) {
-        // None of these is the message's fault, so it is tried again.
+        // None of these is the fault of the message or of a listener.
         if (intake.isEnding || this.durable.isStoreFailure(error) || isOverload(error)) throw error;
-        await this.setAside(message, error, identityOf(attributes));
+        return { error };
       }
     });
   }
 
-  private isForOthers({ source, type }: Attributes): boolean {
-    if (type === undefined) return false;
-    // This service's listeners heard it when it was published.
-    if (source === this.broker.source && this.sent?.has(type)) return true;
-    // If the broker has picked it for this group, another version of the app has asked for it.
-    return !this.broker.transport.routesByType && !this.wanted.has(type);
+  private async setAside(arrival: Arrival, failure: { error?: unknown }, intake: Intake): Promise<void> {
+    const { message, envelope, key } = arrival;
+    const { maxEventBytes } = this.durable;
+    const kept = await SetAsideMessage.of(message, maxEventBytes);
+    kept.key = key;
+    if ('error' in failure) kept.noteFailure(failure.error);
+    const identity = identityOf(envelope);
+    const idempotencyKey = identity && `${identity} ${envelope.type}`;
+    await intake.persist(async () => {
+      if ((kept.gzipped?.length ?? 0) > Math.max(MOST_KEPT_BYTES, maxEventBytes)) {
+        throw new Error(
+          `A message of ${message.body.length} bytes is too large to store. Raise maxEventBytes, or remove it from the broker`,
+        );
+      }
+      await this.durable.storeFor(this.id, kept, { idempotencyKey, [ANY_SIZE]: true });
+    });
   }
 
-  private async publish(attributes: Attributes): Promise<void> {
-    checkIdentity(attributes);
-    const event = await this.reader.read(attributes);
-    const options: NarrowedOptions = { idempotencyKey: identityOf(attributes), [PASSES_OVER]: isSenderId };
-    await restoreTrace(this.durable, attributes, () => this.host.context.publishEvent(event, options));
+  private async attempt(kept: SetAsideMessage, { attempt }: Delivery): Promise<void> {
+    // Its first try counts as the first attempt, and is reported as one.
+    const failure = attempt === 1 && kept.failure();
+    if (failure) throw failure;
+    const message = await kept.message();
+    const envelope = readEnvelope(message);
+    if (this.isOwn(envelope)) return;
+    if (await this.isForAnotherInstance(envelope))
+      throw new LeftToOthers('Only another instance can read the message.');
+    try {
+      await this.publish(message);
+    } catch (error) {
+      throw isOverload(error) ? new RetryLater(1) : error;
+    }
   }
 
-  private setAside(message: IncomingMessage, error: unknown, idempotencyKey?: string): Promise<void> {
-    const kept = SetAsideMessage.of(message, error, this.durable.serializer);
-    return this.durable.storeFor(this.id, kept, { idempotencyKey });
+  private async publish(message: IncomingMessage): Promise<void> {
+    const { envelope, event } = await this.reader.read(message);
+    const options: NarrowedOptions = { idempotencyKey: identityOf(envelope), [PASSES_OVER]: isSenderId };
+    await restoreTrace(this.durable, envelope, () => this.host.context.publishEvent(event, options));
   }
 
-  private readAgain(kept: SetAsideMessage, { attempt }: Delivery): Promise<void> {
-    // A second try that nobody has asked for could pass, and break the order of its key with no word of it.
-    if (attempt === 1) throw kept.error();
-    return this.publish(readCloudEvent(kept.message()));
+  /** This service's listeners heard it when it was published. */
+  private isOwn({ source, type }: Envelope): boolean {
+    return type !== undefined && source === this.broker.source && this.sent?.has(type) === true;
+  }
+
+  private lacks(type: string | undefined, version: number | undefined): boolean {
+    return type !== undefined && !this.wanted.has(type, version);
+  }
+
+  private async isForAnotherInstance({ type, dataversion }: Envelope): Promise<boolean> {
+    if (type === undefined || !this.lacks(type, dataversion)) return false;
+    const received = await this.durable.inquiry.receivedTypes(this.id);
+    // If the version is too new for all, an instance that has the type says so.
+    return anyReceives(received, type, this.wanted.has(type) ? dataversion : 1);
   }
 }
 
@@ -125,6 +213,6 @@ function isOverload(error: unknown): boolean {
   return error instanceof RangeError && error.message.includes('which is maxPendingEvents');
 }
 
-function identityOf({ source, id }: Attributes): string | undefined {
+function identityOf({ source, id }: Envelope): string | undefined {
   return source && id ? JSON.stringify([source, id]) : undefined;
 }

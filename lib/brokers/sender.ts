@@ -108,7 +108,8 @@ export class Sender implements EventPlugin {
     const shown = this.options.data ? await this.options.data(argument, type) : argument;
     const writer = new DataWriter(catalog, type);
     const data = storedClass ? writer.writeContent(shown) : writer.write(shown);
-    const key = this.options.key?.(argument);
+    // CloudEvents allows no empty key.
+    const key = this.options.key?.(argument) || undefined;
     const body = writeCloudEvent({
       id,
       source: this.broker.source,

@@ -4,6 +4,8 @@ import { withTimeLimit } from '../support/time-limit.js';
 /** A broker that has gone silent never answers a goodbye. */
 const GOODBYE_MS = 1000;
 
+const LEFT = new Error('This instance has given its messages back.');
+
 /** One connection to a broker, until its first failure. A transport never mends one: it gets a new session. */
 export class Session {
   /** Resolves with the reason. */
@@ -22,8 +24,17 @@ export class Session {
     return this.controller.signal;
   }
 
+  /** It has ended by our own choice, through no fault of the broker. */
+  get hasLeft(): boolean {
+    return this.signal.reason === LEFT;
+  }
+
   /** Only the first reason counts. */
   readonly end = (reason: unknown): void => this.controller.abort(reason);
+
+  leave(): void {
+    this.end(LEFT);
+  }
 
   /** The last is called first. After the end it throws, which stops an opening that has been overtaken. */
   onClose(close: () => unknown): void {

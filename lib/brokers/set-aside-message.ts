@@ -1,68 +1,62 @@
 import { isUtf8 } from 'node:buffer';
+import { promisify } from 'node:util';
+import { gunzip, gzip } from 'node:zlib';
 import { DurableEvent } from '../serialization/durable-event-decorator.js';
-import type { EventSerializer } from '../serialization/event-serializer.js';
 import { describeError } from '../support/log.js';
 import { isCloudEventHeader } from './message/cloud-event.js';
+import { UnreadableMessage } from './message/event-reader.js';
 import type { IncomingMessage } from './transport.js';
 
 const LONGEST_CAUSE = 2000;
 const FIRST_BYTES = 4096;
 
-/** A message that could not be taken in, as the store keeps it. */
+/** A message that could not be published as it came, as the store keeps it. */
 @DurableEvent('broker.set-aside')
 export class SetAsideMessage {
+  key?: string;
+  /** Why its first try has failed. Missing if it had none, because it waits for its key or for another instance. */
+  cause?: string;
+  /** The cause lay with a listener, so a retry may help. */
+  isRetried?: boolean;
+  /** The size of the whole, if `body` has only the first bytes. */
+  cutFromBytes?: number;
+  /** The whole in that case. Earlier releases did not keep it. */
+  gzipped?: Buffer;
+
   private constructor(
-    readonly cause: string,
     /** Text where it can be, so that an operator can read it. */
     readonly body: string | Buffer,
     readonly headers: IncomingMessage['headers'],
-    /** The size of the whole, if only the first bytes are kept. */
-    readonly cutFromBytes?: number,
   ) {}
 
-  /** As much of the message as `maxEventBytes` allows. */
-  static of(
-    { body, headers }: IncomingMessage,
-    error: unknown,
-    serializer: EventSerializer,
-  ): SetAsideMessage {
-    const cause = describeError(error).message;
+  /** A body of over `plainBytes` is compressed. */
+  static async of({ body, headers }: IncomingMessage, plainBytes: number): Promise<SetAsideMessage> {
     // Other headers may hold tokens.
-    const ownHeaders = Object.fromEntries(
-      Object.entries(headers).filter(([name]) => isCloudEventHeader(name)),
-    );
-    let kept = new SetAsideMessage(
-      cause.slice(0, LONGEST_CAUSE),
-      isUtf8(body) ? body.toString() : body,
-      ownHeaders,
-    );
-    for (let length = FIRST_BYTES; length >= 1 && !kept.fits(serializer); length /= 2)
-      kept = new SetAsideMessage(cause.slice(0, length), body.toString('utf8', 0, length), {}, body.length);
+    const own = Object.fromEntries(Object.entries(headers).filter(([name]) => isCloudEventHeader(name)));
+    if (body.length <= plainBytes) return new SetAsideMessage(isUtf8(body) ? body.toString() : body, own);
+    const kept = new SetAsideMessage(body.toString('utf8', 0, FIRST_BYTES), own);
+    kept.cutFromBytes = body.length;
+    kept.gzipped = await promisify(gzip)(body);
     return kept;
   }
 
-  error(): Error {
-    return new Error(this.cutFromBytes === undefined ? this.cause : `${this.cause} ${this.loss()}`);
+  noteFailure(error: unknown): void {
+    this.cause = describeError(error).message.slice(0, LONGEST_CAUSE);
+    this.isRetried = !(error instanceof UnreadableMessage);
   }
 
-  message(): IncomingMessage {
-    if (this.cutFromBytes !== undefined) throw this.error();
-    return { body: Buffer.from(this.body), headers: this.headers };
+  /** That of its first try, if it had one. */
+  failure(): Error | undefined {
+    if (this.cause === undefined) return undefined;
+    return this.isRetried ? new Error(this.cause) : new UnreadableMessage(this.cause);
   }
 
-  private loss(): string {
-    return (
-      `The message has ${this.cutFromBytes} bytes, which maxEventBytes does not allow, so only its first bytes are ` +
-      'kept. Have it sent again.'
+  async message(): Promise<IncomingMessage> {
+    const { body, headers, gzipped, cutFromBytes } = this;
+    if (gzipped) return { body: await promisify(gunzip)(gzipped), headers };
+    if (cutFromBytes === undefined) return { body: Buffer.from(body), headers };
+    throw new UnreadableMessage(
+      `The message has ${cutFromBytes} bytes, and only its first bytes were kept. Have it sent again.`,
     );
-  }
-
-  private fits(serializer: EventSerializer): boolean {
-    try {
-      serializer.write(this, [SetAsideMessage]);
-      return true;
-    } catch {
-      return false;
-    }
   }
 }

@@ -42,8 +42,7 @@ export class Refusal extends Error {}
 export interface Transport {
   /** Names the broker in logs, with no password. */
   readonly label: string;
-  /** Whether a group gets only the types that it has asked for. */
-  readonly routesByType: boolean;
+  readonly routesByType?: boolean;
   /** Rejects if the client is not installed. */
   load(): Promise<unknown>;
   openSender(session: Session): Promise<Send>;

@@ -4,9 +4,10 @@ import { NamedEvent } from 'nestjs-context-events';
 import type { BrokerModuleOptions } from 'nestjs-context-events/brokers';
 import { EventsTelemetryModule } from 'nestjs-context-events/opentelemetry';
 import pg from 'pg';
-import { calls, expectErrors, fail, warnings } from '../support/app.js';
+import { calls, expectErrors, fail, gate, warnings } from '../support/app.js';
 import { range, until } from '../support/durable.js';
 import { query } from '../support/postgres.js';
+import { startProxy } from '../support/proxy.js';
 import { useTelemetry } from '../support/telemetry.js';
 import {
   cloudEvent,
@@ -69,6 +70,35 @@ export async function setDatabaseUp(url: string, isUp: boolean) {
   await query(admin, `ALTER DATABASE ${name} ALLOW_CONNECTIONS ${isUp}`);
   if (!isUp)
     await query(admin, 'SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = $1', [name]);
+}
+
+/** For a transport whose messages come over a network. */
+export function describeByteBound(broker: BrokerUnderTest) {
+  it('has only some megabytes of messages in hand', async () => {
+    const bytes = { now: 0, most: 0 };
+    const full = gate();
+    const transport = broker.transport();
+    const openReceiver: typeof transport.openReceiver = (session, subscription, take) =>
+      transport.openReceiver(session, subscription, async (message) => {
+        bytes.most = Math.max(bytes.most, (bytes.now += message.body.length));
+        if (bytes.now >= 8 * 2 ** 20) full.open();
+        await take(message);
+        bytes.now -= message.body.length;
+      });
+    const sent = gate();
+    const slow = hearing(OrderPlaced, ({ orderId }) => sent.passed.then(() => void calls.push(orderId)));
+    await servicesOn({ transport: () => ({ ...transport, openReceiver }) }).startBilling({
+      providers: [slow],
+    });
+    const ids = range(200).map(String);
+    const note = 'x'.repeat(190_000);
+    for (const orderId of ids)
+      await broker.sendRaw([asRaw(cloudEvent(orderId, { data: { orderId, note } }))]);
+    await full.passed;
+    sent.open();
+    await until(() => new Set(calls).size === ids.length);
+    expect(bytes.most).toBeLessThan(16 * 2 ** 20);
+  });
 }
 
 /** What holds on every transport. */
@@ -140,7 +170,7 @@ export function describeBehaviour(broker: BrokerUnderTest) {
     await broker.sendRaw([
       ...range(64).map((number) => asRaw(cloudEvent(`empty ${number}`, { data: undefined }))),
       ...range(5).map(() => asRaw(cloudEvent(undefined, { data: { orderId: 'no id' } }))),
-      asRaw(cloudEvent('large', { data: { orderId: 'large', note: 'x'.repeat(50_000) } })),
+      asRaw(cloudEvent('large', { data: { orderId: 'large', note: 'x'.repeat(90_000) } })),
       { body: 'no JSON, and a secret' },
       {
         body: JSON.stringify(cloudEvent('proto', { data: { KEY: { polluted: true } } })).replace(
@@ -165,6 +195,80 @@ export function describeBehaviour(broker: BrokerUnderTest) {
     expect(withCause('secret')).toEqual([]);
     const { event }: any = await billing.publications.get(withCause('maxEventBytes')[0].id);
     expect(event.body).toMatch(/^\{"specversion":"1.0","id":"large".*x{3000}$/);
+
+    await billing.app.close();
+    const roomy = await startBilling({ store: { connectionString: billing.url } });
+    await roomy.publications.runNow(withCause('maxEventBytes')[0].id);
+    await until(() => calls.includes('large'));
+  });
+
+  it('retries an in-line listener that throws, and holds back the later messages of its key', async () => {
+    expectErrors(/Not now/);
+    const [retried, mended] = [gate(), gate()];
+    let tries = 0;
+    const check = async ({ orderId }: OrderPlaced) => {
+      if (orderId !== 'a/paid') return;
+      if (++tries === 1) fail('Not now');
+      retried.open();
+      await mended.passed;
+    };
+    const billing = await startBilling({
+      providers: [hearing(OrderPlaced, check, { order: 0 }), recordOrders()],
+    });
+    const send = (...ids: string[]) =>
+      broker.sendRaw(ids.map((id) => asRaw(cloudEvent(id, { partitionkey: id.split('/')[0] }))));
+    await send('a/placed', 'a/paid', 'a/refunded');
+    await retried.passed;
+    await send('a/closed', 'b/placed');
+    await until(
+      async () => (await billing.publications.list({ listenerId: RECEIVE, key: 'a' })).length === 3,
+    );
+    await heard(2);
+    expect(calls).toEqual(['a/placed', 'b/placed']);
+
+    mended.open();
+    await heard(5);
+    expect(byKey(calls)).toEqual(['a/placed', 'a/paid', 'a/refunded', 'a/closed', 'b/placed']);
+  });
+
+  it('keeps a type that only a newer instance receives for that one, in the order of its key', async () => {
+    const old = await startBilling();
+    const events = [OrderPlaced, OrderShipped];
+    const transport = broker.transport();
+    const inLine: string[] = [];
+    await startService(
+      // It never gets to read.
+      { transport: { ...transport, openReceiver: async () => {} }, receive: { group: 'billing', events } },
+      {
+        store: { connectionString: old.url },
+        providers: [
+          hearingDurably(events, ({ orderId }) => calls.push(orderId), { key: keyOf }),
+          hearing(OrderShipped, ({ orderId }) => void inLine.push(orderId)),
+        ],
+      },
+    );
+    const shop = await startService({ transport, source: '/shop', send: { events, key: keyOf } });
+    const ids = range(40).map((number) => `${number % 3}/${number}`);
+    for (const [number, id] of ids.entries()) await shop.publish(new events[number % 2](id));
+    await heard(ids.length);
+    expect(byKey(calls)).toEqual(byKey(ids));
+    expect(byKey(inLine)).toEqual(byKey(ids.filter((_, number) => number % 2 === 1)));
+  });
+
+  it('lets another instance read when the reader has lost its database', async () => {
+    expectErrors(/^The store of durable events had an error/);
+    const url = await newDatabase();
+    const proxy = await startProxy(url);
+    const cut = await startBilling({ store: { connectionString: proxy.url } });
+    await broker.sendRaw([asRaw(cloudEvent('a/first'))]);
+    await heard(1);
+    await cut.drained();
+    await startBilling({ store: { connectionString: url } });
+    await proxy.close();
+    const ids = range(20).map((number) => `a/${number}`);
+    await broker.sendRaw(ids.map((id) => asRaw(cloudEvent(id, { partitionkey: 'a' }))));
+    await heard(1 + ids.length);
+    expect(calls).toEqual(['a/first', ...ids]);
   });
 
   it('speaks CloudEvents with the official package and a bare client, in both modes', async () => {

@@ -4,11 +4,12 @@ import { promisify } from 'node:util';
 import { beforeEach, expect, it } from '@jest/globals';
 import { ContextStoppedEvent } from 'nestjs-context-events';
 import { type InMemoryBroker, inMemoryBroker } from 'nestjs-context-events/brokers';
+import { DurableEvent } from 'nestjs-context-events/durable';
 import type { Session } from '../../lib/brokers/session.js';
-import { calls, fail, gate } from '../support/app.js';
+import { calls, fail, gate, warnings } from '../support/app.js';
 import { until } from '../support/durable.js';
 import { describeBehaviour, type RawMessage, recordOrders, servicesOn } from './behaviour.js';
-import { cloudEvent, hearing, OrderPlaced, RECEIVE, SEND } from './services.js';
+import { cloudEvent, hearing, OrderPlaced, RECEIVE, SEND, startService } from './services.js';
 
 let broker: InMemoryBroker;
 let isReachable: boolean;
@@ -68,6 +69,39 @@ it('leaves messages with the broker while receiving is paused', async () => {
   expect(calls).toEqual([]);
   await next.publications.resume(RECEIVE);
   await until(() => calls.length === 1);
+});
+
+it('gives its messages back when it is paused, and reads them when it is resumed', async () => {
+  const openReceiver: typeof broker.openReceiver = (session, ...rest) =>
+    broker.openReceiver(connect(session), ...rest);
+  const billing = await servicesOn({ transport: () => ({ ...broker, openReceiver }) }).startBilling();
+  await billing.publications.pause(RECEIVE);
+  broker.deliver(cloudEvent('1'));
+  await sessions[0].ended;
+  expect(await billing.publications.list()).toEqual([]);
+  await billing.publications.resume(RECEIVE);
+  await broker.drained();
+  await billing.drained();
+  expect(calls).toEqual(['1']);
+  expect(warnings).toEqual([]);
+});
+
+it('leaves a newer version of a class to the instance that has it', async () => {
+  const start = (version: number, connectionString?: string) => {
+    @DurableEvent('weighed', { version, upgrade: (fields) => fields })
+    class Weighed {}
+    const providers = [hearing(Weighed, () => void calls.push(version))];
+    const store = { connectionString };
+    return startService(
+      { transport: broker, receive: { group: 'billing', events: [Weighed] } },
+      { store, providers },
+    );
+  };
+  const old = await start(1);
+  await start(2, old.url);
+  broker.deliver(cloudEvent('1', { type: 'weighed', dataversion: 2 }));
+  await until(() => calls.length > 0);
+  expect(calls).toEqual([2]);
 });
 
 it('leaves a message with the broker if its in-line listener fails while the app closes', async () => {

@@ -1,5 +1,8 @@
 import { inspect } from 'node:util';
 import { beforeEach, describe, expect, it } from '@jest/globals';
+import { ValidationPipe } from '@nestjs/common';
+import { plainToInstance, Type } from 'class-transformer';
+import { IsInt, IsString, ValidateNested, validateOrReject } from 'class-validator';
 import { CloudEvent, HTTP, Kafka } from 'cloudevents';
 import fc from 'fast-check';
 import { NamedEvent } from 'nestjs-context-events';
@@ -101,7 +104,12 @@ describe('what is sent', () => {
   it('comes back for any payload', async () => {
     const [shop, billing] = [await startShop({ key: () => 'all' }), await startBilling()];
     const withAll = { withBigInt: true, withDate: true, withMap: true, withSet: true, withTypedArray: true };
-    const values = [fc.string({ unit: 'binary' }), fc.integer(), fc.boolean(), fc.constantFrom(null, NaN)];
+    const values = [
+      fc.string({ unit: 'binary' }),
+      fc.integer(),
+      fc.boolean(),
+      fc.constantFrom(null, NaN, 2 ** 63, -1e20),
+    ];
     const payloads = fc.sample(fc.anything({ ...withAll, values, key: fc.stringMatching(/^[a-z.]{0,3}$/) }), {
       seed: 25,
       numRuns: 150,
@@ -147,6 +155,13 @@ describe('what is sent', () => {
         data: { orderId: 'public', type: 'order.placed' },
       },
     ]);
+  });
+
+  it('has no key if that is empty', async () => {
+    const shop = await startShop({ key: () => '' });
+    await shop.publish(new OrderPlaced('1'));
+    await shop.drained();
+    expect(Object.keys(transport.sent[0])).not.toContain('partitionkey');
   });
 
   it('has the same id in every attempt', async () => {
@@ -215,24 +230,127 @@ describe('what is received', () => {
     ]);
   });
 
-  it.each(['parse', 'an in-line listener'])(
-    'is set aside if %s throws, and runNow reads it again',
-    async (culprit) => {
-      let isMended = false;
-      const check = (who: string) => (data: any) =>
-        void (who === culprit && data.orderId === 'bad' && !isMended && fail('Not valid'));
-      const inLine = hearing(OrderPlaced, check('an in-line listener'), { order: 0 });
-      const billing = await startBilling({ parse: check('parse') }, [inLine]);
-      for (const id of ['bad', 'bad', 'good']) transport.deliver(cloudEvent(id, { partitionkey: 'a' }));
-      expect(await billing.settled()).toEqual(['Not valid']);
-      expect(calls).toMatchObject([{ orderId: 'good' }]);
+  it.each([
+    ['parse', 1],
+    ['an in-line listener', 11],
+  ])('fails and holds back its key if %s throws, until runNow reads it again', async (culprit, attempts) => {
+    let isMended = false;
+    const check = (who: string) => (data: any) =>
+      void (who === culprit && data.orderId === 'bad' && !isMended && fail('Not valid'));
+    const inLine = hearing(OrderPlaced, check('an in-line listener'), { order: 0 });
+    const billing = await startBilling({ parse: check('parse') }, [inLine]);
+    for (const id of ['bad', 'bad', 'later']) transport.deliver(cloudEvent(id, { partitionkey: 'a' }));
+    transport.deliver(cloudEvent('other', { partitionkey: 'b' }));
+    await transport.drained();
+    await until(async () => (await billing.publications.counts()).failed === 1 && calls.length === 1);
+    expect(await billing.publications.list({ listenerId: RECEIVE })).toMatchObject([
+      { state: 'failed', error: 'Not valid', attempts },
+      { state: 'blocked' },
+    ]);
 
-      isMended = true;
-      expect(await billing.publications.runNow({ listenerId: RECEIVE })).toBe(1);
-      expect(await billing.settled()).toEqual([]);
-      expect(calls).toMatchObject([{ orderId: 'good' }, { orderId: 'bad' }]);
-    },
-  );
+    isMended = true;
+    expect(await billing.publications.runNow({ listenerId: RECEIVE })).toBe(1);
+    expect(await billing.settled()).toEqual([]);
+    expect(calls).toMatchObject([{ orderId: 'other' }, { orderId: 'bad' }, { orderId: 'later' }]);
+  });
+
+  it.each<[string, object]>([
+    ['is too large', { data: { note: '"\\'.repeat(2 ** 21), lines: [{}] } }],
+    ['has broken hints', { datatypes: '[' }],
+    ['has a forbidden field', { data: JSON.parse('{"__proto__":1}') }],
+  ])('holds back its key if it %s', async (_, more) => {
+    const billing = await startBilling();
+    transport.deliver(cloudEvent('1', { ...more, partitionkey: 'a' }));
+    transport.deliver(cloudEvent('2', { partitionkey: 'a' }));
+    await transport.drained();
+    const states = async () => (await billing.publications.list()).map(({ state }) => state).join();
+    await until(async () => (await states()) === 'failed,blocked');
+    expect(calls).toEqual([]);
+  });
+
+  it('is not kept for its size if nobody receives its type', async () => {
+    const billing = await startBilling();
+    transport.deliver(cloudEvent('1', { data: 'x'.repeat(2 ** 23), type: 'other' }));
+    expect(await billing.settled()).toEqual([]);
+  });
+
+  it('has a bigint for an integer that a number cannot hold', async () => {
+    const billing = await startBilling();
+    const data =
+      '{"id":7312054419283746817,"ids":[-9007199254740993,9007199254740991],"text":"\\"7312054419283746817",' +
+      '"part":0.12345678901234567890,"float":7312054419283746817.5}';
+    transport.deliver(
+      JSON.stringify(cloudEvent('1', { type: 'user.seen', data: 0 })).replace(':0', `:${data}`),
+    );
+    transport.deliver(data, {
+      'ce-specversion': '1.0',
+      'ce-id': '2',
+      'ce-source': '/a',
+      'ce-type': 'user.seen',
+    });
+    await billing.settled();
+    const exact = {
+      ...JSON.parse(data),
+      id: 7312054419283746817n,
+      ids: [-9007199254740993n, 9007199254740991],
+    };
+    expect(calls).toEqual([exact, exact]);
+  });
+
+  it('gives "parse" its attributes, decoded, and the event its time', async () => {
+    const seen: unknown[] = [];
+    const billing = await startBilling({ parse: (_data, _type, attributes) => void seen.push(attributes) });
+    const common = {
+      specversion: '1.0',
+      source: '/other',
+      type: 'order.placed',
+      time: '2026-01-05T10:00:00Z',
+    };
+    const headers = (prefix: string, attributes: object) =>
+      Object.fromEntries(
+        Object.entries({ ...common, ...attributes }).map(([name, it]) => [prefix + name, it]),
+      );
+    transport.deliver({ ...common, id: '1', subject: 'o-1', tenant: 7, unset: null, data: {} });
+    transport.deliver({}, headers('ce-', { id: '2', type: 'order%2Eplaced', subject: 'Euro%20%E2%82%AC' }));
+    transport.deliver({}, headers('ce-', { id: '3', subject: '"a \\"b\\""', share: '100%' }));
+    transport.deliver({}, headers('ce_', { id: '4', subject: 'a%20b' }));
+    await billing.settled();
+    expect(seen).toEqual([
+      { ...common, id: '1', subject: 'o-1', tenant: 7 },
+      { ...common, id: '2', subject: 'Euro €' },
+      { ...common, id: '3', subject: 'a "b"', share: '100%' },
+      { ...common, id: '4', subject: 'a%20b' },
+    ]);
+    expect(calls.map((event: any) => event.timestamp)).toEqual(seen.map(() => Date.parse(common.time)));
+  });
+
+  class LineDto {
+    @IsInt() count!: number;
+  }
+  class OrderDto {
+    @IsString() orderId!: string;
+    @ValidateNested() @Type(() => LineDto) lines!: LineDto[];
+  }
+  const pipe = new ValidationPipe({ transform: true });
+  it.each<[string, (data: any) => Promise<unknown>]>([
+    [
+      'validateOrReject',
+      (data) => validateOrReject((data = plainToInstance(OrderDto, data))).then(() => data),
+    ],
+    ['ValidationPipe', (data) => pipe.transform(data, { type: 'body', metatype: OrderDto })],
+  ])('may be checked with %s, whose refusal names the field', async (_, parse) => {
+    const billing = await startBilling({ parse });
+    const data = { orderId: '1', lines: [{ count: 2 }] };
+    transport.deliver(cloudEvent('1', { data }));
+    transport.deliver(cloudEvent('2', { data, type: 'user.ordered' }));
+    transport.deliver(cloudEvent('3', { data: { orderId: '3', lines: [{ count: 'secret' }] } }));
+    const [cause, ...others] = await billing.settled();
+    expect(cause).toMatch(/lines\.0\.count.* must be an integer/);
+    expect(cause).not.toContain('secret');
+    expect(others).toEqual([]);
+    expect(calls).toMatchObject([data, data]);
+    expect(calls[0]).toBeInstanceOf(OrderPlaced);
+  });
 
   it('builds no event of a class that is not in receive.events', async () => {
     const billing = await startBilling({ events: [OrderPlaced, 'order.*'] }, [
@@ -270,8 +388,11 @@ describe('what is received', () => {
     ['names a kind that is none', cloudEvent('1', { datatypes: '[[["orderId"],"Function"]]' }), 'do not fit'],
     [
       'is nested without end',
-      JSON.stringify(cloudEvent('1', { data: 'X' })).replace('"X"', '['.repeat(1e5) + ']'.repeat(1e5)),
-      'stack',
+      JSON.stringify(cloudEvent('1', { data: { deep: 'X' } })).replace(
+        '"X"',
+        '['.repeat(1e5) + ']'.repeat(1e5),
+      ),
+      'levels deep',
     ],
   ])('is set aside if it %s', async (_, body, cause) => {
     const billing = await startBilling();

@@ -1,18 +1,23 @@
-import { afterAll, afterEach, beforeAll, beforeEach, expect, it } from '@jest/globals';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { afterAll, afterEach, beforeAll, beforeEach, expect, it, jest } from '@jest/globals';
 import { type JetStreamManager, jetstreamManager } from '@nats-io/jetstream';
 import { connect, headers as natsHeaders, type NatsConnection } from '@nats-io/transport-node';
 import { natsJetStream } from 'nestjs-context-events/brokers';
+import { trim } from '../../lib/brokers/transports/nats-stream.js';
 import {
   asRaw,
   type BrokerUnderTest,
   describeBehaviour,
+  describeByteBound,
   type RawMessage,
   servicesOn,
 } from '../brokers/behaviour.js';
 import { cloudEvent, OrderPlaced, SEND } from '../brokers/services.js';
 import { calls, expectErrors, warnings } from '../support/app.js';
 import { range, until } from '../support/durable.js';
-import { describeKills } from './kills.js';
+import { makeCertificate } from './certificate.js';
 import { NatsServer } from './nats.js';
 import { startRelay } from './relay.js';
 
@@ -34,6 +39,7 @@ afterAll(async () => {
 beforeEach(async () => {
   stream = `test-${count++}`;
   relay.setOpen(true);
+  relay.rewrite = undefined;
   connection = await connect({ servers: nats.url, reconnect: false });
   manager = await jetstreamManager(connection);
 });
@@ -67,7 +73,14 @@ const broker: BrokerUnderTest = {
 };
 const { startShop, startBilling } = servicesOn(broker);
 
+/** From now on the server gets no pull. Resolves at the first. */
+const dropPulls = () =>
+  new Promise<void>((resolve) => {
+    relay.rewrite = (request) => request.replace(/PUB \S+MSG\.NEXT.*\r\n.*\r\n/g, () => (resolve(), ''));
+  });
+
 describeBehaviour(broker);
+describeByteBound(broker);
 
 it('reads first what an instance that has died had in hand, and has all acknowledged in the end', async () => {
   await (await startBilling()).app.close();
@@ -103,6 +116,59 @@ it('makes a stream and a consumer again that are deleted', async () => {
   expect(calls).toEqual(['a/1', 'a/2']);
 });
 
+it('hears all of a stream that was made again while it stood by', async () => {
+  await startBilling();
+  const send = (ids: string[]) =>
+    broker.sendRaw(ids.map((id) => asRaw(cloudEvent(id, { partitionkey: 'a' }))));
+  const ids = range(25).map((number) => `a/${number}`);
+  await send(ids.slice(0, 10));
+  await until(() => calls.length === 10);
+
+  // Its pulls reach nobody meanwhile, so it sees no error.
+  await dropPulls();
+  const [{ config: streamConfig }, { config }] = [
+    await manager.streams.info(stream),
+    await manager.consumers.info(stream, 'billing'),
+  ];
+  await manager.streams.delete(stream);
+  await manager.streams.add(streamConfig);
+  await manager.consumers.add(stream, config);
+  await send(ids.slice(10));
+  relay.rewrite = undefined;
+  await until(() => calls.length >= ids.length);
+  expect(calls).toEqual(ids);
+});
+
+it('stands by quietly if the server ignores its pulls, as from 2.11.5 on', async () => {
+  await Promise.all([dropPulls(), startBilling()]);
+  relay.rewrite = undefined;
+  await broker.sendRaw([asRaw(cloudEvent('later'))]);
+  await until(() => calls.includes('later'));
+  expect(warnings).toEqual([]);
+});
+
+it('deletes from its stream what is a week old and acknowledged by every group, and nothing else', async () => {
+  const billing = await startBilling();
+  await manager.consumers.add(stream, { durable_name: 'slow', ack_policy: 'explicit' });
+  const slow = await manager.jetstream().consumers.get(stream, 'slow');
+  await broker.sendRaw(range(10).map((number) => asRaw(cloudEvent(`${number}`))));
+  for await (const message of await slow.fetch({ max_messages: 8 }))
+    if (message.seq <= 6) await message.ackAck();
+  await until(async () => (await manager.consumers.info(stream, 'billing')).ack_floor.stream_seq === 10);
+  await billing.app.close();
+  const firstAfter = async (days: number) => {
+    const clock = jest.spyOn(Date, 'now').mockReturnValue(Date.now() + days * 86_400_000);
+    await Promise.all([trim(manager, stream), trim(manager, stream)]).finally(() => clock.mockRestore());
+    return (await manager.streams.info(stream)).state.first_seq;
+  };
+  expect([await firstAfter(6), await firstAfter(8)]).toEqual([1, 7]);
+  expect(await slow.info()).toMatchObject({ num_ack_pending: 2, num_pending: 2 });
+
+  await manager.consumers.delete(stream, 'slow');
+  await manager.streams.update(stream, { description: "A user's own" });
+  expect(await firstAfter(8)).toBe(7);
+});
+
 it.each([
   ['that no stream would keep', { subjects: ['elsewhere.>'] }, 0, 'No stream keeps'],
   ['that is too large for the stream', { max_msg_size: 1000 }, 2000, 'exceeds maximum'],
@@ -116,23 +182,31 @@ it.each([
   expect(warnings).toEqual([]);
 });
 
-it("logs in with the client's options, and names no password", async () => {
-  const guarded = new NatsServer(['--user', 'shop', '--pass', 'right']);
+it("logs in over TLS with the client's options, and names no password", async () => {
+  const folder = mkdtempSync(join(tmpdir(), 'events-nats-tls-'));
+  const { certFile, keyFile, ca } = makeCertificate(folder);
+  const tls = ['--tls', '--tlscert', certFile, '--tlskey', keyFile];
+  const guarded = new NatsServer(['--user', 'shop', '--pass', 'right', ...tls]);
   await guarded.create();
   try {
-    const startWith = (pass: string) =>
+    const over = (pass: string, tls: object) =>
       servicesOn({
-        transport: () => natsJetStream({ servers: guarded.url, clientOptions: { user: 'shop', pass } }),
-      }).startShop();
-    const [refused, accepted] = await Promise.all([startWith('s3cret'), startWith('right')]);
-    await accepted.publish(new OrderPlaced('sent'));
-    await accepted.drained();
-    const obstacle = await until(async () => (await refused.statusOf(SEND))?.obstacle);
-    expect(obstacle).toContain('Authorization Violation');
-    expect(obstacle + warnings.join()).not.toContain('s3cret');
+        transport: () => natsJetStream({ servers: guarded.url, clientOptions: { user: 'shop', pass, tls } }),
+      });
+    const obstacleOf = async (services: ReturnType<typeof over>) => {
+      const shop = await services.startShop();
+      return until(async () => (await shop.statusOf(SEND))?.obstacle);
+    };
+    await over('right', { ca }).startBilling();
+    await (await over('right', { ca }).startShop()).publish(new OrderPlaced('private'));
+    await until(() => calls.includes('private'));
+
+    const refusal = await obstacleOf(over('s3cret', { ca }));
+    expect(refusal).toContain('Authorization Violation');
+    expect(refusal + warnings.join()).not.toContain('s3cret');
+    expect(await obstacleOf(over('right', {}))).toMatch(/self.signed certificate/);
   } finally {
     await guarded.destroy();
+    rmSync(folder, { recursive: true });
   }
 });
-
-describeKills(nats);

@@ -14,6 +14,10 @@ export class NatsServer {
 
   constructor(private readonly flags: string[] = []) {}
 
+  get name(): string {
+    return `test-${this.port}`;
+  }
+
   async create(): Promise<void> {
     this.port = await freePort();
     this.url = `nats://127.0.0.1:${this.port}`;
@@ -21,7 +25,8 @@ export class NatsServer {
   }
 
   start(): Promise<void> {
-    const flags = ['-a', '127.0.0.1', '-p', String(this.port), '-js', '-sd', this.folder, ...this.flags];
+    const address = ['-n', this.name, '-a', '127.0.0.1', '-p', String(this.port)];
+    const flags = [...address, '-js', '-sd', this.folder, ...this.flags];
     // Debian puts it where only root's PATH looks.
     const server = spawn('nats-server', flags, { env: { PATH: `${process.env.PATH}:/usr/sbin` } });
     this.server = server;
@@ -45,4 +50,14 @@ export class NatsServer {
     await this.kill();
     rmSync(this.folder, { recursive: true, force: true });
   }
+}
+
+export async function createNatsCluster(size: number): Promise<NatsServer[]> {
+  const routes: string[] = [];
+  while (routes.length < size) routes.push(`nats://127.0.0.1:${await freePort()}`);
+  const nodes = routes.map(
+    (route) => new NatsServer(['--cluster_name', 'test', '--cluster', route, '--routes', routes.join()]),
+  );
+  for (const node of nodes) await node.create();
+  return nodes;
 }

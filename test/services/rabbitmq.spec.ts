@@ -5,13 +5,13 @@ import {
   asRaw,
   type BrokerUnderTest,
   describeBehaviour,
+  describeByteBound,
   type RawMessage,
   servicesOn,
 } from '../brokers/behaviour.js';
-import { cloudEvent, OrderPlaced, SEND } from '../brokers/services.js';
+import { cloudEvent, hearing, OrderPlaced, RECEIVE, SEND, startService } from '../brokers/services.js';
 import { calls, expectErrors, warnings } from '../support/app.js';
-import { until } from '../support/durable.js';
-import { describeKills } from './kills.js';
+import { range, until } from '../support/durable.js';
 import { RabbitMq } from './rabbitmq.js';
 import { startRelay } from './relay.js';
 
@@ -60,6 +60,7 @@ const broker: BrokerUnderTest = {
 const { startShop, startBilling } = servicesOn(broker);
 
 describeBehaviour(broker);
+describeByteBound(broker);
 
 it('fails an attempt whose message no queue would keep, and sends it once there is one', async () => {
   expectErrors(/No queue is bound to "order.placed"/);
@@ -142,12 +143,72 @@ it('makes a quorum queue with one active consumer, and leaves a queue that is th
   await until(() => calls.includes('classic'));
 });
 
-it('sets aside a message that a binding brings and that it does not ask for', async () => {
-  expectErrors(/is not in "receive.events"/);
+it('lets go of a type that a binding brings and that no instance receives', async () => {
   const billing = await startBilling();
-  await broker.sendRaw([asRaw(cloudEvent('shipped', { type: 'order.shipped' }))]);
-  expect((await billing.failures(1))[0].error).toContain(
-    'The type "order.shipped" is not in "receive.events"',
+  const messages = [cloudEvent('shipped', { type: 'order.shipped' }), cloudEvent('placed')];
+  await broker.sendRaw(messages.map((each) => asRaw({ ...each, partitionkey: 'a' })));
+  await until(() => calls.includes('placed'));
+  expect(await billing.publications.list({ listenerId: RECEIVE })).toEqual([]);
+});
+
+it("uses one of RabbitMQ's own exchanges", async () => {
+  exchange = 'amq.topic';
+  await startBilling();
+  await (await startShop()).publish(new OrderPlaced('built in'));
+  await until(() => calls.includes('built in'));
+  expect(warnings).toEqual([]);
+});
+
+it('loses nothing to a delivery limit while it is paused and restarts', async () => {
+  const limited = { 'x-queue-type': 'quorum', 'x-single-active-consumer': true, 'x-delivery-limit': 2 };
+  await channel.assertQueue(`${exchange}.billing`, { arguments: limited });
+  let billing = await startBilling();
+  await billing.publications.pause(RECEIVE);
+  const ids = range(300).map((number) => `${number}`);
+  await broker.sendRaw(ids.map((id) => asRaw(cloudEvent(id))));
+  await until(async () => (await channel.checkQueue(`${exchange}.billing`)).consumerCount === 0);
+  for (let restarts = 0; restarts < 5; restarts++) {
+    await billing.app.close();
+    billing = await startBilling({ store: { connectionString: billing.url } });
+  }
+  await billing.publications.resume(RECEIVE);
+  await until(() => calls.length >= ids.length);
+  expect(calls.toSorted()).toEqual(ids.toSorted());
+});
+
+it('binds a new type while it is paused', async () => {
+  const old = await startBilling();
+  await old.publications.pause(RECEIVE);
+  const receive = { group: 'billing', events: ['user.*'] };
+  const providers = [hearing('user.*', (name) => void calls.push(name))];
+  await startService(
+    { transport: broker.transport(), receive },
+    { store: { connectionString: old.url }, providers },
+  );
+  channel.publish(
+    exchange,
+    'user.seen',
+    Buffer.from(asRaw(cloudEvent('1', { type: 'user.seen', data: 'Ada' })).body),
+  );
+  await channel.waitForConfirms();
+  await old.publications.resume(RECEIVE);
+  await until(() => calls.includes('Ada'));
+});
+
+it('logs in over TLS, and trusts only the authority that it is given', async () => {
+  await rabbit.control('add_user', 'shop', 'p@ss/word');
+  await rabbit.control('set_permissions', 'shop', '.*', '.*', '.*');
+  const url = `amqps://shop:p%40ss%2Fword@127.0.0.1:${rabbit.tls.port}`;
+  const over = (clientOptions: object) =>
+    servicesOn({ transport: () => rabbitMq({ url, exchange, clientOptions }) });
+  const trusting = over({ ca: rabbit.tls.ca });
+  await trusting.startBilling();
+  await (await trusting.startShop()).publish(new OrderPlaced('private'));
+  await until(() => calls.includes('private'));
+
+  const doubting = await over({}).startShop();
+  expect(await until(async () => (await doubting.statusOf(SEND))?.obstacle)).toMatch(
+    /self.signed certificate/,
   );
 });
 
@@ -159,5 +220,3 @@ it('says that its log-in is refused, and not with which password', async () => {
   expect(warnings).toHaveLength(1);
   expect(obstacle + warnings[0]).not.toContain('s3cret');
 });
-
-describeKills(rabbit);

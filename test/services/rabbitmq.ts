@@ -5,11 +5,16 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { freePort } from '../support/postgres.js';
+import { makeCertificate } from './certificate.js';
 
-/** Debian's RabbitMQ, with a folder and a port mapper of its own, and every port on loopback. */
+/** The folder with `rabbitmq-server`. It may hold the Erlang that goes with it. */
+const BIN = process.env.RABBITMQ_BIN ?? '/usr/lib/rabbitmq/bin';
+
+/** One node of RabbitMQ, with a folder and a port mapper of its own, and every port on loopback. */
 export class RabbitMq {
   url = '';
   port = 0;
+  tls = { port: 0, ca: '' };
   private readonly folder = mkdtempSync(join(tmpdir(), 'events-rabbitmq-'));
   private env: NodeJS.ProcessEnv = {};
   private portMapper: ChildProcess | undefined;
@@ -18,14 +23,26 @@ export class RabbitMq {
   /** `settings` are lines of rabbitmq.conf. */
   constructor(private readonly settings: string[] = []) {}
 
-  async create(): Promise<void> {
-    const [port, nodePort, mapperPort] = [await freePort(), await freePort(), await freePort()];
+  /** It joins the cluster of `first`, and then shares that one's port mapper and cookie. */
+  async create(first?: RabbitMq): Promise<void> {
+    const [port, tlsPort, nodePort] = [await freePort(), await freePort(), await freePort()];
     const inFolder = (name: string) => join(this.folder, name);
+    const { certFile, keyFile, ca } = makeCertificate(this.folder);
+    const name = `test-${port}@localhost`;
+    const joining = first && [
+      'cluster_formation.peer_discovery_backend = classic_config',
+      `cluster_formation.classic_config.nodes.1 = ${first.env.RABBITMQ_NODENAME}`,
+      `cluster_formation.classic_config.nodes.2 = ${name}`,
+    ];
     writeFileSync(
       inFolder('rabbitmq.conf'),
       [
         `listeners.tcp.1 = 127.0.0.1:${port}`,
+        `listeners.ssl.1 = 127.0.0.1:${tlsPort}`,
+        `ssl_options.certfile = ${certFile}`,
+        `ssl_options.keyfile = ${keyFile}`,
         'distribution.listener.interface = 127.0.0.1',
+        ...(joining ?? []),
         ...this.settings,
         '',
       ].join('\n'),
@@ -33,26 +50,29 @@ export class RabbitMq {
     writeFileSync(inFolder('plugins'), '[].');
     this.port = port;
     this.url = `amqp://127.0.0.1:${port}`;
+    this.tls = { port: tlsPort, ca };
     this.env = {
-      PATH: process.env.PATH,
+      PATH: `${BIN}:${process.env.PATH}`,
       LANG: 'C.UTF-8',
-      HOME: this.folder,
+      HOME: (first ?? this).folder,
       ERL_EPMD_ADDRESS: '127.0.0.1',
-      ERL_EPMD_PORT: String(mapperPort),
-      RABBITMQ_NODENAME: 'test@localhost',
+      ERL_EPMD_PORT: first?.env.ERL_EPMD_PORT ?? String(await freePort()),
+      RABBITMQ_NODENAME: name,
       RABBITMQ_DIST_PORT: String(nodePort),
       RABBITMQ_CONFIG_FILE: inFolder('rabbitmq.conf'),
       RABBITMQ_ENABLED_PLUGINS_FILE: inFolder('plugins'),
       RABBITMQ_MNESIA_BASE: inFolder('data'),
       RABBITMQ_LOG_BASE: inFolder('log'),
     };
-    this.portMapper = spawn('epmd', [], { env: this.env, stdio: 'ignore' });
-    await once(this.portMapper, 'spawn');
+    if (!first) {
+      this.portMapper = spawn('epmd', [], { env: this.env, stdio: 'ignore' });
+      await once(this.portMapper, 'spawn');
+    }
     await this.start();
   }
 
   start() {
-    const server = spawn('/usr/lib/rabbitmq/bin/rabbitmq-server', [], {
+    const server = spawn(join(BIN, 'rabbitmq-server'), [], {
       env: this.env,
       cwd: this.folder,
       detached: true,
@@ -60,7 +80,7 @@ export class RabbitMq {
     this.server = server;
     return new Promise<void>((resolve, reject) => {
       let log = '';
-      server.stderr.resume();
+      server.stderr.on('data', (chunk) => (log += String(chunk)));
       server.stdout.on('data', (chunk) => {
         log += String(chunk);
         if (log.includes('completed with')) resolve();
@@ -69,10 +89,10 @@ export class RabbitMq {
     });
   }
 
-  /** Runs rabbitmqctl. */
-  async control(...args: string[]): Promise<void> {
+  /** Runs rabbitmqctl, and resolves with what it prints. */
+  async control(...args: string[]): Promise<string> {
     const env = { ...this.env, RABBITMQ_CTL_ERL_ARGS: '-kernel inet_dist_use_interface {127,0,0,1}' };
-    await promisify(execFile)('/usr/lib/rabbitmq/bin/rabbitmqctl', args, { env });
+    return (await promisify(execFile)(join(BIN, 'rabbitmqctl'), args, { env })).stdout;
   }
 
   /** With no time to save anything. */

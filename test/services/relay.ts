@@ -15,12 +15,15 @@ export async function startRelay(port: number) {
       sockets.add(from);
       from.setNoDelay().on('error', () => {});
       from.on('close', () => sockets.delete(from) && to.end());
-      from.pipe(to);
     }
+    broker.pipe(client);
+    client.on('data', (chunk) => broker.write(relay.rewrite?.(chunk.toString('latin1')) ?? chunk, 'latin1'));
   }).listen(0, '127.0.0.1');
   await once(server, 'listening');
   const relay = {
     address: `127.0.0.1:${(server.address() as AddressInfo).port}`,
+    /** Changes each piece that a client sends. */
+    rewrite: undefined as ((request: string) => string) | undefined,
     setOpen(this: void, value: boolean) {
       isOpen = value;
       if (!value) for (const socket of sockets) socket.destroy();

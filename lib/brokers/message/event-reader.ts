@@ -1,49 +1,99 @@
 import type { PluginHost } from '../../context/plugin-host.js';
+import type { DurablePort } from '../../durable/durable-port.js';
 import { ApplicationEvent } from '../../events/application-event.js';
 import { inherits, prototypeOf } from '../../events/event-type.js';
 import { NamedEvent } from '../../events/named-event.js';
 import { kindOf } from '../../serialization/body-format.js';
 import { type ClassCatalog, isHeard } from '../../serialization/class-catalog.js';
-import { decodeInstance, instantiate, upgradeInstance } from '../../serialization/instances.js';
+import { decodeInstance, defineField, instantiate, upgradeInstance } from '../../serialization/instances.js';
 import type { Fields, StoredClass } from '../../serialization/stored-class.js';
 import { blankError } from '../../serialization/stored-errors.js';
 import { isObject } from '../../support/check-options.js';
+import { describeError } from '../../support/log.js';
 import type { ReceiveOptions } from '../broker-module-options.js';
-import { checkVersion, type EventTypes } from '../event-types.js';
-import type { Attributes } from './cloud-event.js';
+import { checkVersion, type EventTypes, NewerVersion } from '../event-types.js';
+import type { IncomingMessage } from '../transport.js';
+import {
+  type Envelope,
+  type MessageAttributes,
+  readCloudEvent,
+  type ReceivedCloudEvent,
+} from './cloud-event.js';
 import { type Hint, isFields, reviveBuiltIn, withFields } from './hints.js';
+import { asPlainData, describeRefusal } from './validators.js';
+
+/** A message may be this many times `maxEventBytes`, since it says more than the stored event, and less tersely. */
+const SIZE_ALLOWANCE = 4;
+
+/** No retry helps, until somebody has changed the app. */
+export class UnreadableMessage extends Error {}
 
 /** Makes the event that a message stands for, and trusts none of the message. */
 export class EventReader {
+  private readonly catalog: ClassCatalog;
+
   constructor(
     private readonly wanted: EventTypes,
     private readonly parse: ReceiveOptions['parse'],
-    private readonly catalog: ClassCatalog,
+    private readonly durable: DurablePort,
     private readonly host: PluginHost,
-  ) {}
+  ) {
+    this.catalog = durable.serializer.catalog;
+  }
 
-  async read({ type = '', data, dataversion = 1, datatypes = [] }: Attributes): Promise<object> {
+  async read(message: IncomingMessage): Promise<{ envelope: Envelope; event: object }> {
+    try {
+      this.checkSize(message.body.length);
+      const cloudEvent = readCloudEvent(message);
+      return { envelope: cloudEvent, event: await this.eventOf(cloudEvent) };
+    } catch (cause) {
+      if (cause instanceof NewerVersion) throw cause;
+      throw new UnreadableMessage(describeError(cause).message, { cause });
+    }
+  }
+
+  // Parsed JSON can take thirty times the memory of its text.
+  private checkSize(bytes: number): void {
+    const { maxEventBytes } = this.durable;
+    if (bytes <= SIZE_ALLOWANCE * maxEventBytes) return;
+    throw new Error(
+      `The message has ${bytes} bytes, and maxEventBytes is ${maxEventBytes}. Raise that, and run the delivery again.`,
+    );
+  }
+
+  private async eventOf(cloudEvent: ReceivedCloudEvent): Promise<object> {
+    const { attributes, data, dataversion = 1, datatypes, time } = cloudEvent;
+    const { type } = attributes;
     if (!this.wanted.has(type)) {
       throw new Error(
-        `The type ${JSON.stringify(type.slice(0, 255))} is not in "receive.events". Add it there, or remove its ` +
-          'binding from the queue.',
+        `The type ${JSON.stringify(type.slice(0, 255))} is not in "receive.events" of any instance. Add it there, ` +
+          'or cancel the delivery.',
       );
     }
     const storedClass = this.wanted.classFor(type, asVersion(dataversion));
     let content = this.revive(data, datatypes);
     if (storedClass && isFields(content)) content = this.upgraded(storedClass, content, dataversion);
     // Last, so that nothing changes what it has checked.
-    const parsed = await this.parse?.(content, type);
+    const parsed = await this.parsed(content, attributes);
     if (parsed !== undefined) content = parsed;
     else if (data === undefined)
       throw new Error('The message has no "data". Its sender must give some, or "receive.parse" must.');
-    return storedClass ? (this.build(storedClass, content) as object) : new NamedEvent(type, content);
+    if (!storedClass) return withTime(new NamedEvent(type, content), time);
+    const event = this.build(storedClass, content) as object;
+    return Object.hasOwn(Object(content) as object, 'timestamp') ? event : withTime(event, time);
+  }
+
+  private async parsed(content: unknown, attributes: MessageAttributes): Promise<unknown> {
+    try {
+      return asPlainData(await this.parse?.(content, attributes.type, attributes), this.catalog);
+    } catch (cause) {
+      throw new Error(describeRefusal(cause), { cause });
+    }
   }
 
   private revive(data: unknown, hints: readonly Hint[]): unknown {
     if (!Array.isArray(hints)) throw misfit();
-    // A copy, because the message is read again if the store does not take the event.
-    const root: Fields = { data: copyOf(data) };
+    const root: Fields = { data };
     for (const hint of hints as unknown[]) {
       if (!Array.isArray(hint) || !Array.isArray(hint[0])) throw misfit();
       const [path, kind, name, version] = hint as unknown as Hint;
@@ -107,12 +157,12 @@ export class EventReader {
   }
 }
 
-function copyOf(value: unknown): unknown {
-  if (Array.isArray(value)) return value.map(copyOf);
-  if (!isFields(value)) return value;
-  const copy: Fields = {};
-  for (const key of Object.keys(value)) copy[key] = copyOf(value[key]);
-  return copy;
+/** An `ApplicationEvent` happened when its sender says, and not when it came. */
+function withTime(event: object, time: string | undefined): object {
+  const timestamp = Date.parse(time ?? '');
+  if (event instanceof ApplicationEvent && !Number.isNaN(timestamp))
+    defineField(event, 'timestamp', timestamp);
+  return event;
 }
 
 /** A path leads only through what JSON has made. */

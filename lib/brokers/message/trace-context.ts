@@ -1,5 +1,5 @@
 import type { DurablePort } from '../../durable/durable-port.js';
-import type { Attributes } from './cloud-event.js';
+import type { Envelope } from './cloud-event.js';
 
 /** As the hint of `EventsTelemetryModule` has it. An app with no such module carries no trace. */
 interface Span {
@@ -9,7 +9,7 @@ interface Span {
   readonly traceState?: string;
 }
 
-type Trace = Pick<Attributes, 'traceparent' | 'tracestate'>;
+type Trace = Pick<Envelope, 'traceparent' | 'tracestate'>;
 
 const HINT = 'trace';
 const TRACEPARENT = /^[\da-f]{2}-([\da-f]{32})-([\da-f]{16})-([\da-f]{2})/;

@@ -1,3 +1,4 @@
+import { anArrayOf, type Rule } from '../../support/check-options.js';
 import type { IncomingMessage } from '../transport.js';
 
 /** For the `catch` of an `import()`, which also tells a bundler that the package may be missing. */
@@ -13,12 +14,19 @@ export function adviseInstalling(transport: string, packages: string): (error: u
   };
 }
 
+export function oneOrSeveral(rule: Rule): Rule {
+  return {
+    expected: rule.expected,
+    test: (value) => rule.test(value) || (anArrayOf(rule).test(value) && (value as unknown[]).length > 0),
+  };
+}
+
 /** Keeps the headers that are text or can stand for it. */
 export function readHeaders(entries: Iterable<readonly [string, unknown]>): IncomingMessage['headers'] {
   const texts: [string, string][] = [];
   for (const [name, value] of entries) {
-    if (typeof value === 'string' || typeof value === 'number' || Buffer.isBuffer(value))
-      texts.push([name.toLowerCase(), value.toString()]);
+    if (['string', 'number', 'boolean'].includes(typeof value) || Buffer.isBuffer(value))
+      texts.push([name.toLowerCase(), String(value)]);
   }
   return Object.fromEntries(texts);
 }

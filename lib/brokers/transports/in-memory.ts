@@ -1,8 +1,11 @@
+import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import { entryOf } from '../../support/maps.js';
 import { DONE } from '../../support/promises.js';
 import type { Session } from '../session.js';
 import { IN_FLIGHT, type IncomingMessage, type Take, type Transport } from '../transport.js';
 import { readHeaders } from './clients.js';
+
+const LOOK_MS = 10;
 
 /** A broker for tests. Give the same one to each app. */
 export interface InMemoryBroker extends Transport {
@@ -19,13 +22,13 @@ export function inMemoryBroker(): InMemoryBroker {
   const messages: IncomingMessage[] = [];
   const sent: Record<string, unknown>[] = [];
   const groups = new Map<string, Group>();
+  const groupNamed = (name: string): Group => entryOf(groups, name, () => new Group(messages));
   const add = (message: IncomingMessage): void => {
     messages.push(message);
     for (const group of groups.values()) group.wake();
   };
   return {
     label: 'The in-memory broker',
-    routesByType: false,
     sent,
     load: () => DONE,
     openSender: () =>
@@ -34,8 +37,12 @@ export function inMemoryBroker(): InMemoryBroker {
         add({ body, headers: {} });
         return DONE;
       }),
+    subscribe(session, { group }) {
+      groupNamed(group).attend(session);
+      return DONE;
+    },
     openReceiver(session, { group }, take) {
-      entryOf(groups, group, () => new Group(messages)).join(session, take);
+      groupNamed(group).join(session, take);
       return DONE;
     },
     deliver(body, headers = {}) {
@@ -46,18 +53,35 @@ export function inMemoryBroker(): InMemoryBroker {
       });
     },
     async drained() {
-      await Promise.all(Array.from(groups.values(), (group) => group.reading));
+      await Promise.all(Array.from(groups.values(), (group) => group.drained()));
     },
   };
 }
 
 /** Gives the messages to the member that came first. */
 class Group {
-  reading = DONE;
+  private reading = DONE;
   private position = 0;
   private readonly members = new Set<Take>();
+  /** Also those of apps that do not read just now. */
+  private readonly sessions = new Set<Session>();
 
   constructor(private readonly messages: readonly IncomingMessage[]) {}
+
+  attend(session: Session): void {
+    session.onClose(() => this.sessions.delete(session));
+    this.sessions.add(session);
+  }
+
+  async drained(): Promise<void> {
+    for (;;) {
+      await this.reading;
+      // An app that has given its messages back has a new session by then.
+      await setImmediate();
+      if (this.sessions.size === 0 || this.position === this.messages.length) return;
+      await sleep(LOOK_MS);
+    }
+  }
 
   join(session: Session, take: Take): void {
     session.onClose(() => this.members.delete(take));

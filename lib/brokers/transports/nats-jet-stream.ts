@@ -1,11 +1,19 @@
 import type * as JetStream from '@nats-io/jetstream';
 import type * as Nats from '@nats-io/transport-node';
-import { anArrayOf, anObject, type Rule } from '../../support/check-options.js';
+import { anObject, type Rule } from '../../support/check-options.js';
 import { aPlainName, checkSecretOptions } from '../checks.js';
 import type { Session } from '../session.js';
-import { CONTENT_TYPE, IN_FLIGHT, Refusal, type Send, type Transport } from '../transport.js';
-import { adviseInstalling } from './clients.js';
+import {
+  CONTENT_TYPE,
+  IN_FLIGHT,
+  IN_FLIGHT_BYTES,
+  Refusal,
+  type Send,
+  type Transport,
+} from '../transport.js';
+import { adviseInstalling, oneOrSeveral } from './clients.js';
 import { OrderedReader } from './nats-ordered-reader.js';
+import { ensureStream, keepTrimmed } from './nats-stream.js';
 
 /** The options of `natsJetStream`. */
 export interface NatsJetStreamOptions {
@@ -22,9 +30,12 @@ interface Connected {
   readonly jetStream: typeof JetStream;
   readonly manager: JetStream.JetStreamManager;
   readonly stream: string;
+  /** When the stream was made. */
+  readonly created: string;
+  readonly maxPayload: number;
 }
 
-const PING_MS = 10_000;
+const PING_MS = 5000;
 const ACK_WAIT_MS = 10_000;
 const UNAVAILABLE = 503;
 
@@ -34,11 +45,7 @@ const anAddress: Rule = {
     'an address or an array of addresses, with no log-in: give that as "user" and "pass" in "clientOptions"',
   test: (value) => typeof value === 'string' && /^[^@\s]+$/.test(value),
 };
-const someAddresses: Rule = {
-  expected: anAddress.expected,
-  test: (value) => anAddress.test(value) || (anArrayOf(anAddress).test(value) && (value as []).length > 0),
-};
-const rules = { servers: someAddresses, stream: aPlainName, clientOptions: anObject };
+const rules = { servers: oneOrSeveral(anAddress), stream: aPlainName, clientOptions: anObject };
 
 const advise = adviseInstalling('natsJetStream()', '@nats-io/transport-node @nats-io/jetstream');
 const load = (): Promise<[typeof Nats, typeof JetStream]> =>
@@ -62,22 +69,30 @@ export function natsJetStream(options: NatsJetStreamOptions): Transport {
     session.onClose(() => connection.flush());
     void connection.closed().then((error) => session.end(error ?? new Error('The connection was lost')));
     const manager = await jetStream.jetstreamManager(connection);
-    await manager.streams.info(stream).catch((error: Error) => {
-      if (error.name !== 'StreamNotFoundError') throw error;
-      return manager.streams.add({ name: stream, subjects: [`${stream}.>`], storage: 'file' });
-    });
-    return { nats, jetStream, manager, stream };
+    const { created } = await ensureStream(manager, stream);
+    return { nats, jetStream, manager, stream, created, maxPayload: connection.info!.max_payload };
   }
 
   return {
     label: `NATS at ${servers.join(', ')}`,
-    routesByType: false,
     load,
     openSender: async (session) => senderOn(await connect(session)),
     async openReceiver(session, { group }, take) {
       const connected = await connect(session);
       const consumer = await consumerFor(connected, group);
-      const reader = new OrderedReader(connected.manager.streams, stream, consumer, take, session.signal);
+      const { jetStream, manager, created, maxPayload } = connected;
+      const reader = new OrderedReader({
+        streams: manager.streams,
+        stream,
+        created,
+        consumer,
+        // A pull that is smaller than the next message would never get it.
+        pullBytes: Math.max(IN_FLIGHT_BYTES / 2, 2 * maxPayload),
+        isEndOfPull: (error) => error instanceof jetStream.JetStreamError,
+        take,
+        signal: session.signal,
+      });
+      void keepTrimmed(manager, stream, session.signal);
       session.onClose(() => reader.giveBack());
       reader.read().catch(session.end);
     },

@@ -1,15 +1,32 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Consumer, ConsumerMessages, JsMsg, StreamAPI } from '@nats-io/jetstream';
 import type { MsgHdrs } from '@nats-io/transport-node';
-import { IN_FLIGHT, type IncomingMessage, type Take } from '../transport.js';
+import { once } from '../../support/promises.js';
+import { IN_FLIGHT, IN_FLIGHT_BYTES, type IncomingMessage, type Take } from '../transport.js';
 import { readHeaders } from './clients.js';
 
-const PULL_MS = 10_000;
+/** A frozen reader's pull keeps the others out for this long. */
+const PULL_MS = 5000;
+/** The client asks for this many in a pull by bytes, and NATS 2.9 does not say when it has sent them all. */
+const PULL_MESSAGES = 100;
 /** How often an instance asks whether it is its turn to read. */
 const STANDBY_MS = 1000;
 /** How long an instance that takes over waits for the one before it to store what it has. */
 const HANDOVER_MS = 2000;
 const HANDOVER_LOOK_MS = 20;
+
+export interface ReaderParts {
+  readonly streams: StreamAPI;
+  readonly stream: string;
+  /** When the stream was made. */
+  readonly created: string;
+  readonly consumer: Consumer;
+  readonly pullBytes: number;
+  /** Whether the server has ended a pull or ignored it, and the connection is sound. */
+  readonly isEndOfPull: (error: unknown) => boolean;
+  readonly take: Take;
+  readonly signal: AbortSignal;
+}
 
 /**
  * JetStream goes on to later messages while earlier ones are with an instance that is slow or dead. So before a
@@ -22,24 +39,26 @@ export class OrderedReader {
   private lastDelivery = NaN;
   /** What is not stored yet, by its place. A message that was read from the stream has no delivery to answer. */
   private readonly inHand = new Map<number, JsMsg | undefined>();
+  private bytesInHand = 0;
+  private onStored: (() => void) | undefined;
   private batch: ConsumerMessages | undefined;
 
-  constructor(
-    private readonly streams: StreamAPI,
-    private readonly stream: string,
-    private readonly consumer: Consumer,
-    private readonly take: Take,
-    private readonly signal: AbortSignal,
-  ) {}
+  constructor(private readonly parts: ReaderParts) {}
 
   async read(): Promise<void> {
-    while (!this.signal.aborted) {
+    const { consumer, isEndOfPull, signal } = this.parts;
+    while (!signal.aborted) {
+      await this.whenRoom();
       try {
-        this.batch = await this.consumer.fetch({ max_messages: IN_FLIGHT, expires: PULL_MS });
-        for await (const message of this.batch) await this.accept(message);
+        await this.pull();
       } catch (error) {
-        if (!/exceeded maxwaiting/i.test((error as Error).message)) throw error;
-        await sleep(STANDBY_MS, undefined, { signal: this.signal });
+        if (!isEndOfPull(error)) throw error;
+        if (this.batch?.getReceived()) continue;
+        // Another instance reads: the server has refused the pull or, from 2.11.5 on, has ignored it. Or else the
+        // consumer is gone, and this throws.
+        await consumer.info();
+        this.lastDelivery = NaN;
+        await sleep(STANDBY_MS, undefined, { signal });
       }
     }
   }
@@ -50,15 +69,42 @@ export class OrderedReader {
     for (const delivered of this.inHand.values()) delivered?.nak();
   }
 
-  private async accept(message: JsMsg): Promise<void> {
+  private async pull(): Promise<void> {
+    const { consumer, pullBytes } = this.parts;
+    this.batch = await consumer.fetch({ max_bytes: pullBytes, expires: PULL_MS });
+    // A pull belongs to one stream, so one check covers all its messages.
+    const firstPlace = once(() => this.firstPlace());
+    let count = 0;
+    for await (const message of this.batch) {
+      await this.accept(message, firstPlace);
+      if (++count === PULL_MESSAGES) this.batch.stop();
+    }
+  }
+
+  private async whenRoom(): Promise<void> {
+    while (this.bytesInHand >= IN_FLIGHT_BYTES)
+      await new Promise<void>((resolve) => (this.onStored = resolve));
+    this.parts.signal.throwIfAborted();
+  }
+
+  /** Throws if the stream was made again, since what this reader knows of its places is then wrong. */
+  private async firstPlace(): Promise<number> {
+    const { streams, stream, created } = this.parts;
+    const info = await streams.info(stream);
+    if (info.created !== created) throw new Error(`The stream "${stream}" was deleted and made again`);
+    return info.state.first_seq;
+  }
+
+  private async accept(message: JsMsg, firstPlace: () => Promise<number>): Promise<void> {
     const { seq, redelivered, info } = message;
     if (seq <= this.reached) {
+      await firstPlace();
       if (this.inHand.has(seq)) this.inHand.set(seq, message);
       else message.ack();
       return;
     }
     const followsLast = !redelivered && info.deliverySequence === this.lastDelivery + 1;
-    if (!followsLast && seq > this.reached + 1) await this.closeGapBefore(seq);
+    if (!followsLast) await this.closeGapBefore(seq, await firstPlace());
     this.lastDelivery = redelivered ? NaN : info.deliverySequence;
     void this.hand(
       seq,
@@ -68,14 +114,14 @@ export class OrderedReader {
     );
   }
 
-  private async closeGapBefore(seq: number): Promise<void> {
-    const { state } = await this.streams.info(this.stream);
+  private async closeGapBefore(seq: number, firstPlace: number): Promise<void> {
+    const { consumer, signal } = this.parts;
     const deadline = performance.now() + HANDOVER_MS;
-    for (;;) {
-      const { ack_floor: floor } = await this.consumer.info();
-      this.reached = Math.max(this.reached, floor.stream_seq, state.first_seq - 1);
+    while (this.reached < seq - 1) {
+      const { ack_floor: floor } = await consumer.info();
+      this.reached = Math.max(this.reached, floor.stream_seq, firstPlace - 1);
       if (this.reached >= seq - 1) return;
-      if (performance.now() < deadline) await sleep(HANDOVER_LOOK_MS, undefined, { signal: this.signal });
+      if (performance.now() < deadline) await sleep(HANDOVER_LOOK_MS, undefined, { signal });
       else await this.readFromStream(Math.min(seq - 1, this.reached + IN_FLIGHT));
     }
   }
@@ -84,7 +130,8 @@ export class OrderedReader {
   private async readFromStream(last: number): Promise<void> {
     const storing: Promise<void>[] = [];
     for (let seq = this.reached + 1; seq <= last; seq++) {
-      const found = await this.streams.getMessage(this.stream, { seq });
+      await this.whenRoom();
+      const found = await this.parts.streams.getMessage(this.parts.stream, { seq });
       if (found)
         storing.push(
           this.hand(
@@ -107,13 +154,16 @@ export class OrderedReader {
     this.reached = Math.max(this.reached, seq);
     this.inHand.set(seq, delivered);
     const body = Buffer.from(data.buffer, data.byteOffset, data.byteLength);
+    this.bytesInHand += body.length;
     try {
-      await this.take({ body, headers });
+      await this.parts.take({ body, headers });
       this.inHand.get(seq)?.ack();
       this.inHand.delete(seq);
     } catch {
       // The session is ending. The message stays in hand, so that it is not acknowledged if it comes again.
     }
+    this.bytesInHand -= body.length;
+    this.onStored?.();
   }
 }
 

@@ -1,10 +1,13 @@
+import type { Socket } from 'node:net';
 import type { Channel, ChannelModel, ConsumeMessage, Message } from 'amqplib';
 import { aName, anObject, type Rule } from '../../support/check-options.js';
+import { entryOf } from '../../support/maps.js';
 import { checkSecretOptions } from '../checks.js';
 import type { Session } from '../session.js';
 import {
   CONTENT_TYPE,
   IN_FLIGHT,
+  IN_FLIGHT_BYTES,
   type OutgoingMessage,
   Refusal,
   type Send,
@@ -12,12 +15,13 @@ import {
   type Take,
   type Transport,
 } from '../transport.js';
-import { adviseInstalling, readHeaders } from './clients.js';
+import { adviseInstalling, oneOrSeveral, readHeaders } from './clients.js';
+import { slowDownWhile } from './slow-socket.js';
 
 /** The options of `rabbitMq`. */
 export interface RabbitMqOptions {
-  /** Such as `amqp://user:password@host/vhost`, or `amqps://…`. */
-  readonly url: string;
+  /** Such as `amqp://user:password@host/vhost`, or `amqps://…`. For a cluster, one for each node. */
+  readonly url: string | readonly string[];
   /** A topic exchange. The default is `'events'`. A group's queue is `<exchange>.<group>`. */
   readonly exchange?: string;
   /** The socket options of amqplib's `connect`, such as `ca` and `credentials`. */
@@ -25,6 +29,8 @@ export interface RabbitMqOptions {
 }
 
 const CONNECT_MS = 10_000;
+/** RabbitMQ gives a frozen reader's messages to another after three times as long. Its own default is 60. */
+const HEARTBEAT_SECONDS = 5;
 const NOT_FOUND = 404;
 const LONGEST_ROUTING_KEY = 255;
 
@@ -37,7 +43,8 @@ const QUEUE_ARGUMENTS = {
 };
 
 const aUrl: Rule = {
-  expected: 'a URL that begins with amqp:// or amqps://, with special characters in its password escaped',
+  expected:
+    'a URL that begins with amqp:// or amqps://, with special characters in its password escaped, or an array of them',
   test: (value) =>
     typeof value === 'string' && /^amqps?:\/\/[^/?#]+[^@]*$/.test(value) && URL.canParse(value),
 };
@@ -47,15 +54,22 @@ const load = (): Promise<typeof import('amqplib')> =>
 
 /** RabbitMQ, with a quorum queue for each group. It needs the package `amqplib`. */
 export function rabbitMq(options: RabbitMqOptions): Transport {
-  checkSecretOptions('rabbitMq()', options, { url: aUrl, exchange: aName, clientOptions: anObject }, ['url']);
-  const { url, exchange = 'events', clientOptions } = options;
+  const rules = { url: oneOrSeveral(aUrl), exchange: aName, clientOptions: anObject };
+  checkSecretOptions('rabbitMq()', options, rules, ['url']);
+  const { exchange = 'events', clientOptions } = options;
+  const urls = [options.url].flat().map(withHeartbeat);
+  const connections = new WeakMap<Session, Promise<ChannelModel>>();
+  const connectionOf = (session: Session): Promise<ChannelModel> =>
+    entryOf(connections, session, () => connect(session));
+  // RabbitMQ keeps names that begin with "amq." to itself.
+  const queueOf = ({ group }: Subscription): string => `${exchange.replace(/^amq\./, 'amq-')}.${group}`;
 
   async function connect(session: Session): Promise<ChannelModel> {
     // amqplib leaves the socket open if the broker does not answer its goodbye.
     const socket = new AbortController();
     session.onClose(() => socket.abort());
     const settings = { noDelay: true, timeout: CONNECT_MS, ...clientOptions, signal: socket.signal };
-    const connection = await (await load()).connect(url, settings);
+    const connection = await connectToAny(urls, settings);
     connection.on('error', session.end).on('close', session.end);
     session.onClose(() => connection.close());
     await declare(
@@ -67,13 +81,28 @@ export function rabbitMq(options: RabbitMqOptions): Transport {
   }
 
   return {
-    label: `RabbitMQ at ${new URL(url).host}`,
-    routesByType: true,
+    label: `RabbitMQ at ${urls.map((url) => new URL(url).host).join(', ')}`,
     load,
-    openSender: async (session) => openSender(await connect(session), session, exchange),
+    openSender: async (session) => openSender(await connectionOf(session), session, exchange),
+    subscribe: async (session, subscription) =>
+      bindQueue(await connectionOf(session), queueOf(subscription), exchange, subscription.patterns),
     openReceiver: async (session, subscription, take) =>
-      openReceiver(await connect(session), session, exchange, subscription, take),
+      openReceiver(await connectionOf(session), session, queueOf(subscription), take),
   };
+}
+
+function withHeartbeat(given: string): string {
+  const url = new URL(given);
+  if (!url.searchParams.has('heartbeat')) url.searchParams.set('heartbeat', String(HEARTBEAT_SECONDS));
+  return url.href;
+}
+
+async function connectToAny([url, ...others]: readonly string[], settings: object): Promise<ChannelModel> {
+  const { connect } = await load();
+  return connect(url!, settings).catch((error: unknown) => {
+    if (others.length === 0) throw error;
+    return connectToAny(others, settings);
+  });
 }
 
 /** Leaves what is there as it is. To declare it with other arguments would be an error. */
@@ -82,18 +111,22 @@ async function declare(
   check: (channel: Channel) => Promise<unknown>,
   create: (channel: Channel) => Promise<unknown>,
 ): Promise<void> {
-  // An error closes its channel, so each step has one of its own.
-  const run = async (step: typeof check): Promise<void> => {
-    const channel = await connection.createChannel();
-    await step(channel.on('error', () => {}));
-    await channel.close();
-  };
   try {
-    await run(check);
+    await inChannel(connection, check);
   } catch (error) {
     if ((error as { code?: unknown }).code !== NOT_FOUND) throw error;
-    await run(create);
+    await inChannel(connection, create);
   }
+}
+
+/** An error closes its channel, so each step has one of its own. */
+async function inChannel(
+  connection: ChannelModel,
+  step: (channel: Channel) => Promise<unknown>,
+): Promise<void> {
+  const channel = await connection.createChannel();
+  await step(channel.on('error', () => {}));
+  await channel.close();
 }
 
 async function openSender(connection: ChannelModel, session: Session, exchange: string): Promise<Send> {
@@ -141,24 +174,36 @@ function isToBlame({ type, body }: OutgoingMessage, closedFor: string): boolean 
   return closedFor.includes(`message size ${body.length} is larger`) || closedFor.includes(`topic '${type}'`);
 }
 
-async function openReceiver(
+async function bindQueue(
   connection: ChannelModel,
-  session: Session,
+  queue: string,
   exchange: string,
-  { group, patterns }: Subscription,
-  take: Take,
+  patterns: readonly string[],
 ): Promise<void> {
-  const queue = `${exchange}.${group}`;
   await declare(
     connection,
     (channel) => channel.checkQueue(queue),
     (channel) => channel.assertQueue(queue, { durable: true, arguments: QUEUE_ARGUMENTS }),
   );
+  await inChannel(connection, async (channel) => {
+    for (const pattern of patterns) await channel.bindQueue(queue, exchange, pattern.replaceAll('**', '#'));
+  });
+}
+
+async function openReceiver(
+  connection: ChannelModel,
+  session: Session,
+  queue: string,
+  take: Take,
+): Promise<void> {
   const channel = await connection.createChannel();
   channel.on('error', session.end);
   // By itself, so that the last acknowledgements go out before the connection's goodbye.
   session.onClose(() => channel.close());
-  for (const pattern of patterns) await channel.bindQueue(queue, exchange, pattern.replaceAll('**', '#'));
+  // RabbitMQ's prefetch counts only messages, so their bytes are held back on the socket.
+  let bytes = 0;
+  const { stream } = connection.connection as unknown as { stream: Socket };
+  slowDownWhile(stream, () => bytes >= IN_FLIGHT_BYTES && !session.signal.aborted);
   await channel.prefetch(IN_FLIGHT);
   await channel.consume(queue, (message: ConsumeMessage | null) => {
     if (!message) return session.end(new Error(`The queue "${queue}" was deleted, or its node has gone`));
@@ -167,9 +212,13 @@ async function openReceiver(
       ...Object.entries(properties.headers ?? {}),
       ['content-type', properties.contentType],
     ]);
+    bytes += body.length;
     // What is not acknowledged comes again when the channel has closed.
     take({ body, headers })
-      .then(() => channel.ack(message))
+      .then(() => {
+        bytes -= body.length;
+        channel.ack(message);
+      })
       .catch(() => {});
   });
 }
