@@ -56,8 +56,12 @@ export class Sender implements EventPlugin {
     if (this.durable.isWorked(this.id)) await this.link.start();
   }
 
-  close(): Promise<void> {
+  abandon(): void {
     for (const putBack of this.unconfirmed) putBack();
+  }
+
+  close(): Promise<void> {
+    this.abandon();
     return this.link.close();
   }
 

@@ -18,6 +18,7 @@ export class PostgresCluster implements Cluster {
   private hasRegistered = false;
   private revision: string | undefined;
   private onWake: ((listenerIds: undefined) => void) | undefined;
+  private isWorker = false;
   private keepAlive: NodeJS.Timeout | undefined;
 
   constructor(
@@ -33,6 +34,8 @@ export class PostgresCluster implements Cluster {
   }
 
   register(presence: Presence): Promise<boolean> {
+    this.isWorker = presence.worked.length > 0;
+    this.stayUpIfWorker();
     const registering = this.whenRegistered.then(() => this.write(presence));
     const ignore = (): void => {};
     this.whenRegistered = registering.then(ignore, ignore);
@@ -109,8 +112,8 @@ export class PostgresCluster implements Cluster {
   };
 
   listen(onWake: (listenerIds: readonly string[] | undefined) => void): void {
-    // A process with nothing but durable listeners is a worker, and has to stay up.
     this.keepAlive = setInterval(() => {}, 2 ** 30);
+    this.stayUpIfWorker();
     this.onWake = onWake;
     void this.channel?.listen(onWake);
   }
@@ -130,6 +133,12 @@ export class PostgresCluster implements Cluster {
 
   sweep(): Promise<void> {
     return this.upkeep.sweep();
+  }
+
+  // A worker may have nothing else that keeps it up. A script that only publishes ends when it is done.
+  private stayUpIfWorker(): void {
+    if (this.isWorker) this.keepAlive?.ref();
+    else this.keepAlive?.unref();
   }
 
   private changeOwnRow(assignments: string): Promise<number> {
