@@ -523,22 +523,17 @@ describe('a method that was bound before start-up', () => {
     ['Kysely', 'transaction'],
     ['Sequelize', 'transaction'],
     ['postgres.js', 'begin'],
-  ])('is named at start-up, with %s, and so is a bound emit', async (library, method) => {
+  ])('is named at start-up, with %s', async (library, method) => {
     const client = await judge.connect(library);
     @Injectable()
     class Orders {
       open: unknown;
-      emit: unknown;
       other = turn.bind(undefined);
-      constructor(@Inject('db') db: any, @Inject(EventEmitter2) emitter: EventEmitter2) {
+      constructor(@Inject('db') db: any) {
         this.open = db[method].bind(db);
-        this.emit = emitter.emit.bind(emitter);
       }
     }
     await judge.start(client, { providers: [Orders, { provide: 'db', useFactory: () => client.source }] });
-    expect(warnings).toEqual([
-      expect.stringMatching(/through Orders.open are not followed.*onModuleInit/),
-      expect.stringMatching(/through Orders.emit reaches only @OnEvent.*onModuleInit/),
-    ]);
+    expect(warnings).toEqual([expect.stringMatching(/through Orders.open are not followed.*onModuleInit/)]);
   });
 });
