@@ -24,7 +24,9 @@ const entries = {
   },
   '/brokers': {
     values: names('BrokerModule inMemoryBroker kafka natsJetStream rabbitMq'),
-    types: names('BrokerModuleOptions InMemoryBroker KafkaOptions NatsJetStreamOptions RabbitMqOptions'),
+    types: names(
+      'BrokerModuleOptions InMemoryBroker KafkaOptions MessageAttributes NatsJetStreamOptions RabbitMqOptions',
+    ),
   },
   '/cls': { values: names('clsPropagator withTransactionEvents'), types: [] },
   '/dashboard': { values: ['EventsDashboardModule'], types: ['EventsDashboardOptions'] },
