@@ -1,0 +1,69 @@
+import type * as KafkaJs from 'kafkajs';
+
+type Protocol = typeof KafkaJs.AssignerProtocol;
+
+/** That of kafkajs's own assigner, since the members of a group must have a name in common. */
+const NAME = 'RoundRobinAssigner';
+const VERSION = 0;
+const COUNT_BYTES = 4;
+
+interface Member {
+  readonly memberId: string;
+  readonly topics: readonly string[];
+  /** How many partitions its topic has, or 0 if it does not say. */
+  readonly partitionCount: number;
+  readonly assignment: KafkaJs.Assignment;
+}
+
+/**
+ * Deals the partitions of each topic to the members that read that topic. kafkajs's own assigner deals only the topic
+ * of the group's leader, and to all members.
+ *
+ * Each member says how many partitions its topic has. So the leader needs no right to the other topics, and a topic
+ * that grows changes what its members say, without which the broker would not rebalance for them.
+ */
+export function assignerByTopic(protocol: Protocol, ownTopic: string): KafkaJs.PartitionAssigner {
+  return ({ cluster }) => {
+    const countPartitions = (topic: string): number => cluster.findTopicPartitionMetadata(topic).length;
+    return {
+      name: NAME,
+      version: VERSION,
+      protocol({ topics }) {
+        const userData = Buffer.alloc(COUNT_BYTES);
+        userData.writeUInt32BE(countPartitions(ownTopic));
+        return {
+          name: NAME,
+          metadata: protocol.MemberMetadata.encode({ version: VERSION, topics, userData }),
+        };
+      },
+      assign(group) {
+        const members = group.members.map((member) => readMember(protocol, member));
+        members.sort((one, other) => one.memberId.localeCompare(other.memberId));
+        for (const topic of new Set(members.flatMap(({ topics }) => topics))) {
+          const readers = members.filter(({ topics }) => topics.includes(topic));
+          const count = Math.max(countPartitions(topic), ...readers.map((reader) => reader.partitionCount));
+          for (let partition = 0; partition < count; partition++)
+            (readers[partition % readers.length]!.assignment[topic] ??= []).push(partition);
+        }
+        return Promise.resolve(members.map((member) => writeAssignment(protocol, member)));
+      },
+    };
+  };
+}
+
+function readMember(protocol: Protocol, { memberId, memberMetadata }: KafkaJs.GroupMember): Member {
+  const { topics, userData } = protocol.MemberMetadata.decode(memberMetadata)!;
+  const partitionCount = userData?.length === COUNT_BYTES ? userData.readUInt32BE() : 0;
+  return { memberId, topics, partitionCount, assignment: Object.create(null) as KafkaJs.Assignment };
+}
+
+function writeAssignment(
+  protocol: Protocol,
+  { memberId, assignment }: Member,
+): KafkaJs.GroupMemberAssignment {
+  const userData = Buffer.alloc(0);
+  return {
+    memberId,
+    memberAssignment: protocol.MemberAssignment.encode({ version: VERSION, assignment, userData }),
+  };
+}
