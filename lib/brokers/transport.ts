@@ -42,7 +42,6 @@ export class Refusal extends Error {}
 export interface Transport {
   /** Names the broker in logs, with no password. */
   readonly label: string;
-  readonly routesByType?: boolean;
   /** Rejects if the client is not installed. */
   load(): Promise<unknown>;
   openSender(session: Session): Promise<Send>;

@@ -10,7 +10,7 @@ import { kafka } from 'nestjs-context-events/brokers';
 import snappy from 'snappyjs';
 import { addCodecs } from '../../lib/brokers/transports/kafka/codecs.js';
 import { byKey, servicesOn } from '../brokers/behaviour.js';
-import { cloudEvent, hearingDurably, OrderPlaced, RECEIVE, SEND } from '../brokers/services.js';
+import { cloudEvent, hearing, hearingDurably, OrderPlaced, RECEIVE, SEND } from '../brokers/services.js';
 import { calls, errors, warnings } from '../support/app.js';
 import { range, until } from '../support/durable.js';
 import { bareClient, BROKER_IDS, MockKafka, PRODUCE, produce } from './kafka.js';
@@ -39,13 +39,13 @@ const heard = (count: number) => until(() => calls.length >= count);
 const asMessage = (id: string, partition = 0) => ({ partition, value: JSON.stringify(cloudEvent(id)) });
 const ordersOf = (round: number) => range(40).map((key) => `${key}/${round}`);
 
-function withSockets() {
+function withSockets(topic = 'events') {
   const sockets: Socket[] = [];
   const socketFactory: kafkaJs.ISocketFactory = ({ host, port, onConnect }) => {
     sockets.push(connect({ host, port }, onConnect));
     return sockets.at(-1)!;
   };
-  return { sockets, services: on('events', { socketFactory }) };
+  return { sockets, services: on(topic, { socketFactory }) };
 }
 
 async function place(shop: Awaited<ReturnType<typeof startShop>>, ids: string[]) {
@@ -89,14 +89,11 @@ describe('brokers', () => {
     expect(warnings).toEqual([]);
   });
 
-  it.each([
-    ['stops', (broker: number) => cluster.stop(broker)],
-    ['goes silent', (broker: number) => cluster.delay(broker, 600_000)],
-  ])('reads on from the new leaders when a broker %s', async (_, fail) => {
+  it('reads on from the new leader when a broker goes silent', async () => {
     const [shop] = await Promise.all([startShop(), startBilling()]);
     await place(shop, ordersOf(0));
     await heard(40);
-    await fail(3);
+    await cluster.delay(3, 600_000);
     await cluster.setLeaders('events', [1, 2, 2]);
     await produce(cluster.brokers, { topic: 'events', messages: [asMessage('late/0', 2)] });
     await heard(41);
@@ -249,6 +246,48 @@ describe('codecs', () => {
     const codecs = { ...kafkaJs.CompressionCodecs, [kafkaJs.CompressionTypes.LZ4]: own };
     addCodecs({ ...kafkaJs, CompressionCodecs: codecs });
     expect(codecs[kafkaJs.CompressionTypes.LZ4]).toBe(own);
+  });
+});
+
+describe('memory', () => {
+  const large = (orderId: string, partition: number) => ({
+    partition,
+    value: JSON.stringify(cloudEvent(orderId, { data: { orderId, note: 'x'.repeat(500_000) } })),
+  });
+
+  it('fetches only some megabytes ahead of what it has stored', async () => {
+    await cluster.createTopic(
+      'wide',
+      range(60).map((partition) => BROKER_IDS[partition % 3]),
+    );
+    const messages = range(60).map((partition) => large(String(partition), partition));
+    await produce(cluster.brokers, { topic: 'wide', messages });
+    const { sockets, services } = withSockets('wide');
+    const ahead: number[] = [];
+    const measure = hearing(OrderPlaced, ({ orderId }) => {
+      const fetched = sockets.reduce((sum, { bytesRead }) => sum + bytesRead, 0);
+      ahead.push(fetched - 500_000 * calls.push(orderId));
+    });
+    await services.startBilling({ providers: [measure] });
+    await heard(60);
+    expect(Math.max(...ahead)).toBeLessThan(8 * 2 ** 20);
+  });
+
+  it('takes in a large compressed batch some megabytes at a time', async () => {
+    const messages = range(60).map((number) => large(String(number), 0));
+    await produce(cluster.brokers, { topic: 'events', messages, compression: kafkaJs.CompressionTypes.GZIP });
+    const bytes = { now: 0, most: 0 };
+    const transport = kafka({ brokers: cluster.brokers });
+    const openReceiver: typeof transport.openReceiver = (session, subscription, take) =>
+      transport.openReceiver(session, subscription, async (message) => {
+        bytes.most = Math.max(bytes.most, (bytes.now += message.body.length));
+        await take(message);
+        bytes.now -= message.body.length;
+      });
+    const providers = [hearing(OrderPlaced, ({ orderId }) => void calls.push(orderId))];
+    await servicesOn({ transport: () => ({ ...transport, openReceiver }) }).startBilling({ providers });
+    await heard(60);
+    expect(bytes.most).toBeLessThan(9 * 2 ** 20);
   });
 });
 

@@ -29,7 +29,6 @@ export function kafka(options: KafkaOptions): Transport {
   const target = { brokers, topic, clientOptions };
   return {
     label: `Kafka at ${brokers.join(', ')}`,
-    routesByType: false,
     load: loadKafkaJs,
     openSender: (session) => openSender(session, target),
     openReceiver: (session, { group }, take) => openReceiver(session, target, group, take),

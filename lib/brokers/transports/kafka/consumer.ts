@@ -1,7 +1,7 @@
 import { clearInterval, setInterval } from 'node:timers';
 import type * as KafkaJs from 'kafkajs';
 import type { Session } from '../../session.js';
-import { IN_FLIGHT, type IncomingMessage, type Take } from '../../transport.js';
+import { IN_FLIGHT, IN_FLIGHT_BYTES, type IncomingMessage, type Take } from '../../transport.js';
 import { readHeaders } from '../clients.js';
 import { assignerByTopic } from './assigner.js';
 import { connect, loadKafkaJs, type Target } from './client.js';
@@ -57,12 +57,10 @@ export async function openReceiver(
 
 /** The client commits the offsets that are resolved, also if this rejects. */
 async function takeBatch(payload: KafkaJs.EachBatchPayload, take: Take): Promise<void> {
-  const { messages } = payload.batch;
   // The client sends none by itself, and the store may be slow. It learns of a rebalance again after the batch.
   const heartbeats = setInterval(() => void payload.heartbeat().catch(() => {}), HEARTBEAT_MS).unref();
   try {
-    for (let start = 0; start < messages.length; start += IN_FLIGHT) {
-      const some = messages.slice(start, start + IN_FLIGHT);
+    for (const some of inHandfuls(payload.batch.messages)) {
       await Promise.all(some.map((message) => take(readMessage(message))));
       payload.resolveOffset(some.at(-1)!.offset);
       await payload.heartbeat();
@@ -70,6 +68,21 @@ async function takeBatch(payload: KafkaJs.EachBatchPayload, take: Take): Promise
   } finally {
     clearInterval(heartbeats);
   }
+}
+
+/** A batch that came compressed may be many times the size of a fetch. */
+function* inHandfuls(messages: readonly KafkaJs.KafkaMessage[]): Generator<KafkaJs.KafkaMessage[]> {
+  let handful: KafkaJs.KafkaMessage[] = [];
+  let bytes = 0;
+  for (const message of messages) {
+    handful.push(message);
+    bytes += message.value?.length ?? 0;
+    if (handful.length < IN_FLIGHT && bytes < IN_FLIGHT_BYTES) continue;
+    yield handful;
+    handful = [];
+    bytes = 0;
+  }
+  if (handful.length > 0) yield handful;
 }
 
 function readMessage({ value, key, headers = {} }: KafkaJs.KafkaMessage): IncomingMessage {
