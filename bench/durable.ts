@@ -177,18 +177,24 @@ const parts: Record<string, () => Promise<void>> = {
   },
   async brokers() {
     const backlog = Number(process.env.BROKER_BACKLOG ?? 100_000);
-    const cases = [
+    const sending = [
       ['the bare client sends', `${backlog}`],
       ['ours sends a backlog', `${backlog}`],
+    ];
+    const receiving = [
+      ['the bare client receives', `${backlog}`],
       ['ours receives a backlog', `${backlog}`],
+      ['ours receives a backlog with keys', `${backlog}`],
       ['from commit to listener', `${Math.ceil(backlog / 4)}`],
     ];
+    const large = [['ours receives messages of 900 KB', `${Math.min(backlog, 300)}`]];
     for (const [title, Broker] of Object.entries({ RabbitMQ: RabbitMq, NATS: NatsServer })) {
       const broker = new Broker();
       try {
         await broker.create();
         process.env.BROKER_URL = broker.url;
-        await compare(`${title}, 256 in flight`, 'brokers.brokers', cases, { rounds: 1 });
+        for (const [part, cases] of Object.entries({ sending, receiving, memory: large }))
+          await compare(`${title}, ${part}`, 'brokers.brokers', cases, { rounds: 1 });
       } finally {
         await broker.destroy();
       }

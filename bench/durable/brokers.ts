@@ -1,5 +1,6 @@
 // The broker's address comes in BROKER_URL. Each run has an exchange or a stream of its own.
 import { randomUUID } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Type } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { ApplicationEventPublisher, EventsModule, OnApplicationEvent } from 'nestjs-context-events';
@@ -13,8 +14,11 @@ import { DurableEventsModule, EventPublications } from 'nestjs-context-events/du
 import { check } from '../harness.js';
 import { type App, type Figures, Order, publishAll, sql, Tally } from './set-up.js';
 
-/** As many as the package has. */
+/** As many as the package has, in each direction. */
+const SENDING = 512;
 const IN_FLIGHT = 256;
+const KEYS = 1000;
+const LARGE_BYTES = 900_000;
 const PUBLISHERS = 64;
 const SEND = 'broker.default.send';
 
@@ -98,6 +102,8 @@ async function inLanes(
 
 interface BareClient {
   send(id: string, body: Buffer): Promise<unknown>;
+  /** Acknowledges each message at once. */
+  receive(hear: (body: Uint8Array) => void): Promise<void>;
   close(): Promise<void>;
 }
 
@@ -114,11 +120,18 @@ async function connectBare(): Promise<BareClient> {
             error ? reject(error) : resolve(),
           );
         }),
+      async receive(hear) {
+        await channel.prefetch(IN_FLIGHT);
+        await channel.consume(`${name}.billing`, (message) => {
+          hear(message!.content);
+          channel.ack(message!);
+        });
+      },
       close: () => connection.close(),
     };
   }
   const nats = await import('@nats-io/transport-node');
-  const connection = await nats.connect({ servers: brokerUrl });
+  const connection = await nats.connect({ servers: brokerUrl, noAsyncTraces: true });
   const client = (await import('@nats-io/jetstream')).jetstream(connection);
   return {
     send(msgID, body) {
@@ -126,12 +139,29 @@ async function connectBare(): Promise<BareClient> {
       headers.set('Content-Type', contentType);
       return client.publish(`${name}.bench.order`, body, { msgID, headers });
     },
+    async receive(hear) {
+      const consumer = await client.consumers.get(name, 'billing');
+      // The consumer allows one pull at a time.
+      void (async () => {
+        for (;;) {
+          for await (const message of await consumer.fetch({ max_messages: IN_FLIGHT })) {
+            hear(message.data);
+            message.ack();
+          }
+        }
+      })().catch(() => {});
+    },
     close: () => connection.close(),
   };
 }
 
 /** The same messages as ours, each confirmed. */
-async function sendBare(size: number, confirmed = new Tally()): Promise<void> {
+async function sendBare(
+  size: number,
+  confirmed = new Tally(),
+  more: (number: number) => object = () => ({}),
+  lanes = SENDING,
+): Promise<void> {
   const client = await connectBare();
   const attributes = {
     specversion: '1.0',
@@ -139,9 +169,12 @@ async function sendBare(size: number, confirmed = new Tally()): Promise<void> {
     type: 'bench.order',
     datacontenttype: 'application/json',
   };
-  await inLanes(IN_FLIGHT, size, async (number) => {
+  await inLanes(lanes, size, async (number) => {
     const id = randomUUID();
-    await client.send(id, Buffer.from(JSON.stringify({ ...attributes, id, data: new Order(number) })));
+    await client.send(
+      id,
+      Buffer.from(JSON.stringify({ ...attributes, id, data: new Order(number), ...more(number) })),
+    );
     confirmed.add();
   });
   await client.close();
@@ -192,6 +225,43 @@ const cases: Record<string, (url: string, size: number) => Promise<Figures>> = {
     await prepareBroker(url);
     await sendBare(size);
     return arrivals(url, size);
+  },
+
+  async 'ours receives a backlog with keys'(url, size) {
+    await prepareBroker(url);
+    await sendBare(size, new Tally(), (number) => ({ partitionkey: `${number % KEYS}` }));
+    return arrivals(url, size);
+  },
+
+  async 'the bare client receives'(url, size) {
+    await prepareBroker(url);
+    await sendBare(size);
+    const heard = new Tally();
+    const client = await connectBare();
+    const decoder = new TextDecoder();
+    const hear = (body: Uint8Array): void => {
+      JSON.parse(decoder.decode(body));
+      heard.add();
+    };
+    const [figures] = await Promise.all([measure(heard, size), client.receive(hear)]);
+    await client.close();
+    return figures;
+  },
+
+  async 'ours receives messages of 900 KB'(url, size) {
+    await prepareBroker(url);
+    const note = 'x'.repeat(LARGE_BYTES);
+    await sendBare(size, new Tally(), (number) => ({ data: { number, note } }), 1);
+    gc!();
+    const before = process.memoryUsage.rss();
+    let most = before;
+    let isDone = false;
+    const watching = (async () => {
+      for (; !isDone; await sleep(10)) most = Math.max(most, process.memoryUsage.rss());
+    })();
+    const figures = await arrivals(url, size).finally(() => (isDone = true));
+    await watching;
+    return { ...figures, 'Resident before, MB': before / 2 ** 20, 'Most resident, MB': most / 2 ** 20 };
   },
 
   /** Both services share this process. */

@@ -17,6 +17,8 @@ import { captureTrace } from './message/trace-context.js';
 import { IN_FLIGHT, type OutgoingMessage, Refusal, type Send } from './transport.js';
 
 const CONFIRM_SECONDS = 30;
+/** So the broker has one batch to confirm while the store records the last and gives the next. */
+const CONCURRENCY = 2 * IN_FLIGHT;
 
 export function isSenderId(listenerId: string): boolean {
   return /^broker\.[\w-]+\.send$/.test(listenerId);
@@ -72,7 +74,7 @@ export class Sender implements EventPlugin {
   private makeListener(): Listener {
     const { events, key, condition } = this.options;
     const send = (event: object, delivery: Delivery): Promise<void> => this.send(event, delivery);
-    const options = { id: this.id, condition, durable: { key, concurrency: IN_FLIGHT } };
+    const options = { id: this.id, condition, durable: { key, concurrency: CONCURRENCY } };
     const listener: Listener = {
       ...functionListener(this.id, events, send as Handler, options),
       // A listener by name gets only the payload, and a message needs the name too.

@@ -1,6 +1,6 @@
 import type { Session } from './session.js';
 
-/** How many messages one instance has under way in each direction. */
+/** How many messages a receiver has in hand at most. */
 export const IN_FLIGHT = 256;
 
 /** A transport asks for no more messages while `take` has this many bytes. */

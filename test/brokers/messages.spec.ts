@@ -352,6 +352,19 @@ describe('what is received', () => {
     expect(calls[0]).toBeInstanceOf(OrderPlaced);
   });
 
+  it('may be of a class that is its own validator', async () => {
+    @DurableEvent('order.checked')
+    class Checked extends OrderDto {}
+    const billing = await startBilling({
+      events: [Checked],
+      parse: (data) => plainToInstance(Checked, data),
+    });
+    transport.deliver(cloudEvent('1', { type: 'order.checked', data: { lines: [{ count: 2 }] } }));
+    expect(await billing.settled()).toEqual([]);
+    expect(calls).toMatchObject([{ lines: [{ count: 2 }] }]);
+    expect(calls[0]).toBeInstanceOf(Checked);
+  });
+
   it('builds no event of a class that is not in receive.events', async () => {
     const billing = await startBilling({ events: [OrderPlaced, 'order.*'] }, [
       hearing(OrderShipped, () => void calls.push('shipped')),

@@ -24,6 +24,10 @@ async function ask<T>(question: (manager: Awaited<ReturnType<typeof jetstreamMan
 describeFaults({
   transport: () => ({ name: 'natsJetStream', options: { servers: nodes.map(({ url }) => url) } }),
   faults: {
+    async 'all nodes are killed, and come back'() {
+      await Promise.all(nodes.map((node) => node.kill()));
+      await Promise.all(nodes.map((node) => node.start()));
+    },
     async "one node of three is killed: the stream's leader, which stays dead"() {
       const { config, cluster } = await ask((manager) => manager.streams.info('events'));
       expect(config.num_replicas).toBe(3);

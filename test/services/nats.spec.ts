@@ -132,7 +132,7 @@ it('hears all of a stream that was made again while it stood by', async () => {
   ];
   await manager.streams.delete(stream);
   await manager.streams.add(streamConfig);
-  await manager.consumers.add(stream, config);
+  await manager.consumers.add(stream, { ...config, ack_wait: 2e9 });
   await send(ids.slice(10));
   relay.rewrite = undefined;
   await until(() => calls.length >= ids.length);

@@ -1,9 +1,9 @@
 import { prototypeOf } from '../../events/event-type.js';
 import { kindOf } from '../../serialization/body-format.js';
 import type { ClassCatalog } from '../../serialization/class-catalog.js';
+import { defineField } from '../../serialization/instances.js';
 import { isObject } from '../../support/check-options.js';
 import { describeError, fieldOf } from '../../support/log.js';
-import { isFields, withFields } from './hints.js';
 
 /** As class-validator reports a field. */
 interface FieldError {
@@ -27,16 +27,22 @@ export function describeRefusal(thrown: unknown): string {
  */
 export function asPlainData(value: unknown, catalog: ClassCatalog): unknown {
   if (Array.isArray(value)) return value.map((item) => asPlainData(item, catalog));
-  if (!isObject(value) || !(isFields(value) || holdsOnlyFields(value, catalog))) return value;
-  const fields = Object.entries(value).map(([key, field]) => [key, asPlainData(field, catalog)] as const);
-  return withFields({}, Object.fromEntries(fields));
+  if (!isObject(value) || kindOf(value) !== 'Object') return value;
+  const storedClass = catalog.classOf(prototypeOf(value));
+  if (storedClass ? storedClass.encode : !holdsOnlyFields(value)) return value;
+  // The event's own class may be the validator's, and stays.
+  const plain = storedClass ? value : {};
+  for (const [key, field] of Object.entries(value)) {
+    const plainField = asPlainData(field, catalog);
+    if (plain !== value || plainField !== field) defineField(plain, key, plainField);
+  }
+  return plain;
 }
 
-function holdsOnlyFields(instance: object, catalog: ClassCatalog): boolean {
-  const prototype = prototypeOf(instance);
-  if (kindOf(instance) !== 'Object' || catalog.classOf(prototype) || 'toJSON' in instance) return false;
+function holdsOnlyFields(value: object): boolean {
+  if ('toJSON' in value) return false;
   // Methods and no fields mean private ones.
-  return Object.keys(instance).length > 0 || Object.getOwnPropertyNames(prototype).length === 1;
+  return Object.keys(value).length > 0 || Object.getOwnPropertyNames(prototypeOf(value)).length === 1;
 }
 
 function findingsOf(found: unknown, parents: readonly string[]): string[] {

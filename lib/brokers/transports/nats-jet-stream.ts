@@ -61,6 +61,8 @@ export function natsJetStream(options: NatsJetStreamOptions): Transport {
     const [nats, jetStream] = await load();
     const connection = await nats.connect({
       pingInterval: PING_MS,
+      // The client would capture a stack for each message.
+      noAsyncTraces: true,
       ...clientOptions,
       servers,
       reconnect: false,

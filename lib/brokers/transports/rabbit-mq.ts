@@ -1,4 +1,3 @@
-import type { Socket } from 'node:net';
 import type { Channel, ChannelModel, ConsumeMessage, Message } from 'amqplib';
 import { aName, anObject, type Rule } from '../../support/check-options.js';
 import { entryOf } from '../../support/maps.js';
@@ -16,7 +15,7 @@ import {
   type Transport,
 } from '../transport.js';
 import { adviseInstalling, oneOrSeveral, readHeaders } from './clients.js';
-import { slowDownWhile } from './slow-socket.js';
+import { joinWrites, slowDownWhile } from './rabbit-mq-socket.js';
 
 /** The options of `rabbitMq`. */
 export interface RabbitMqOptions {
@@ -72,6 +71,7 @@ export function rabbitMq(options: RabbitMqOptions): Transport {
     const connection = await connectToAny(urls, settings);
     connection.on('error', session.end).on('close', session.end);
     session.onClose(() => connection.close());
+    joinWrites(connection);
     await declare(
       connection,
       (channel) => channel.checkExchange(exchange),
@@ -202,8 +202,7 @@ async function openReceiver(
   session.onClose(() => channel.close());
   // RabbitMQ's prefetch counts only messages, so their bytes are held back on the socket.
   let bytes = 0;
-  const { stream } = connection.connection as unknown as { stream: Socket };
-  slowDownWhile(stream, () => bytes >= IN_FLIGHT_BYTES && !session.signal.aborted);
+  slowDownWhile(connection, () => bytes >= IN_FLIGHT_BYTES && !session.signal.aborted);
   await channel.prefetch(IN_FLIGHT);
   await channel.consume(queue, (message: ConsumeMessage | null) => {
     if (!message) return session.end(new Error(`The queue "${queue}" was deleted, or its node has gone`));
