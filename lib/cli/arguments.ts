@@ -1,21 +1,23 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
-import { anId, STATES, STATES_FOR } from '../durable/admin/admin-input.js';
+import { WrongFieldError } from '../durable/admin/admin-errors.js';
+import { type Action, type PageQuery, readQuery, readSelection } from '../durable/admin/admin-input.js';
 import { checkDurableOptions, type DurableEventsModuleOptions } from '../durable/durable-module-options.js';
-import type { EventFilter, EventState } from '../durable/stored-events.js';
+import type { EventFilter } from '../durable/stored-events.js';
 import { describeError } from '../support/log.js';
-import { FILTER_FLAGS, filterOf } from './filter-flags.js';
+import { FILTER_FLAGS, filterOf, usageErrorFor } from './filter-flags.js';
 import { type Flags, OPTIONS, UsageError } from './flags.js';
 
 interface Syntax {
   readonly flags: readonly (keyof Flags)[];
   /** What follows the command. A filter may stand in place of ids. */
   readonly takes?: 'one id' | 'one listener' | 'ids' | 'failed ids';
-  /** The values of --state, if not all. */
-  readonly states?: readonly EventState[];
+  /** What it does to the deliveries that it chooses. */
+  readonly action?: Action;
 }
 
+const DEFAULT_LIMIT = 20;
 const SHARED_FLAGS = ['database-url', 'data-dir', 'schema', 'json'];
 const SYNTAX = {
   status: { flags: [] },
@@ -24,8 +26,8 @@ const SYNTAX = {
   show: { flags: [], takes: 'one id' },
   failed: { flags: ['listener', 'limit', 'after'] },
   history: { flags: ['listener', 'event', 'key', 'limit', 'after'] },
-  'run-now': { flags: FILTER_FLAGS, takes: 'ids', states: STATES_FOR.runNow },
-  cancel: { flags: [...FILTER_FLAGS, 'yes'], takes: 'ids', states: STATES_FOR.cancel },
+  'run-now': { flags: FILTER_FLAGS, takes: 'ids', action: 'runNow' },
+  cancel: { flags: [...FILTER_FLAGS, 'yes'], takes: 'ids', action: 'cancel' },
   pause: { flags: ['listener'], takes: 'one listener' },
   resume: { flags: ['listener'], takes: 'one listener' },
   retire: { flags: ['listener', 'yes'], takes: 'one listener' },
@@ -40,6 +42,7 @@ export interface Invocation {
   /** Each once. */
   readonly ids: readonly string[];
   readonly filter: EventFilter;
+  readonly page: PageQuery & { readonly limit: number };
   readonly flags: Flags;
   readonly store: DurableEventsModuleOptions;
 }
@@ -59,20 +62,20 @@ export function parseInvocation(args: string[], environment: NodeJS.ProcessEnv):
   const command = name as Invocation['command'];
   const syntax: Syntax = SYNTAX[command];
   checkFlags(command, syntax, flags);
-  if (syntax.flags.includes('key'))
-    checkNoRepeats(tokens.flatMap((token) => (token.kind === 'option' ? token.name : [])));
+  checkNoRepeats(
+    tokens.flatMap((token) => (token.kind === 'option' && token.value !== undefined ? token.name : [])),
+  );
   checkWords(command, syntax, words, flags);
   const namesListener = syntax.takes === 'one listener';
-  const ids = namesListener ? [] : words;
-  checkIds(flags.after ? [...ids, flags.after] : ids);
   if (namesListener) flags.listener ??= words[0];
-  return {
-    command,
-    ids: [...new Set(ids.map((id) => id.toLowerCase()))],
-    filter: filterOf(flags, syntax.states ?? STATES),
-    flags,
-    store: storeOf(command, flags, environment),
+  const ids = namesListener ? [] : [...new Set(words.map((id) => id.toLowerCase()))];
+  const choice = {
+    ids,
+    filter: filterOf(flags),
+    page: { limit: Number(flags.limit ?? DEFAULT_LIMIT), after: flags.after },
   };
+  checkChoice(syntax, choice);
+  return { command, ...choice, flags, store: storeOf(command, flags, environment) };
 }
 
 function checkFlags(command: string, syntax: Syntax, flags: Flags): void {
@@ -82,15 +85,12 @@ function checkFlags(command: string, syntax: Syntax, flags: Flags): void {
     if (value === '') throw new UsageError(`--${flag} is empty, as from a variable that is not set.`);
   }
   if (flags.pending && !flags.listener) throw new UsageError('--pending needs --listener.');
-  if (flags.limit && !/^([1-9]\d{0,3}|10000)$/.test(flags.limit)) {
-    throw new UsageError('--limit must be a whole number from 1 to 10000.');
-  }
 }
 
 // The last would win, and the others would look as if they had been obeyed.
 function checkNoRepeats(given: readonly string[]): void {
-  const repeated = FILTER_FLAGS.find((flag) => given.indexOf(flag) !== given.lastIndexOf(flag));
-  if (repeated) throw new UsageError(`A filter takes --${repeated} once. Run the command for each value.`);
+  const repeated = given.find((flag, index) => given.indexOf(flag) !== index);
+  if (repeated) throw new UsageError(`A command takes --${repeated} once. Run it for each value.`);
 }
 
 function checkWords(command: string, { takes }: Syntax, words: readonly string[], flags: Flags): void {
@@ -112,9 +112,17 @@ function checkWords(command: string, { takes }: Syntax, words: readonly string[]
   }
 }
 
-function checkIds(ids: readonly string[]): void {
-  if (ids.every(anId.test)) return;
-  throw new UsageError('An id is the UUID that "list" and "failed" show. For a listener, use --listener.');
+// `EventAdmin` makes the same checks, but only once the store is open.
+function checkChoice(
+  { action }: Syntax,
+  { ids, filter, page }: Pick<Invocation, 'ids' | 'filter' | 'page'>,
+): void {
+  try {
+    if (action) readSelection(action, ids.length > 0 ? ids : filter);
+    else readQuery('list()', { ...filter, ...page, id: ids });
+  } catch (error) {
+    throw error instanceof WrongFieldError ? usageErrorFor(error) : error;
+  }
 }
 
 function storeOf(

@@ -1,10 +1,10 @@
-import type { EventSelection } from '../durable/admin/admin-input.js';
+import type { SearchFilter } from '../durable/admin/admin-input.js';
 import type { EventAdmin } from '../durable/admin/event-admin.js';
 import { totalOf } from '../durable/admin/totals.js';
-import type { Selection } from '../durable/event-publications.js';
 import type { Invocation } from './arguments.js';
 import type { Answer, Command } from './command.js';
 import { confirm } from './confirm.js';
+import { deleteIfAgreed, type Deletion } from './deletion.js';
 import { countOf, fittedName } from './layout.js';
 
 /** How to tell what a command did, and why it left some of the ids that it was given. */
@@ -22,12 +22,12 @@ export const changingCommands = {
 
   async cancel(admin, invocation) {
     const selection = selectionOf(invocation);
-    if (invocation.flags.yes) return changed('cancelled', await admin.cancel(selection), invocation);
-    const agreed = await admin.preview('cancel', selection);
-    if (agreed.count === 0) return changed('cancelled', 0, invocation);
-    if (!(await confirm(`Delete ${countOf(agreed.count, 'delivery')} for good?`)))
-      return declined({ cancelled: 0 });
-    return changed('cancelled', await admin.cancel(selection, agreed), invocation);
+    const deleted = await deleteIfAgreed(admin, invocation, {
+      selection,
+      ask: (count) => `Delete ${countOf(count, 'delivery')} for good?`,
+      remove: (questionId) => admin.cancel(selection, questionId),
+    });
+    return deleted === undefined ? declined({ cancelled: 0 }) : changed('cancelled', deleted, invocation);
   },
 
   async pause(admin, { filter }) {
@@ -44,29 +44,33 @@ export const changingCommands = {
   },
 
   async resubmit(admin, invocation) {
-    return changed('resubmitted', await admin.resubmit(failedSelectionOf(invocation)), invocation);
+    const count = await admin.runNow({ ...selectionOf(invocation), state: 'failed' });
+    return changed('resubmitted', count, invocation);
   },
 
   async discard(admin, invocation) {
-    const { yes, pending, listener: listenerId } = invocation.flags;
-    const isAsked = !yes && !pending && listenerId !== undefined;
-    const failed = { listenerId, state: 'failed' } as const;
-    const agreed = isAsked ? await admin.preview('cancel', failed) : undefined;
-    if (!yes && !(await confirm(await discardQuestion(admin, invocation, agreed?.count))))
-      return declined({ discarded: 0 });
-    if (agreed) return changed('discarded', await admin.cancel(failed, agreed), invocation);
-    const selection = pending ? { listenerId: listenerId!, pending } : failedSelectionOf(invocation);
-    return changed('discarded', await admin.discard(selection), invocation);
+    const { pending, listener } = invocation.flags;
+    const deletion = pending ? await ofAllPending(admin, listener!) : ofFailed(admin, invocation);
+    const deleted = await deleteIfAgreed(admin, invocation, deletion);
+    return deleted === undefined ? declined({ discarded: 0 }) : changed('discarded', deleted, invocation);
   },
 
-  async retire(admin, { filter, flags }) {
-    const listenerId = filter.listenerId!;
+  async retire(admin, invocation) {
+    const listenerId = invocation.filter.listenerId!;
     const name = fittedName(listenerId);
-    const question = `Retire ${name}, and delete its ${countOf(await admin.count({ listenerId }), 'delivery')} for good?`;
-    if (!flags.yes && !(await confirm(question))) return declined({ deleted: 0 });
-    const deleted = await admin.retire(listenerId);
+    const deleted = await deleteIfAgreed(admin, invocation, {
+      selection: { listenerId },
+      endsSubscription: true,
+      ask: (count) => `Retire ${name}, and delete its ${countOf(count, 'delivery')} for good?`,
+      remove: (questionId) => admin.retire(listenerId, questionId),
+    });
+    if (deleted === undefined) return declined({ deleted: 0 });
+    const isLeft = (await admin.listeners()).some((each) => each.listenerId === listenerId);
+    const note = isLeft
+      ? ' It has deliveries that were not counted. To delete those too, retire it again.'
+      : '';
     return {
-      text: `Retired ${name}, and deleted ${countOf(deleted, 'delivery')}.`,
+      text: `Retired ${name}, and deleted ${countOf(deleted, 'delivery')}.${note}`,
       json: { listenerId, deleted },
     };
   },
@@ -88,12 +92,30 @@ export const changingCommands = {
   },
 } satisfies Record<string, Command>;
 
-function selectionOf({ ids, filter }: Invocation): EventSelection {
-  return ids.length > 0 ? ids : filter;
+function selectionOf({ ids, filter }: Invocation): SearchFilter {
+  return ids.length > 0 ? { id: ids } : filter;
 }
 
-function failedSelectionOf({ ids, filter: { listenerId } }: Invocation): Selection {
-  return listenerId === undefined ? ids : { listenerId };
+function ofFailed(admin: EventAdmin, invocation: Invocation): Deletion {
+  const selection = { ...selectionOf(invocation), state: 'failed' } as const;
+  const whose = selection.listenerId === undefined ? '' : ` of ${fittedName(selection.listenerId)}`;
+  return {
+    selection,
+    ask: (count) => `Delete ${countOf(count, 'failed delivery')}${whose} for good?`,
+    remove: (questionId) => admin.cancel(selection, questionId),
+  };
+}
+
+async function ofAllPending(admin: EventAdmin, listenerId: string): Promise<Deletion> {
+  const { length: instances } = await admin.instances(listenerId);
+  const warning = instances > 0 ? `This listener is live on ${countOf(instances, 'instance')}. ` : '';
+  return {
+    selection: { listenerId },
+    endsSubscription: true,
+    ask: (count) =>
+      `${warning}Delete ${countOf(count, 'failed or waiting delivery')} of ${fittedName(listenerId)} for good?`,
+    remove: (questionId) => admin.discardPending(listenerId, questionId),
+  };
 }
 
 function changed(result: keyof typeof RESULTS, count: number, { ids }: Invocation): Answer {
@@ -109,18 +131,4 @@ function changed(result: keyof typeof RESULTS, count: number, { ids }: Invocatio
 
 function declined(json: object): Answer {
   return { text: 'Nothing was deleted.', json, hasFailed: true };
-}
-
-async function discardQuestion(
-  admin: EventAdmin,
-  { ids, filter }: Invocation,
-  agreed: number | undefined,
-): Promise<string> {
-  if (filter.listenerId === undefined) return `Delete ${countOf(ids.length, 'failed delivery')} for good?`;
-  const name = fittedName(filter.listenerId);
-  if (agreed !== undefined) return `Delete ${countOf(agreed, 'failed delivery')} of ${name} for good?`;
-  const status = (await admin.status()).find(({ listenerId }) => listenerId === filter.listenerId);
-  const { failed = 0, pending = 0, instances = 0 } = status ?? {};
-  const warning = instances > 0 ? `This listener is live on ${countOf(instances, 'instance')}. ` : '';
-  return `${warning}Delete ${failed} failed and ${countOf(pending, 'waiting delivery')} of ${name} for good?`;
 }

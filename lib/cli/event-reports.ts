@@ -40,6 +40,7 @@ export function eventDetails(details: EventDetails): string {
     details;
   return card(id, [
     ['Listener', [listenerId]],
+    ['Instance', details.instance ? [details.instance] : []],
     ['Name', [eventName]],
     ['State', [attempts > 0 ? `${state}, ${countOf(attempts, 'attempt')}` : state]],
     ['Behind', blockedBy ? [blockedBy] : []],

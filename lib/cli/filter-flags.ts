@@ -1,25 +1,33 @@
-import { filterRules } from '../durable/admin/admin-input.js';
+import type { WrongFieldError } from '../durable/admin/admin-errors.js';
 import type { EventFilter, EventState } from '../durable/stored-events.js';
+import { withoutUndefined } from '../support/check-options.js';
 import { type Flags, UsageError } from './flags.js';
 
 export const FILTER_FLAGS = ['listener', 'event', 'key', 'state', 'error', 'older-than'] as const;
 
 const SECONDS_IN: Readonly<Record<string, number>> = { '': 1, s: 1, m: 60, h: 3600, d: 86_400 };
 
-/** It checks by the rules of `EventAdmin`, so that a mistake is told by its flag and before the store is opened. */
-export function filterOf(flags: Flags, states: readonly EventState[]): EventFilter {
+/** For the fields that are typed in another way than a program gives them. */
+const ADVICE: Readonly<Record<string, string>> = {
+  id: 'An id is the UUID that "list" and "failed" show. For a listener, use --listener.',
+  error: '--error must be a fingerprint, which the command "errors" shows.',
+  olderThanSeconds: '--older-than must be a number of seconds, or an age such as 10m, 2h or 7d.',
+};
+
+/** It has only the parts that were given, and is not checked yet. */
+export function filterOf(flags: Flags): EventFilter {
   const { listener: listenerId, event: eventName, key, error, 'older-than': age } = flags;
-  const state = states.find((each) => each === flags.state);
-  if (flags.state && !state) throw new UsageError(`--state must be one of ${states.join(', ')}.`);
-  if (error && !filterRules.error.test(error)) {
-    throw new UsageError('--error must be a fingerprint, which the command "errors" shows.');
-  }
-  return { listenerId, eventName, key, state, error, olderThanSeconds: age ? secondsOf(age) : undefined };
+  const olderThanSeconds = age === undefined ? undefined : secondsOf(age);
+  const state = flags.state as EventState | undefined;
+  return withoutUndefined({ listenerId, eventName, key, state, error, olderThanSeconds });
+}
+
+/** Tells the mistake by its flag. The value is left out, since it may hold a password. */
+export function usageErrorFor({ field, expected }: WrongFieldError): UsageError {
+  return new UsageError(ADVICE[field] ?? `--${field} must be ${expected}.`);
 }
 
 function secondsOf(age: string): number {
   const [, amount, unit = ''] = /^(\d+(?:\.\d+)?)([smhd]?)$/.exec(age) ?? [];
-  const seconds = Number(amount) * SECONDS_IN[unit]!;
-  if (filterRules.olderThanSeconds.test(seconds)) return seconds;
-  throw new UsageError('--older-than must be a number of seconds, or an age such as 10m, 2h or 7d.');
+  return Number(amount) * SECONDS_IN[unit]!;
 }

@@ -1,11 +1,9 @@
+import { asFailed } from '../durable/admin/as-failed.js';
 import { totalOf } from '../durable/admin/totals.js';
 import { toPlainData } from '../serialization/plain-data.js';
-import type { Invocation } from './arguments.js';
 import type { Command } from './command.js';
 import { errorGroupList, eventDetails, eventTable, failureList, historyTable } from './event-reports.js';
 import { statusReport } from './status-report.js';
-
-const DEFAULT_LIMIT = 20;
 
 export const readingCommands = {
   async status(admin) {
@@ -18,38 +16,30 @@ export const readingCommands = {
     return { text: errorGroupList(groups), json: groups };
   },
 
-  async list(admin, invocation) {
-    const page = pageOf(invocation);
-    const events = await admin.list({ ...invocation.filter, ...page });
+  async list(admin, { filter, page }) {
+    const events = await admin.list({ ...filter, ...page });
     return { text: eventTable(events, page.limit), json: events };
   },
 
   async show(admin, { ids: [id] }) {
-    const delivery = await admin.get(id!);
-    if (!delivery)
-      throw new Error(`The store has no delivery ${id}. It may have been delivered or cancelled.`);
-    const details = withPlainEvent(delivery);
-    return { text: eventDetails(details), json: details };
+    const copies = (await admin.details({ id })).map(withPlainEvent);
+    const [first, ...otherCopies] = copies;
+    if (!first) throw new Error(`The store has no delivery ${id}. It may have been delivered or cancelled.`);
+    const json = otherCopies.length > 0 ? { ...first, otherCopies } : first;
+    return { text: copies.map(eventDetails).join('\n\n'), json };
   },
 
-  async failed(admin, invocation) {
-    const page = pageOf(invocation);
-    const deliveries = await admin.failed({ listenerId: invocation.filter.listenerId, ...page });
-    const failures = deliveries.map(withPlainEvent);
+  async failed(admin, { filter, page }) {
+    const deliveries = await admin.details({ ...filter, ...page, state: 'failed' });
+    const failures = deliveries.map(withPlainEvent).map(asFailed);
     return { text: failureList(failures, page.limit), json: failures };
   },
 
-  async history(admin, invocation) {
-    const { listenerId, eventName, key } = invocation.filter;
-    const page = pageOf(invocation);
-    const kept = await admin.history({ listenerId, eventName, key, ...page });
+  async history(admin, { filter, page }) {
+    const kept = await admin.history({ ...filter, ...page });
     return { text: historyTable(kept, page.limit), json: kept };
   },
 } satisfies Record<string, Command>;
-
-function pageOf({ flags }: Invocation): { limit: number; after?: string } {
-  return { limit: Number(flags.limit ?? DEFAULT_LIMIT), after: flags.after };
-}
 
 function withPlainEvent<Stored extends { data: unknown }>({
   data,

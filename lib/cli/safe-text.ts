@@ -1,13 +1,14 @@
+import { hidePasswords } from '../support/hide-passwords.js';
+
 // Ids, errors and events are users' text. It must not move the cursor, change colours or turn the line round.
 const ACTS_ON_TERMINAL = /[\p{Cc}\p{Cf}\p{Cs}\p{Zl}\p{Zp}]/gu;
-const PASSWORD_IN_URL = /(:\/\/[^\s:/@"]*:)[^\s"]*@/g;
-const PASSWORD_PARAMETER = /([?&]password=)[^\s&"\\]*/gi;
 const LONGEST_PASSWORD = 10_000;
 
 /** One line with no control character, and no password in a URL. The escapes are those of JSON, so JSON stays JSON. */
 export function safeLine(text: string): string {
-  const hidden = text.replace(PASSWORD_IN_URL, '$1***@').replace(PASSWORD_PARAMETER, '$1***');
-  return hidden.replace(ACTS_ON_TERMINAL, (character) => character.split('').map(escapeUnit).join(''));
+  return hidePasswords(text).replace(ACTS_ON_TERMINAL, (character) =>
+    character.split('').map(escapeUnit).join(''),
+  );
 }
 
 /** The same for text whose line breaks are ours. */

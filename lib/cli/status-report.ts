@@ -1,5 +1,5 @@
 import type { ListenerStatus } from '../durable/store/delivery-admin.js';
-import { age, type Column, fittedName, number, table } from './layout.js';
+import { age, type Column, countOf, fittedName, number, table } from './layout.js';
 import { fitted } from './safe-text.js';
 
 const OBSTACLE_WIDTH = 500;
@@ -40,11 +40,14 @@ function notesOn({
   globalConcurrency,
   rateLimit,
   obstacle,
+  postponed,
 }: ListenerStatus): string[] {
   const name = fittedName(listenerId);
   const notes: string[] = [];
   if (paused) notes.push(`${name} is paused. The command "resume" lets it go on.`);
   if (obstacle) notes.push(`${name} is held up: ${fitted(obstacle, OBSTACLE_WIDTH)}`);
+  if (postponed > 0)
+    notes.push(`${name} is held back: it has put off ${countOf(postponed, 'delivery')} with RetryLater.`);
   if (instances === 0) notes.push(`Nobody works ${name}: no running instance has it.`);
   else if (workers === 0)
     notes.push(`Nobody works ${name}: each instance that has it leaves it out of "workers".`);

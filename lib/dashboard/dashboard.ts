@@ -1,4 +1,9 @@
-import { AdminInputError, UnknownListenerError } from '../durable/admin/admin-errors.js';
+import {
+  AdminInputError,
+  UnknownDeliveriesError,
+  UnknownListenerError,
+  WrongFieldError,
+} from '../durable/admin/admin-errors.js';
 import type { EventAdmin } from '../durable/admin/event-admin.js';
 import type { ApplicationEventMulticaster } from '../multicaster/application-event-multicaster.js';
 import { logError, logInfo } from '../support/log.js';
@@ -8,7 +13,7 @@ import { SCRIPT } from './assets/script.js';
 import { STYLE } from './assets/style.js';
 import { ERROR_PREFIX, type EventsDashboardOptions } from './dashboard-options.js';
 import { type Answer, content, redirect, Refusal } from './http/answer.js';
-import { Query } from './http/query.js';
+import { Query, wrongValue } from './http/query.js';
 import { type HttpRequest, isFromAnotherSite, lastSegmentOf, nameIn, searchOf } from './http/request.js';
 import { cookieFor, describeOutcome, NO_OUTCOME, outcomeIn } from './outcome.js';
 import { deliveriesPage } from './pages/deliveries-page.js';
@@ -19,7 +24,7 @@ import { listenerPage } from './pages/listener-page.js';
 import { listenersPage } from './pages/listeners-page.js';
 import { mapPage } from './pages/map-page.js';
 import { refusalPage, storeDownPage } from './pages/problem-pages.js';
-import { cancelPage, runNowPage } from './pages/question-pages.js';
+import { cancelPage, runNowPage, skipPage } from './pages/question-pages.js';
 import { type Page, renderPage } from './view/layout.js';
 import type { Visit } from './visit.js';
 
@@ -33,6 +38,7 @@ const PAGES = new Map<string, (visit: Visit) => Promise<Page>>([
   ['map', mapPage],
   ['cancel', cancelPage],
   ['run-now', runNowPage],
+  ['skip', skipPage],
 ]);
 
 const ASSETS = new Map([
@@ -104,7 +110,8 @@ export class Dashboard {
       const refusal = refusalFor(error);
       if (refusal) return answerWith(refusalPage(refusal), visit);
       logError(`${ERROR_PREFIX}: the store gave no answer for "${nameIn(request)}"`, error);
-      return answerWith(storeDownPage(error, request.method === 'POST'), visit);
+      const address = request.method === 'POST' ? undefined : nameIn(request) + searchOf(request);
+      return answerWith(storeDownPage(error, address), visit);
     }
   }
 
@@ -119,6 +126,8 @@ export class Dashboard {
 
 function refusalFor(error: unknown): Refusal | undefined {
   if (error instanceof Refusal) return error;
+  if (error instanceof WrongFieldError) return wrongValue(error.field, error.value, error.expected);
+  if (error instanceof UnknownDeliveriesError) return new Refusal(409, error.message);
   if (error instanceof AdminInputError) return new Refusal(400, error.message);
   if (error instanceof UnknownListenerError)
     return new Refusal(404, `There is no listener "${error.listenerId}".`);

@@ -4,7 +4,7 @@ import { counted, cut } from './view/format.js';
 /** What an action did. It reaches the next page in a cookie, since an address is reloaded and shared. */
 export type Outcome =
   | { readonly did: 'run-now' | 'cancel'; readonly count: number }
-  | { readonly did: 'pause' | 'resume'; readonly subject: string };
+  | { readonly did: 'pause' | 'resume' | 'skip'; readonly subject: string };
 
 const COOKIE = 'events-dashboard-outcome';
 // With no Path it belongs to the folder of the pages, as the browser knows it behind any proxy.
@@ -22,7 +22,7 @@ export function outcomeIn(request: HttpRequest): Outcome | undefined {
   // The refresh of another tab must not use it up.
   if (isRefresh(request)) return undefined;
   const { did, detail = '' } = Object.fromEntries(new URLSearchParams(cookieIn(request, COOKIE)));
-  if (did === 'pause' || did === 'resume') return { did, subject: detail };
+  if (did === 'pause' || did === 'resume' || did === 'skip') return { did, subject: detail };
   if (did === 'run-now' || did === 'cancel') return { did, count: Number(detail) };
   return undefined;
 }
@@ -33,8 +33,12 @@ export function describeOutcome(outcome: Outcome): string {
       return `Paused ${cut(outcome.subject)} on all instances. Its deliveries are still stored.`;
     case 'resume':
       return `Resumed ${cut(outcome.subject)}.`;
+    case 'skip':
+      if (outcome.subject === '') return 'Skipped nothing: the tick has begun, or is gone.';
+      return `Skipped the tick of ${cut(outcome.subject)}.`;
     case 'cancel':
-      if (outcome.count === 0) return 'Cancelled nothing: the deliveries are active, or gone.';
+      if (outcome.count === 0)
+        return 'Cancelled nothing: the deliveries are active or gone, or no longer match.';
       return `Cancelled ${counted(outcome.count, 'delivery')}.`;
     case 'run-now':
       if (outcome.count === 0)

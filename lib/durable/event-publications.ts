@@ -12,13 +12,12 @@ export interface Counts {
   readonly failed: number;
   /** The lag: how long the oldest pending delivery has waited, since its publish or the end of its delay. 0 for none. */
   readonly oldestPendingSeconds: number;
-  // Always given. They are optional so that a stand-in need not have them.
   /** The part of `pending` that has failed, and will be tried again. */
-  readonly retrying?: number;
+  readonly retrying: number;
   /** The part of `pending` whose time has not come: delayed, debounced or postponed. */
-  readonly delayed?: number;
+  readonly delayed: number;
   /** The part of `pending` that waits behind another delivery of its key. */
-  readonly blocked?: number;
+  readonly blocked: number;
 }
 
 /** The counts of the whole store, and of each listener. */
@@ -27,7 +26,7 @@ export interface PublicationCounts extends Counts {
     readonly listenerId: string;
     /** False if this instance has no listener with the id. */
     readonly registered: boolean;
-    readonly paused?: boolean;
+    readonly paused: boolean;
   })[];
 }
 
@@ -74,7 +73,7 @@ export abstract class EventPublications {
   /** Counted now. */
   abstract counts(): Promise<PublicationCounts>;
 
-  /** The deliveries that are out of retries, oldest first. */
+  /** The deliveries that are out of retries, oldest first. An unknown listener has none. */
   abstract failed(query?: FailedQuery): Promise<FailedPublication[]>;
 
   /** Gives failed deliveries one more attempt, under the same id. Resolves with how many there were. */
@@ -97,65 +96,44 @@ export abstract class EventPublications {
    * if (!(await publications.markHandled(delivery))) return;
    * ```
    */
-  markHandled(_delivery: Delivery): Promise<boolean> {
-    return missing(this, 'markHandled');
-  }
+  abstract markHandled(delivery: Delivery): Promise<boolean>;
 
   /** A page of deliveries, oldest first and with no payloads. */
-  list(_query?: EventQuery): Promise<EventSummary[]> {
-    return missing(this, 'list');
-  }
+  abstract list(query?: EventQuery): Promise<EventSummary[]>;
 
   /** One delivery with its errors. Nothing if it has been delivered or cancelled. */
-  get(_id: string): Promise<EventDetails | undefined> {
-    return missing(this, 'get');
-  }
+  abstract get(id: string): Promise<EventDetails | undefined>;
 
   /** Retrying and failed deliveries by their latest error, largest group first. */
-  errorGroups(_filter?: EventFilter): Promise<ErrorGroup[]> {
-    return missing(this, 'errorGroups');
-  }
+  abstract errorGroups(filter?: EventFilter): Promise<ErrorGroup[]>;
 
-  /** Makes delayed and retrying deliveries due at once, and gives failed ones another attempt. Resolves with the count. */
-  runNow(_selection: string | readonly string[] | EventFilter): Promise<number> {
-    return missing(this, 'runNow');
-  }
+  /**
+   * Makes delayed and retrying deliveries due at once, and gives failed ones another attempt. Resolves with the count.
+   * A field that is `undefined` is refused.
+   */
+  abstract runNow(selection: string | readonly string[] | EventFilter): Promise<number>;
 
-  /** Deletes deliveries that are not active, which frees their keys. Resolves with the count. An empty filter is refused. */
-  cancel(_selection: string | readonly string[] | EventFilter): Promise<number> {
-    return missing(this, 'cancel');
-  }
+  /**
+   * Deletes deliveries that are not active, which frees their keys. Resolves with the count. An empty filter is refused,
+   * and so is a field that is `undefined`.
+   */
+  abstract cancel(selection: string | readonly string[] | EventFilter): Promise<number>;
 
   /** Stops a listener on all instances and across restarts. Attempts in hand finish, and events are still stored. */
-  pause(_listenerId: string): Promise<void> {
-    return missing(this, 'pause');
-  }
+  abstract pause(listenerId: string): Promise<void>;
 
   /** Lets a paused listener go on. */
-  resume(_listenerId: string): Promise<void> {
-    return missing(this, 'resume');
-  }
+  abstract resume(listenerId: string): Promise<void>;
 
   /**
    * For a listener that is gone from the code: ends its subscription and its schedule, deletes its deliveries, and
-   * resolves with their count. It rejects if a running instance has the listener.
+   * resolves with their count. It rejects, and changes nothing, if a running instance has the listener.
    */
-  retire(_listenerId: string): Promise<number> {
-    return missing(this, 'retire');
-  }
+  abstract retire(listenerId: string): Promise<number>;
 
   /** A page of the finished deliveries that `keepSeconds` keeps, the last published first. */
-  history(_query?: HistoryQuery): Promise<KeptDelivery[]> {
-    return missing(this, 'history');
-  }
+  abstract history(query?: HistoryQuery): Promise<KeptDelivery[]>;
 
   /** The attempts of each minute, oldest first. Those of other instances may be up to 15 seconds behind. */
-  activity(_query?: ActivityQuery): Promise<ActivityMinute[]> {
-    return missing(this, 'activity');
-  }
-}
-
-// These methods are not abstract, so that a stand-in which extends the class need not have them.
-function missing(standIn: EventPublications, method: string): Promise<never> {
-  return Promise.reject(new Error(`${standIn.constructor.name} has no ${method}(). Add that method.`));
+  abstract activity(query?: ActivityQuery): Promise<ActivityMinute[]>;
 }

@@ -28,6 +28,8 @@ export interface EventSummary {
   /** The `id` of the listener's `Delivery`. */
   readonly id: string;
   readonly listenerId: string;
+  /** The instance that this copy is for, if the listener has `everyInstance`. The copies share their `id`. */
+  readonly instance?: string;
   readonly eventName: string;
   readonly state: EventState;
   /** How many have begun. */

@@ -167,7 +167,7 @@ it('names the event that holds a key, cuts long text, and says how many it would
   );
   for (const content of [long, 'second', 'third']) await publish(new Parcel(content));
   await until(
-    async () => (await publications.counts().then(({ failed, blocked }) => failed + blocked!)) === 3,
+    async () => (await publications.counts().then(({ failed, blocked }) => failed + blocked)) === 3,
   );
   const [{ id }] = await publications.failed();
   const outputs = [await cli(['list']), await cli(['show', id]), await cli(['errors'])].map(({ out }) => out);
@@ -215,6 +215,9 @@ it('shows debounced and postponed events as delayed and with no error, and runs 
     dueAt: postponed.dueAt!.toISOString(),
     event: { content: 0 },
   });
+  expect((await cli(['status'])).out).toContain(
+    'partner is held back: it has put off 1 delivery with RetryLater.',
+  );
   isLimited = false;
   expect(await json('run-now', '--state', 'delayed')).toEqual({ due: 2 });
   await drained();
@@ -269,7 +272,7 @@ it('finds, runs and cancels deliveries by their key, and shows those that are ke
   expect((await cli(['history', '--key', 'paid'])).out).toContain('No such kept deliveries.');
   for (const [args, message] of [
     [['cancel', '--listener', 'reminder', '--key', '', '--yes'], '--key is empty'],
-    [['cancel', '--key', 'paid', '--key', 'trying', '--yes'], 'A filter takes --key once.'],
+    [['cancel', '--key', 'paid', '--key', 'trying', '--yes'], 'A command takes --key once.'],
     [['history', '--state', 'failed'], 'history does not take --state.'],
     [['retire'], 'Give retire the id of one listener.'],
   ] as const) {
@@ -406,11 +409,68 @@ it('says what is wrong with a command before it opens the store', () => {
     [['list', '--older-than', 'a week'], '--older-than must be a number of seconds'],
     [['show'], 'the id of one delivery'],
     [['pause', 'a', 'b'], 'the id of one listener'],
+    ...['pause', 'resume', 'retire', 'discard', 'resubmit', 'failed'].map(
+      (command) => [[command, '--listener', 'a', '--listener', 'b'], 'takes --listener once'] as const,
+    ),
+    [['empty', '--schema', 'copy', '--schema', 'live'], 'takes --schema once'],
+    [['list', '--limit', 'all'], '--limit must be a whole number from 1 to 10000'],
+    [['list', '--after', '7'], '--after must be the id of a delivery'],
   ] as const) {
     const parse = () => parseInvocation([...args], { DATABASE_URL: server.url });
     expect(parse).toThrow(UsageError);
     expect(parse).toThrow(message);
   }
+});
+
+it('hides the password of a URL, and leaves a port as it is', async () => {
+  const whole = [
+    'https://example.com:8443/@alice',
+    'http://[::1]:80/@bo',
+    'https://example.com:8443?to=a@b.example',
+    'http://example.com:80\nbo@b.example',
+  ];
+  const hidden = {
+    'https://app:hunter2@example.com:8443/@alice': 'https://app:***@example.com:8443/@alice',
+    'postgres://app:hunter/2@db/x': 'postgres://app:***@db/x',
+    'redis://:2024hunter@cache': 'redis://:***@cache',
+    'nats://a:4222,nats://app:hunter2@b': 'nats://a:4222,nats://app:***@b',
+  };
+  const { publish } = await server.start([listener('a')], { workers: false });
+  await publish(new Parcel([...whole, ...Object.keys(hidden)]));
+  const [{ id }] = await server.stored();
+  expect((await json('show', id)).event.content).toEqual([...whole, ...Object.values(hidden)]);
+});
+
+/** Resolves with the question, and with the function that agrees to it. */
+async function asked(...args: string[]) {
+  const child = spawn(process.execPath, [...AS_TERMINAL, main, ...args], {
+    env: { ...process.env, DATABASE_URL: server.url },
+  });
+  const question = String(await once(child.stderr, 'data'));
+  return { question, agree: () => (child.stdin.end('y\n'), text(child.stdout)) };
+}
+
+it.each([
+  [['cancel', '--older-than', '5m'], 'Cancelled 3 deliveries.'],
+  [['discard', '--listener', 'a', '--pending'], 'Discarded 3 deliveries.'],
+  [['retire', 'a'], 'deleted 3 deliveries. It has deliveries that were not counted.'],
+])('%j deletes those that it counted, although others have come to match', async (args, answer) => {
+  await (await server.start([listener('a')])).app.close();
+  const { publish } = await server.start([]);
+  const publishThree = async () => {
+    for (const number of range(3)) await publish(new Parcel(number));
+    await tables.ageDeliveries('6 min');
+  };
+  await publishThree();
+  const { question, agree } = await asked(...args);
+  await publishThree();
+  const later = (await server.stored()).slice(3);
+
+  expect([question, await agree()]).toEqual([
+    expect.stringContaining(' 3 '),
+    expect.stringContaining(answer),
+  ]);
+  expect(await server.stored()).toEqual(later);
 });
 
 it('cancels the 7 that were agreed, although more have failed while the question was open', async () => {
@@ -422,12 +482,12 @@ it('cancels the 7 that were agreed, although more have failed while the question
     return publications.list({ limit: 1000 });
   };
   const agreed = await failUpTo(7, 7);
-  const child = spawn(process.execPath, [...AS_TERMINAL, main, 'cancel', '--state', 'failed'], {
-    env: { ...process.env, DATABASE_URL: server.url },
-  });
-  expect(String(await once(child.stderr, 'data'))).toContain('Delete 7 ');
-  const all = await failUpTo(107, 100).finally(() => child.stdin.end('y\n'));
+  const { question, agree } = await asked('cancel', '--state', 'failed');
+  const all = await failUpTo(107, 100);
 
-  expect(await text(child.stdout)).toContain('Cancelled 7 ');
+  expect([question, await agree()]).toEqual([
+    expect.stringContaining('Delete 7 '),
+    'Cancelled 7 deliveries.\n',
+  ]);
   expect(await publications.list({ limit: 1000 })).toEqual(all.slice(agreed.length));
 });

@@ -85,7 +85,7 @@ describe.each(PLATFORMS)('on %s', (platform) => {
     await (await get('cancel?state=failed')).click('Delete 2 deliveries');
     expect(logs.map((line) => line.replace('EventsDashboardModule: ', ''))).toEqual([
       'Paused a on all instances. Its deliveries are still stored. Asked from 127.0.0.1 for {"listenerId":"a"}.',
-      `Made 1 delivery due now. Asked from 127.0.0.1 for "${failed[0].id}".`,
+      `Made 1 delivery due now. Asked from 127.0.0.1 for {"id":"${failed[0].id}"}.`,
       expect.stringMatching(/^Ran nothing.* for {"key":"\(hidden\)"}\.$/),
       'Cancelled 2 deliveries. Asked from 127.0.0.1 for {"state":"failed"}.',
     ]);
@@ -95,7 +95,10 @@ describe.each(PLATFORMS)('on %s', (platform) => {
     const { post, failed, publications } = await afterFailures();
     const mistakes = [
       ['cancel', 400, 'either by "id" or by a filter'],
-      ['run-now?state=', 400, 'either by "id" or by a filter'],
+      ['run-now?state=', 400, '"state" is empty'],
+      ['run-now?listenerId=a&error=', 400, '"error" is empty'],
+      ['run-now?olderThanSeconds=soon', 400, '"olderThanSeconds" must be a number of seconds'],
+      ['cancel?state=failed&question=1', 400, '"question" must be the id of a question'],
       [`cancel?id=${failed[0].id}&state=failed`, 400, 'either by "id" or by a filter'],
       ['cancel?state=failed&listener=b', 400, '"listener" is not known here'],
       ['run-now?state=active', 400, '"state" must be one of'],

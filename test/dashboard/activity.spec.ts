@@ -1,6 +1,7 @@
 import { afterEach, beforeEach, describe, expect, it, jest } from '@jest/globals';
+import { RetryLater } from 'nestjs-context-events/durable';
 import { OnSchedule } from 'nestjs-context-events/schedule';
-import { calls, fail, gate } from '../support/app.js';
+import { calls, fail } from '../support/app.js';
 import { listener, range, until } from '../support/durable.js';
 import { serve } from './serve.js';
 
@@ -28,12 +29,15 @@ beforeEach(() => {
 afterEach(() => void jest.useRealTimers());
 
 describe('the graphs', () => {
-  async function afterAnOutage() {
+  const afterAnOutage = () =>
+    after({ 0: ['good', 'good'], 100: ['good'], 110: ['bad', 'bad', 'good'], 115: ['bad'] });
+
+  /** `minutes` has the events of each minute. Afterwards it is minute 120. */
+  async function after(minutes: Record<number, string[]>) {
     const served = await serve({
       providers: [listener('carrier', { retries: 0 }, ({ content }) => content === 'bad' && fail('Down'))],
     });
-    const minutes = { 0: ['good', 'good'], 100: ['good'], 110: ['bad', 'bad', 'good'], 115: ['bad'] };
-    for (const [minute, contents] of Object.entries(minutes)) {
+    for (const [minute, contents] of Object.entries(minutes).sort(([a], [b]) => Number(a) - Number(b))) {
       setMinute(Number(minute));
       await served.send(...contents);
       await until(() => served.publications.counts().then(({ pending, active }) => pending + active === 0));
@@ -49,70 +53,68 @@ describe('the graphs', () => {
     ]);
   });
 
-  it("shows the hour, the day and when the errors began on a listener's page", async () => {
+  it("shows the hour, the day and when the outage began on a listener's page", async () => {
     const { get } = await afterAnOutage();
     const { graphs, text } = await (await get('listeners')).click('carrier');
     expect(graphs).toEqual([
       expect.stringContaining('Last hour: 2 delivered, 3 errors'),
       expect.stringContaining('Last day: 4 delivered, 3 errors'),
     ]);
-    expect(text).toContain('The latest errors began about 10 min ago 2030-01-01 13:50:00 UTC');
+    expect(text).toContain('Most attempts have failed since about 10 min ago 2030-01-01 13:50:00 UTC');
     expect(text).toContain('13:50 UTC: 1 delivered, 2 errors');
   });
 
+  const drawn = (markup: string, kind: string) => new RegExp(`class="${kind}" d="([^"]*)"`).exec(markup)![1];
+  const heights = (markup: string, kind: string) =>
+    drawn(markup, kind)
+      .match(/(?<=v)-?[\d.]+/g)!
+      .map(Number);
+
   it('needs no colour: successes stand on the line, and errors hang from it', async () => {
-    const { get } = await afterAnOutage();
-    const { markup } = await get('listeners');
-    const heights = (kind: string) =>
-      new RegExp(`class="${kind}" d="([^"]*)"`)
-        .exec(markup)![1]
-        .match(/(?<=v)-?\d+/g)!
-        .map(Number);
-    expect([heights('delivered'), heights('errors')]).toEqual([
+    const { markup } = await (await afterAnOutage()).get('listeners');
+    expect([heights(markup, 'delivered'), heights(markup, 'errors')]).toEqual([
       [-20, -20],
       [40, 20],
     ]);
   });
-});
 
-describe('a backlog', () => {
-  /** In two minutes, 100 of 500 have been delivered. */
-  async function withBacklog() {
-    const held = gate();
-    const handle = ({ content }) => (content < 100 ? calls.push(content) : held.passed);
-    const served = await serve({ providers: [listener('mail', { concurrency: 1 }, handle)] });
-    await served.send(...range(501));
-    await served.reach('waiting', 400);
-    setMinute(2);
-    return { ...served, held };
-  }
+  it('draws one error beside 1,500 successes in proportion, and marks its minute', async () => {
+    const { get } = await after({ 119: [...range(1500).map(() => 'good'), 'bad'] });
+    const { markup } = await get('listeners');
+    expect([heights(markup, 'delivered'), heights(markup, 'errors')]).toEqual([[-60], [0.04]]);
+    expect(drawn(markup, 'marks')).toBe('M580 0h8');
+  });
 
-  it('shows when it will be gone at the present rate', async () => {
-    const { get, held } = await withBacklog();
-    const pages = [await get('listeners'), await get('listener?listenerId=mail')];
-    held.open();
-    for (const { text } of pages)
-      expect(text).toContain('The backlog of 400 will be gone in about 8 min, at 50 a minute.');
+  it('tells the start of an outage from the stray errors before it', async () => {
+    const stray = range(146).map((step) => [80 - step * 10, ['good', 'good', 'bad']]);
+    const outage = range(40).map((step) => [81 + step, ['bad']]);
+    const { get } = await after(Object.fromEntries([...stray, ...outage]));
+    expect((await get('listener?listenerId=carrier')).text).toContain(
+      'since about 39 min ago 2030-01-01 13:21:00',
+    );
   });
 
   it.each([
-    [25, 'The backlog of 425 will be gone in about 17 min, at 25 a minute.'],
-    [
-      100,
-      'The backlog of 500 is growing. If no more came, it would be gone in about 10 min, at 50 a minute.',
-    ],
-  ])('reckons with the %i that came in the last minute', async (count, forecast) => {
-    const { get, send, held } = await withBacklog();
-    await send(...range(count));
-    const { text } = await get('listeners').finally(held.open);
-    expect(text).toContain(forecast);
+    ['has ended', { 0: ['good'], 100: ['bad'], 110: ['good'] }],
+    ['may be older than the records', { 100: ['bad'], 110: ['bad'] }],
+  ])('names no start for an outage that %s', async (_, minutes) => {
+    const { text } = await (await after(minutes)).get('listener?listenerId=carrier');
+    expect(text).toContain('Times are in UTC. Last hour');
   });
+});
 
-  it('has no end in sight when nothing is delivered any more', async () => {
-    const { get, held } = await withBacklog();
-    setMinute(5);
-    const { text } = await get('listeners').finally(held.open);
-    expect(text).toContain('The backlog of 400 has no end in sight');
+describe('a listener whose attempts end in RetryLater', () => {
+  it('is shown as held back, until they succeed', async () => {
+    const handle = () => calls.length === 0 && fail(new RetryLater(3600));
+    const { get, send, reach, publications } = await serve({ providers: [listener('crm', true, handle)] });
+    await send(1, 2);
+    await reach('delayed', 2);
+    for (const address of ['listeners', 'listener?listenerId=crm'])
+      expect((await get(address)).text).toMatch(/Held back .*It has put off 2 deliveries with RetryLater/);
+
+    calls.push('the partner is back');
+    await publications.runNow({ listenerId: 'crm' });
+    await until(async () => (await get('listeners')).text.includes('All is well'));
   });
 });
 
@@ -145,5 +147,23 @@ describe("a listener's page", () => {
     expect((await get('map')).text).toContain('leap-day schedule 0 12 29 2 * · Asia/Tokyo');
     await page.click('Run now');
     await until(() => calls.length === 1);
+  });
+
+  it('skips the next tick with a button that names its time, after asking', async () => {
+    class Reports {
+      @OnSchedule('0 3 * * *', { id: 'nightly' }) write() {}
+    }
+    const { get, reach, publications } = await serve({ providers: [Reports] });
+    const [{ id }] = await reach('delayed', 1);
+    const skip = 'Skip 2030-01-02 03:00:00 UTC…';
+    expect((await get(`event?id=${id}`)).labels).toContain(skip);
+    const question = await (await get('listener?listenerId=nightly')).click(skip);
+    const confirm = () => question.click('Skip the tick of 2030-01-02 03:00:00 UTC');
+    expect((await confirm()).text).toContain('Skipped the tick of 2030-01-02 03:00:00 UTC.');
+
+    const next = await reach('delayed', 1);
+    expect(next).toMatchObject([{ dueAt: new Date('2030-01-03T03:00:00Z') }]);
+    expect((await confirm()).text).toContain('Skipped nothing');
+    expect(await publications.list()).toEqual(next);
   });
 });

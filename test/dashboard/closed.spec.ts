@@ -175,13 +175,12 @@ describe.each(PLATFORMS)('on %s', (platform) => {
   it('answers a bad id, filter or cursor with a page that names it', async () => {
     const { get } = await withFailedEvent();
     const mistakes = [
-      ['event?id=7', 400, '"id" must be the whole id of a delivery, but is "7".'],
+      ['event?id=7', 400, '"id" must be the id of a delivery, or its last eight characters, but is "7".'],
       ['event', 400, '"id" is missing'],
-      ['events?state=lost', 400, '"state" must be one of failed, retrying,'],
+      ['events?state=lost', 400, '"state" must be one of waiting, delayed,'],
       ['events?state=failed&state=active', 400, '"state" is given more than once'],
-      ['events?after=1', 400, '"after" must be the id of the last delivery'],
-      ['events?olderThanSeconds=-1', 400, '"olderThanSeconds" must be a whole number'],
-      ['events?eventName=%00', 400, '"eventName" must be the name of an event'],
+      ['events?after=1', 400, '"after" must be the id of a delivery'],
+      ['events?olderThanSeconds=-1', 400, '"olderThanSeconds" must be a number of seconds'],
       ['errors?error=timeout', 400, '"error" must be the fingerprint'],
       ['listener?listenerId=b', 404, 'There is no listener "b".'],
       ['events?listenerId=b', 404, 'There is no listener "b".'],

@@ -171,8 +171,31 @@ describe('looking for the deliveries of one order', () => {
     const page = await get('events?key=order+7');
     expect(namesOn(page)).toEqual(['order.shipped', 'order.placed']);
     const history = await page.click('See the history');
-    expect(namesOn(history)).toEqual(['order.placed']);
+    expect(namesOn(history)).toEqual(['order.placed', 'order.shipped']);
     expect(history.text).toContain('1 kept delivery, newest first');
+  });
+
+  it('leads from the history to a delivery that has failed, also with a space after its key', async () => {
+    const { get, failed } = await withOrders();
+    for (const address of ['history?key=order+7', 'history?key=order+7+', 'events?key=+order+7+']) {
+      const page = await (await get(address)).click(failed[0].id.slice(-8));
+      expect(page.text).toContain(`Id ${failed[0].id}`);
+    }
+  });
+
+  it('keeps the space of a key that has one', async () => {
+    const { get, publish, reach } = await withOrders();
+    await publish(new NamedEvent('order.shipped', 'order 7 '));
+    const { id } = (await reach('failed', 3))[2];
+    expect((await get('events?key=order+7+')).rows).toEqual([expect.stringContaining(id.slice(-8))]);
+  });
+
+  it('finds one by the short id that the lists show, open or delivered', async () => {
+    const { get, failed, publications } = await withOrders();
+    for (const { id } of [failed[1], ...(await publications.history())])
+      expect((await get(`event?id=${id.slice(-8).toUpperCase()}+`)).text).toContain(`Id ${id}`);
+    expect(await get('event?id=00000000')).toMatchObject({ status: 404 });
+    expect((await get('event?id=order')).text).toContain('or its last eight characters');
   });
 
   it('finds them by a part of their name', async () => {

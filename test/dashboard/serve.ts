@@ -21,7 +21,7 @@ export const PLATFORMS = ['Express', 'Fastify'] as const;
 export interface Serving extends Setup {
   platform?: (typeof PLATFORMS)[number];
   dashboard?: EventsDashboardOptions;
-  /** With no `connectionString` it is in memory. */
+  /** With no `connectionString` or `dataDir` it is in memory. */
   store?: DurableEventsModuleOptions;
   bodyParser?: boolean;
   prepare?: (app: INestApplication & Record<string, any>) => unknown;
@@ -37,7 +37,7 @@ export async function serve({ platform, dashboard, store, bodyParser, prepare, .
       EventsDashboardModule.forRoot({ unguarded: true, ...dashboard }),
       ...(setup.imports ?? []),
     ],
-    override: store?.connectionString ? undefined : withInMemoryStore,
+    override: (store?.connectionString ?? store?.dataDir) ? undefined : withInMemoryStore,
   });
   const adapter: any =
     platform === 'Fastify' ? new FastifyAdapter({ forceCloseConnections: true }) : new ExpressAdapter();

@@ -284,8 +284,8 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     const unknown = 'the store knows no listener "b"';
     for (const [method, input, message] of [
       ['cancel', {}, 'an empty filter would delete every delivery'],
-      ['cancel', { listenerId: undefined }, 'an empty filter would delete every delivery'],
-      ['cancel', undefined, 'the options must be an object'],
+      ['cancel', { listenerId: undefined }, '"listenerId" must be a string'],
+      ['cancel', undefined, '"selection" must be an id, an array of ids or a filter'],
       ['cancel', { listener: 'a' }, 'unknown option "listener"'],
       ['cancel', { listenerId: 'a', limit: 1 }, 'unknown option "limit"'],
       ['cancel', { listenerId: null }, '"listenerId" must be a string'],
@@ -385,6 +385,18 @@ describe('on PostgreSQL,', () => {
     expect(await batches()).toEqual(
       ['UPDATE', 'DELETE'].flatMap((action) => [1000, 1000, 100].map((count) => `${action} ${count}`)),
     );
+  });
+
+  it('cancel takes 30,000 ids at once, within the default timeout of a query', async () => {
+    const { publish, publications } = await server.start(undefined, { queryTimeoutSeconds: undefined });
+    await publications.pause('a');
+    await publish(new Parcel(1));
+    await tables.multiplyDeliveries(30_001);
+    const ids: string[] = [];
+    while (ids.length < 30_000)
+      ids.push(...(await publications.list({ limit: 10_000, after: ids.at(-1) })).map(({ id }) => id));
+    const left = await publications.list({ after: ids.at(-1) });
+    expect([await publications.cancel(ids), await publications.list()]).toEqual([30_000, left]);
   });
 
   it('runNow and cancel read each event a few times, whatever the statistics say', async () => {

@@ -13,6 +13,7 @@ export const HEARTBEAT = 'durable_renew';
 
 const RECORDS = {
   handled: { table: 'nestjs_events.durable_handled', time: 'check_at' },
+  question: { table: 'nestjs_events.durable_question', time: 'expires_at' },
   idempotency: { table: 'nestjs_events.durable_idempotency', time: 'expires_at' },
 };
 
@@ -58,6 +59,15 @@ export function tablesOf({ sql, hold }: Database) {
           copied.map((table, at) => `DELETE FROM ${table}; INSERT INTO ${table} TABLE copy_${at}`).join(';'),
         );
     },
+    /** In place of publishing each waiting delivery so many times. */
+    multiplyDeliveries(times: number) {
+      const columns = 'state, retries, retry_delay_seconds, timeout_seconds, listener, event_name, data';
+      return sql(
+        `INSERT INTO ${DELIVERIES} (id, ${columns})
+         SELECT gen_random_uuid(), ${columns} FROM ${DELIVERIES}, generate_series(2, $1::int)`,
+        [times],
+      );
+    },
     forgetSubscriptions: () => sql('DELETE FROM nestjs_events.durable_subscription'),
     bodies: async () => (await sql(`SELECT body FROM ${BODIES}`)).map(({ body }) => body),
     countRecords: (kind: keyof typeof RECORDS) => count(RECORDS[kind].table),
@@ -80,10 +90,11 @@ export function tablesOf({ sql, hold }: Database) {
       const { table, time } = RECORDS[kind];
       return sql(`UPDATE ${table} SET ${time} = ${time} - $1::interval`, [interval]);
     },
-    ageDeliveries: (interval: string) =>
+    ageDeliveries: (interval: string, listenerId?: string) =>
       sql(
-        `UPDATE ${DELIVERIES} SET published_at = published_at - $1::interval, due_at = due_at - $1::interval`,
-        [interval],
+        `UPDATE ${DELIVERIES} SET published_at = published_at - $1::interval, due_at = due_at - $1::interval
+         WHERE listener = coalesce($2, listener)`,
+        [interval, listenerId],
       ),
 
     /** What has been read from the store so far. A connection reports that when it ends, so close each app first. */

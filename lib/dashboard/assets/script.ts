@@ -3,6 +3,7 @@
 /** One click is one action, and takes what the visitor sees. */
 const ACTING = `
 let isSending = false;
+let bannerTimer;
 
 // The second half of a double click may land on the next page, where another button has come under the pointer.
 addEventListener('click', (event) => {
@@ -11,10 +12,20 @@ addEventListener('click', (event) => {
 
 addEventListener('submit', (event) => {
   if (event.target.method !== 'post') return;
-  if (isSending) event.preventDefault();
+  if (isSending) return event.preventDefault();
   isSending = true;
   document.body.classList.add('sending');
+  setTimeout(stopWaiting, 3000);
 });
+
+// The page is still here, so the action is slow or the visitor has stopped it. Not every browser tells which.
+function stopWaiting() {
+  isSending = false;
+  document.body.classList.remove('sending');
+  byId('unanswered').textContent = 'Your last action has had no answer so far. It may still be carried out.';
+  clearTimeout(bannerTimer);
+  bannerTimer = setTimeout(() => (byId('unanswered').textContent = ''), 60000);
+}
 
 addEventListener('input', ({ target }) => {
   if (!target.form?.matches('.filters')) return;
@@ -34,6 +45,9 @@ addEventListener('pageshow', (event) => {
 /** Changes only what differs, so that the focus, the scroll position and what is unfolded stay. */
 const PATCHING = `
 const keyOf = (node) => node.nodeName + (node.dataset?.key ?? '');
+const topOf = (part) => part.getBoundingClientRect().top;
+/** The row or card under the pointer. It stays where it is, so that a click takes what the visitor aimed at. */
+let aim;
 
 function patch(old, fresh) {
   if (old.nodeType !== Node.ELEMENT_NODE) {
@@ -60,27 +74,43 @@ function patchChildren(old, fresh) {
     patch(twin, child);
     return twin;
   });
+  if (aim?.parentNode === old) return holdOrder(old, children, unused);
   for (const child of unused) child.remove();
-  // Rows do not change places while the visitor aims at one.
-  if (old.matches('tbody:hover, .stack:hover') && matchMedia('(hover: hover)').matches) {
-    old.append(...children.filter((child) => child.parentNode !== old));
-    return;
-  }
   children.forEach((child, index) => {
     if (old.childNodes[index] !== child) old.insertBefore(child, old.childNodes[index] ?? null);
   });
 }
 
+function holdOrder(list, children, gone) {
+  for (const child of gone) {
+    if (child === aim) child.classList.add('gone');
+    else child.remove();
+  }
+  list.append(...children.filter((child) => child.parentNode !== list));
+}
+
+/** Scrolls by as much as the part has moved. Where the window cannot, the page is given the room. */
+function putBack(part, top) {
+  const shift = topOf(part) - top;
+  if (Math.abs(shift) < 1) return;
+  document.body.style.minHeight = scrollY + innerHeight + shift + 'px';
+  scrollBy(0, shift);
+  byId('main').style.marginTop = top - topOf(part) + 'px';
+}
+
 function patchInPlace(old, fresh) {
   const focused = document.activeElement;
-  const topOf = (part) => part.getBoundingClientRect().top;
+  aim = matchMedia('(hover: hover)').matches ? old.querySelector(':is(tbody, .stack) > :hover') : null;
   const inView = [...old.querySelectorAll('[data-key]')].filter((part) => topOf(part) >= 0 && topOf(part) < innerHeight);
   const tops = new Map(inView.map((part) => [part, topOf(part)]));
+  const topOfAim = aim && topOf(aim);
   const wasScrolled = scrollY > 0;
 
+  document.body.style.minHeight = byId('main').style.marginTop = '';
   patch(old, fresh);
 
   if (focused !== document.activeElement) focused.focus({ preventScroll: true });
+  if (aim?.isConnected) return putBack(aim, topOfAim);
   // By the middle one, since the window must not follow a row that has left for the top of its list.
   const shifts = inView.filter((part) => part.isConnected).map((part) => topOf(part) - tops.get(part));
   if (wasScrolled) scrollBy(0, shifts.sort((a, b) => a - b)[shifts.length >> 1] ?? 0);
@@ -89,7 +119,6 @@ function patchInPlace(old, fresh) {
 
 /** Keeps the page up to date, or says that it is not. */
 const REFRESHING = `
-const byId = (id) => document.getElementById(id);
 let isPressing = false;
 let isRefreshing = false;
 let quickRefreshes = 0;
@@ -102,6 +131,7 @@ async function refresh() {
   const response = await fetch(location.href, options);
   const page = new DOMParser().parseFromString(await response.text(), 'text/html');
   const isOurs = page.getElementById('stale') !== null;
+  if (byId('store-down')) return response.status < 500 ? location.reload() : undefined;
   if (response.status >= 500) return isOurs ? 'the store is not answering' : 'the app is not answering';
   if (!isOurs || !page.getElementById('refresh')) return 'reload the page';
   if (!getSelection().isCollapsed) return 'it waits while text is selected';
@@ -139,4 +169,6 @@ addEventListener('DOMContentLoaded', () => {
 });
 `;
 
-export const SCRIPT = `'use strict';${ACTING}${PATCHING}${REFRESHING}`;
+export const SCRIPT = `'use strict';
+const byId = (id) => document.getElementById(id);
+${ACTING}${PATCHING}${REFRESHING}`;

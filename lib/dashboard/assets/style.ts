@@ -42,7 +42,7 @@ time, a.id, .unbroken { white-space: nowrap; }
 .top { display: flex; flex-wrap: wrap; align-items: center; gap: 0 1.5rem; background: var(--card); border-bottom: 1px solid var(--line); }
 .brand { display: flex; align-items: center; gap: 0.6rem; padding-block: 0.75rem; font-size: 1rem; font-weight: 650; }
 .top .buttons { margin-left: auto; }
-.top nav { display: flex; }
+.top nav { display: flex; flex-wrap: wrap; }
 .top nav a { padding: 1rem 0.9rem 0.875rem; border-bottom: 2px solid transparent; color: var(--muted); font-weight: 550; text-decoration: none; outline-offset: -4px; }
 .top nav a:hover { color: var(--text); }
 .top nav a[aria-current='page'] { border-color: var(--accent); color: var(--text); }
@@ -57,8 +57,11 @@ section { gap: 0.6rem; }
 .heading { display: flex; flex-wrap: wrap; align-items: center; justify-content: space-between; gap: 0.5rem 1rem; }
 .notice { margin-bottom: 1.25rem; padding: 0.75rem 1rem; border-radius: 10px; background: var(--wash); color: var(--tone); font-weight: 550; }
 .refresh { display: flex; align-items: center; gap: 0.3rem; color: var(--muted); accent-color: var(--accent); }
-#stale:not(:empty) { position: fixed; inset: auto 0 0; padding: 0.75rem 1rem; background: var(--bad); color: var(--on-fill); font-weight: 600; text-align: center; }
+.banners { position: fixed; inset: auto 0 0; }
+.banners p:not(:empty) { padding: 0.75rem 1rem; background: var(--bad); color: var(--on-fill); font-weight: 600; text-align: center; }
 .sending .button { opacity: 0.6; cursor: progress; }
+.gone { opacity: 0.4; }
+.gone .button { visibility: hidden; }
 body.edited .buttons.when-applied, body:not(.edited) .when-edited { display: none; }
 .when-edited { line-height: 2.125rem; }
 /* The second tap of a double one, and a second click where no script runs, meet nothing. */
@@ -69,7 +72,7 @@ body.edited .buttons.when-applied, body:not(.edited) .when-edited { display: non
 .card { background: var(--card); border: 1px solid var(--line); border-radius: 10px; }
 .padded { display: grid; grid-template-columns: minmax(0, 1fr); gap: 0.5rem; padding: 1rem; }
 .question { gap: 1rem; max-width: 44rem; padding: 1.25rem; }
-.callout { display: flex; align-items: center; justify-content: space-between; gap: 1rem; padding: 0.6rem 1rem; border-radius: 10px; background: var(--wash, var(--card)); }
+.callout { display: flex; flex-wrap: wrap; align-items: center; justify-content: space-between; gap: 1rem; padding: 0.6rem 1rem; border-radius: 10px; background: var(--wash, var(--card)); }
 .callout a { color: inherit; font-weight: 600; }
 .obstacle { color: var(--bad); }
 .empty { display: grid; gap: 0.4rem; padding: 3rem 1.25rem; text-align: center; }
@@ -116,7 +119,9 @@ dt, th, .filters label, .tile span { color: var(--muted); font-size: 0.75rem; fo
 .group > :first-child { flex: 1 1 20rem; min-width: 0; }
 .group .message { font-size: 0.875rem; font-weight: 600; }
 .group p.hint { display: flex; flex-wrap: wrap; gap: 0.15rem 1.25rem; margin-top: 0.35rem; }
-.group .callout { width: 100%; }
+.group .callout, .messages { width: 100%; }
+.messages ul { padding: 0; list-style: none; overflow-wrap: anywhere; }
+.messages .message { font-weight: 400; }
 .filters { display: flex; flex-wrap: wrap; align-items: end; gap: 0.75rem; padding: 0.85rem 1rem 1rem; }
 .filters > :not(.buttons) { display: grid; flex: 1 1 8rem; gap: 0.2rem; }
 .filters select, .filters input { width: 100%; min-width: 0; height: 2.125rem; padding-inline: 0.5rem; }
@@ -144,6 +149,7 @@ svg { display: block; width: 100%; overflow: visible; }
 svg .delivered { fill: var(--accent); opacity: 0.7; }
 svg .errors { fill: var(--bad); }
 svg .line { stroke: var(--muted); vector-effect: non-scaling-stroke; }
+svg .marks { stroke: var(--bad); stroke-width: 3px; vector-effect: non-scaling-stroke; }
 svg rect { fill: transparent; }
 svg rect:hover { fill: var(--text); opacity: 0.12; }
 .graph svg { width: clamp(4rem, 30vw - 14.5rem, 9rem); height: 2.25rem; }
@@ -155,7 +161,7 @@ figcaption { display: flex; flex-wrap: wrap; align-items: baseline; gap: 0 0.75r
 .axis span { padding-left: 0.3rem; border-left: 1px solid var(--edge); }
 
 @media (max-width: 62rem) {
-  .tiles { grid-template-columns: repeat(3, minmax(0, 1fr)); gap: 0.5rem; }
+  .tiles { grid-template-columns: repeat(auto-fit, minmax(max(5.5rem, 30%), 1fr)); gap: 0.5rem; }
   .tile { padding: 0.5rem 0.75rem; }
   .tile strong { font-size: 1.125rem; }
   .wide, .wide tbody { display: block; }
@@ -175,8 +181,17 @@ figcaption { display: flex; flex-wrap: wrap; align-items: baseline; gap: 0 0.75r
   .wide .button { min-height: 2.25rem; }
 }
 @media (max-width: 40rem) {
+  time, .unbroken, .button, .badge { white-space: normal; }
+  .heading > *, main form, main input { min-width: 0; max-width: 100%; }
   .top nav { order: 2; width: 100%; }
-  .top nav a { flex: auto; padding: 0.6rem 0; text-align: center; }
+  .top nav a { flex: auto; padding: 0.6rem 0.3rem; text-align: center; }
   .filters select, .filters input, main input { height: 2.5rem; font-size: 1rem; }
+}
+/* A phone with large text. */
+@media (max-width: 16rem) {
+  .wide .buttons { position: static; }
+  .map ol { padding-left: 0; }
+  .map .card, .map .box { padding-inline: 0.4rem; }
+  .wide tr:has(.buttons) .lead { padding-right: 0; }
 }
 `;

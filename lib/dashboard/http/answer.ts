@@ -30,7 +30,7 @@ export function redirect(address: string): Answer {
 /** A request that cannot be met. Its message is for the visitor. */
 export class Refusal extends Error {
   constructor(
-    readonly status: 400 | 403 | 404,
+    readonly status: 400 | 403 | 404 | 409,
     message: string,
   ) {
     super(message);

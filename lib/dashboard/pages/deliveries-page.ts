@@ -1,26 +1,18 @@
-import type { EventSummary } from '../../durable/stored-events.js';
 import { addressOf, type Filter, isEmpty } from '../http/query.js';
-import { filterForm, ID_FORM } from '../sections/filter-form.js';
+import { filterForm, ID_FORM, withoutStraySpace } from '../sections/filter-form.js';
 import { keptSection } from '../sections/kept.js';
+import { openTable } from '../sections/open-deliveries.js';
 import { Paging } from '../sections/paging.js';
 import { holdCallouts } from '../sections/troubles.js';
 import { cancelButton, linkButton, runNowButton } from '../view/buttons.js';
-import { counted, errorText } from '../view/format.js';
+import { counted } from '../view/format.js';
 import { type Content, type Html, html } from '../view/html.js';
 import type { Page } from '../view/layout.js';
-import {
-  type Column,
-  deliveryLink,
-  emptyState,
-  listenerLink,
-  stateBadge,
-  table,
-  time,
-} from '../view/parts.js';
+import { emptyState } from '../view/parts.js';
 import type { Visit } from '../visit.js';
 
 export async function deliveriesPage({ admin, query, mayAct }: Visit): Promise<Page> {
-  const filter = query.filter();
+  const filter = await withoutStraySpace(admin, query.filter());
   const paging = new Paging('events', filter, query);
   const [found, total, listeners, form, kept] = await Promise.all([
     admin.list({ ...filter, ...paging.range }),
@@ -41,7 +33,7 @@ export async function deliveriesPage({ admin, query, mayAct }: Visit): Promise<P
       <p class="intro">${counted(total, 'delivery')}, oldest first</p>
       ${offersActions && actionsFor(filter, back)}
     </div>
-    ${table(COLUMNS, deliveries, ({ id }) => id)}`;
+    ${openTable(deliveries)}`;
   return {
     title: 'Deliveries',
     menu: 'events',
@@ -54,25 +46,6 @@ export async function deliveriesPage({ admin, query, mayAct }: Visit): Promise<P
       kept,
     ],
   };
-}
-
-const COLUMNS: Column<EventSummary>[] = [
-  {
-    title: 'Event',
-    kind: 'lead',
-    cell: ({ id, eventName }) => html`<div class="name">${eventName} ${deliveryLink(id)}</div>`,
-  },
-  { title: 'Listener', kind: 'text', cell: ({ listenerId }) => listenerLink(listenerId) },
-  { title: 'State', cell: ({ state }) => stateBadge(state) },
-  { title: 'Attempts', kind: 'number', cell: ({ attempts }) => attempts > 0 && attempts },
-  { title: 'Published', cell: ({ publishedAt }) => time(publishedAt) },
-  { title: 'Due', cell: ({ dueAt }) => dueAt && time(dueAt) },
-  { title: 'Reason', kind: 'text', cell: reasonOf },
-];
-
-function reasonOf({ blockedBy, error }: EventSummary): Content {
-  if (blockedBy) return html`Behind ${deliveryLink(blockedBy)}`;
-  return error !== undefined && html`<span class="message">${errorText(error, 140)}</span>`;
 }
 
 /** The script swaps the two while the form shows another filter than the one that the buttons take. */

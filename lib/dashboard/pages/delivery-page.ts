@@ -1,8 +1,13 @@
+import { STATES_FOR } from '../../durable/admin/admin-input.js';
 import type { KeptDelivery } from '../../durable/records.js';
-import type { EventDetails, EventState } from '../../durable/stored-events.js';
+import type { KnownListener } from '../../durable/store/delivery-admin.js';
+import type { EventDetails, EventState, EventSummary } from '../../durable/stored-events.js';
 import { addressOf } from '../http/query.js';
 import { blockersSection } from '../sections/blockers.js';
 import { describeFields } from '../sections/fields.js';
+import { keptTable } from '../sections/kept.js';
+import { isComingTick, skipButton } from '../sections/next-tick.js';
+import { openTable } from '../sections/open-deliveries.js';
 import { holdCallouts } from '../sections/troubles.js';
 import { cancelButton, runNowButton } from '../view/buttons.js';
 import { cut, errorText, formatNumber } from '../view/format.js';
@@ -18,6 +23,7 @@ import {
   listenerLink,
   longText,
   section,
+  shortId,
   stateBadge,
 } from '../view/parts.js';
 import type { Visit } from '../visit.js';
@@ -32,30 +38,60 @@ const MEANINGS: Readonly<Record<EventState, string>> = {
   active: 'An instance is handling it now.',
 };
 
-export async function deliveryPage({ admin, query, redact, outcome, mayAct }: Visit): Promise<Page> {
-  const id = query.required('id');
+export async function deliveryPage(visit: Visit): Promise<Page> {
+  const { admin, query, outcome } = visit;
+  const instance = query.optional('instance');
   const fromField = Number(query.optional('fromField') ?? 0);
-  const [delivery, listeners] = await Promise.all([admin.get(id), admin.readiness()]);
-  if (!delivery) {
-    const [kept] = await admin.history({ id });
-    // After "Run now", that it has gone is what the visitor hoped for.
-    return kept ? keptPage(kept) : gonePage(outcome ? 200 : 404);
-  }
-  const own = listeners.filter(({ listenerId }) => listenerId === delivery.listenerId);
-  const back = mayAct && addressOf('event', { id });
+  const { open, kept } = await admin.find(query.required('id'));
+  const copies = open.filter((copy) => instance === undefined || instance === copy.instance);
+  const ids = new Set([...copies, ...kept].map(({ id }) => id));
+  if (copies.length > 1 || ids.size > 1) return choicePage(copies, kept);
+
+  const delivery = copies[0] && (await admin.get(copies[0].id, copies[0].instance));
+  if (delivery) return openPage(visit, delivery, fromField);
+  // After "Run now", that it has gone is what the visitor hoped for.
+  return kept[0] ? keptPage(kept[0]) : gonePage(outcome ? 200 : 404);
+}
+
+async function openPage(
+  { admin, redact, mayAct }: Visit,
+  delivery: EventDetails,
+  fromField: number,
+): Promise<Page> {
+  const { id, instance, listenerId, dueAt } = delivery;
+  const [readiness, listeners, instances] = await Promise.all([
+    admin.readiness(),
+    admin.listeners(),
+    instance ? admin.instances(listenerId) : [],
+  ]);
+  const own = readiness.filter((each) => each.listenerId === listenerId);
+  const host = instances.find((each) => each.id === instance)?.host;
+  const back = mayAct && addressOf('event', { id, instance });
   return {
     title: cut(delivery.eventName, 255),
     menu: 'events',
-    tools: back && actionsFor(delivery, back),
+    tools: back && actionsFor(delivery, listeners, back),
     body: [
       html`<p class="intro">${stateBadge(delivery.state)} ${MEANINGS[delivery.state]}</p>`,
       holdCallouts(own, back),
-      factsOf(delivery, { 'Next attempt': delivery.dueAt && exactTime(delivery.dueAt) }),
+      factsOf(delivery, {
+        'Next attempt': dueAt && exactTime(dueAt),
+        Instance: instance && html`${host} <span class="id">${shortId(instance)}</span>`,
+      }),
       await blockersSection(admin, [delivery]),
       attemptsSection(delivery),
       section('Fields', await describeFields(delivery, redact, fromField)),
     ],
   };
+}
+
+function choicePage(open: readonly EventSummary[], kept: readonly KeptDelivery[]): Page {
+  const body = [
+    html`<p class="intro">Several deliveries have this id. Choose one.</p>`,
+    open.length > 0 && openTable(open),
+    kept.length > 0 && section('Delivered', keptTable(kept)),
+  ];
+  return { title: 'Deliveries', menu: 'events', body };
 }
 
 function keptPage(kept: KeptDelivery): Page {
@@ -83,11 +119,13 @@ function factsOf(delivery: EventDetails | KeptDelivery, more: Record<string, Con
   });
 }
 
-function actionsFor({ id, listenerId, state }: EventDetails, back: string): Content {
-  const canRunNow = state === 'failed' || state === 'retrying' || state === 'delayed';
+function actionsFor(delivery: EventSummary, listeners: readonly KnownListener[], back: string): Content {
+  const { id, instance, listenerId, state } = delivery;
+  const run = STATES_FOR.runNow.includes(state) && runNowButton({ id, instance }, back);
+  if (isComingTick(delivery, listeners)) return [run, skipButton(delivery)];
   return [
-    canRunNow && runNowButton({ id }, back),
-    state !== 'active' && cancelButton({ id }, addressOf('events', { listenerId })),
+    run,
+    STATES_FOR.cancel.includes(state) && cancelButton({ id, instance }, addressOf('events', { listenerId })),
   ];
 }
 

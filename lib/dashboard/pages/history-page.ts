@@ -1,6 +1,7 @@
-import { HISTORY_PARTS } from '../http/query.js';
-import { filterForm, ID_FORM } from '../sections/filter-form.js';
+import { HISTORY_PARTS, isEmpty } from '../http/query.js';
+import { filterForm, ID_FORM, withoutStraySpace } from '../sections/filter-form.js';
 import { keptTable } from '../sections/kept.js';
+import { openSection } from '../sections/open-deliveries.js';
 import { Paging } from '../sections/paging.js';
 import { counted } from '../view/format.js';
 import { html } from '../view/html.js';
@@ -9,12 +10,13 @@ import { emptyState } from '../view/parts.js';
 import type { Visit } from '../visit.js';
 
 export async function historyPage({ admin, query }: Visit): Promise<Page> {
-  const filter = query.filter(HISTORY_PARTS);
+  const filter = await withoutStraySpace(admin, query.filter(HISTORY_PARTS));
   const paging = new Paging('history', filter, query);
-  const [found, total, form] = await Promise.all([
+  const [found, total, form, open] = await Promise.all([
     admin.history({ ...filter, ...paging.range }),
     admin.countHistory(filter),
     filterForm(admin, 'history', filter),
+    !isEmpty(filter) && openSection(admin, filter),
   ]);
   const list = [
     html`<p class="intro">${counted(total, 'kept delivery')}, newest first</p>`,
@@ -24,7 +26,7 @@ export async function historyPage({ admin, query }: Visit): Promise<Page> {
     title: 'History',
     menu: 'history',
     tools: ID_FORM,
-    body: [form, found.length > 0 ? list : NOTHING_KEPT, paging.links(found)],
+    body: [form, found.length > 0 ? list : NOTHING_KEPT, paging.links(found), open],
   };
 }
 

@@ -1,20 +1,19 @@
 import { UnknownListenerError } from '../../durable/admin/admin-errors.js';
-import type { EventAdmin } from '../../durable/admin/event-admin.js';
 import type { KnownListener, ListenerStatus, RunningInstance } from '../../durable/store/delivery-admin.js';
 import type { ErrorGroup } from '../../durable/stored-events.js';
 import { isObject } from '../../support/check-options.js';
 import { addressOf } from '../http/query.js';
 import { activitySection, DAY } from '../sections/activity.js';
-import { forecast } from '../sections/backlog.js';
 import { tiles } from '../sections/counts.js';
 import { groupCard } from '../sections/error-groups.js';
 import { keptSection } from '../sections/kept.js';
-import { holdCallouts, troubleBadges } from '../sections/troubles.js';
-import { linkButton, pauseButton, runNowButton } from '../view/buttons.js';
+import { nextTickSection } from '../sections/next-tick.js';
+import { holdCallouts, POSTPONING, troubleBadges } from '../sections/troubles.js';
+import { linkButton, pauseButton } from '../view/buttons.js';
 import { counted, cut, errorText, formatDuration } from '../view/format.js';
 import { type Content, type Html, html } from '../view/html.js';
 import type { Page } from '../view/layout.js';
-import { badge, type Column, exactTime, facts, hint, section, table, time } from '../view/parts.js';
+import { badge, type Column, exactTime, facts, hint, section, shortId, table, time } from '../view/parts.js';
 import type { Visit } from '../visit.js';
 
 const MOST_GROUPS = 5;
@@ -42,7 +41,9 @@ export async function listenerPage({ admin, query, mayAct }: Visit): Promise<Pag
       back && pauseButton(listenerId, status.paused, back),
     ],
     body: [
-      html`<p class="intro">${troubleBadges(status)} ${lagOf(status)} ${forecast(status, day)}</p>`,
+      html`<p class="intro">
+        ${troubleBadges(status)} ${lagOf(status)} ${POSTPONING.affects(status) && POSTPONING.explain(status)}
+      </p>`,
       holdCallouts([status], false),
       tiles([status], { listenerId }),
       await nextTickSection(admin, listener, back),
@@ -64,26 +65,12 @@ function lagOf({ oldestPendingSeconds }: ListenerStatus): string {
   return `Its oldest delivery has waited ${formatDuration(oldestPendingSeconds)}.`;
 }
 
-async function nextTickSection(
-  admin: EventAdmin,
-  { listenerId, options }: KnownListener,
-  back: string | false,
-): Promise<Content> {
-  if (!options.schedule) return undefined;
-  const [tick] = await admin.list({ listenerId, state: 'delayed', limit: 1 });
-  const body = tick?.dueAt
-    ? html`<p>${exactTime(tick.dueAt)}</p>
-        ${back && runNowButton({ id: tick.id }, back)}`
-    : html`<p>It is planned when the present one has ended.</p>`;
-  return section('Next tick', html`<div class="card callout">${body}</div>`);
-}
-
 function errorsSection(listenerId: string, groups: readonly ErrorGroup[], back: string | false): Html {
   const cards = groups.slice(0, MOST_GROUPS).map((group) => groupCard(group, {}, back));
   const all = html`<a href="${addressOf('errors', { listenerId })}"
     >See all ${counted(groups.length, 'group')}</a
   >`;
-  return section('Errors', cards, groups.length > MOST_GROUPS && all);
+  return section('Errors', html`<div class="stack">${cards}</div>`, groups.length > MOST_GROUPS && all);
 }
 
 function optionsOf({ hears, options }: KnownListener): Html {
@@ -108,8 +95,7 @@ const INSTANCE_COLUMNS: Column<RunningInstance>[] = [
   {
     title: 'Host',
     kind: 'lead',
-    cell: ({ host, id }) =>
-      html`<div class="name">${host} <span class="id hint">${id.slice(-8)}</span></div>`,
+    cell: ({ host, id }) => html`<div class="name">${host} <span class="id hint">${shortId(id)}</span></div>`,
   },
   { title: 'Started', cell: ({ startedAt }) => exactTime(startedAt) },
   { title: 'Last seen', cell: ({ seenAt }) => time(seenAt) },

@@ -3,7 +3,6 @@ import type { ListenerStatus } from '../../durable/store/delivery-admin.js';
 import type { EventState } from '../../durable/stored-events.js';
 import { addressOf, STATES } from '../http/query.js';
 import { HOUR, hourAtAGlance } from '../sections/activity.js';
-import { forecast } from '../sections/backlog.js';
 import { countOf, tiles } from '../sections/counts.js';
 import { troubleBadges, troublesOf, worstFirst } from '../sections/troubles.js';
 import { pauseButton } from '../view/buttons.js';
@@ -64,10 +63,9 @@ function verdict(listeners: readonly ListenerStatus[]): Html {
 }
 
 function summary(row: Row): Html {
-  const remarks = [...troublesOf(row).map(({ explain }) => explain(row)), forecast(row, row.hour)];
-  const given = remarks.filter((remark) => remark !== undefined);
+  const remarks = troublesOf(row).map(({ explain }) => explain(row));
   return html`<div class="name">${listenerLink(row.listenerId)}${troubleBadges(row)}</div>
-    ${given.length > 0 ? given.map(hint) : hint(capacityOf(row))}`;
+    ${remarks.length > 0 ? remarks.map(hint) : hint(capacityOf(row))}`;
 }
 
 function capacityOf({ workers, globalConcurrency, rateLimit }: ListenerStatus): string {

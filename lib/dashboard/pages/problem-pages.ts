@@ -4,7 +4,7 @@ import { cut, errorText } from '../view/format.js';
 import { html } from '../view/html.js';
 import type { Page } from '../view/layout.js';
 
-const TITLES = { 400: 'This address has a mistake', 403: 'Not allowed', 404: 'Not found' };
+const TITLES = { 400: 'This address has a mistake', 403: 'Not allowed', 404: 'Not found', 409: 'Try again' };
 
 export function refusalPage({ status, message }: Refusal): Page {
   const body = html`<div class="card padded question">
@@ -14,14 +14,15 @@ export function refusalPage({ status, message }: Refusal): Page {
   return { title: TITLES[status], status, body };
 }
 
-export function storeDownPage(error: unknown, wasAction: boolean): Page {
-  const body = html`<div class="card padded question">
+/** `address` is that of the page that was asked for. An action has none, since it must not be repeated by itself. */
+export function storeDownPage(error: unknown, address: string | undefined): Page {
+  const body = html`<div class="card padded question" id="store-down">
     <p class="message">${errorText(describeError(error).message, 1000)}</p>
-    ${wasAction && html`<p>The action may have been done in part. Look at the deliveries before you repeat it.</p>`}
+    ${!address && html`<p>The action may have been done in part. Look at the deliveries before you repeat it.</p>`}
     <p>
       Check that the database is up and that this instance can reach it. Then
-      <a href="listeners">try again</a>.
+      <a href="${address ?? 'listeners'}">try again</a>.
     </p>
   </div>`;
-  return { title: 'The store is not answering', status: 503, body };
+  return { title: 'The store is not answering', status: 503, refreshes: address !== undefined, body };
 }

@@ -5,8 +5,10 @@ import { addressOf, type Filter } from '../http/query.js';
 import { blockersSection } from '../sections/blockers.js';
 import { groupCard } from '../sections/error-groups.js';
 import { filterFacts } from '../sections/filter-facts.js';
+import { messagesOf } from '../sections/messages.js';
+import { isComingTick } from '../sections/next-tick.js';
 import { linkButton, postButton } from '../view/buttons.js';
-import { counted, errorText } from '../view/format.js';
+import { counted, errorText, formatTime } from '../view/format.js';
 import { type Content, html } from '../view/html.js';
 import type { Page } from '../view/layout.js';
 import {
@@ -56,28 +58,49 @@ export function runNowPage(visit: Visit): Promise<Page> {
   });
 }
 
-async function ask({ admin, query, mayAct }: Visit, question: Question): Promise<Page> {
-  if (!mayAct) throw new Refusal(403, 'This page is read-only.');
-  const back = query.optional('back') ?? 'listeners';
+export async function skipPage(visit: Visit): Promise<Page> {
+  const { admin, query } = visit;
+  const back = backFrom(visit);
+  const [tick, listeners] = await Promise.all([admin.get(query.required('id')), admin.listeners()]);
+  if (!tick || !isComingTick(tick, listeners)) return nothingToDo('This tick has begun, or is gone.', back);
+  const text = html`<p>${listenerLink(tick.listenerId)} will not run at that time. Its later ticks stay.</p>`;
+  const deed = `Skip the tick of ${formatTime(tick.dueAt)}`;
+  return questionPage(deed, text, postButton(addressOf('skip', { id: tick.id, back }), deed, 'danger'), back);
+}
+
+async function ask(visit: Visit, question: Question): Promise<Page> {
+  const { admin, query } = visit;
+  const back = backFrom(visit);
   const target = targetIn(query);
-  const [preview, { summary, causes }] = await Promise.all([
-    admin.preview(question.action, target),
+  const [{ id, count }, { summary, causes }] = await Promise.all([
+    admin.ask(question.action, target),
     describeTarget(admin, target),
   ]);
-  if (preview.count === 0) {
-    const advice = html`${question.whyNothing} <a href="${back}">Go back</a>.`;
-    return { title: 'Nothing to do', body: emptyState('No delivery would be taken', advice) };
-  }
+  if (count === 0) return nothingToDo(question.whyNothing, back);
 
-  const deed = question.describe(counted(preview.count, 'delivery'));
-  const chosen = typeof target === 'string' ? { id: target } : target;
-  const address = addressOf(question.address, { ...chosen, ...preview, back });
+  const deed = question.describe(counted(count, 'delivery'));
+  const address = addressOf(question.address, { ...target, question: id, back });
+  const text = [html`<p>${question.consequence}</p>`, summary, causes];
+  return questionPage(deed, text, postButton(address, deed, question.look), back);
+}
+
+/** The page to return to. A visitor who may not act is asked nothing. */
+function backFrom({ query, mayAct }: Visit): string {
+  if (!mayAct) throw new Refusal(403, 'This page is read-only.');
+  return query.optional('back') ?? 'listeners';
+}
+
+function questionPage(deed: string, text: Content, button: Content, back: string): Page {
   const body = html`<div class="card padded question">
-    <p>${question.consequence}</p>
-    ${summary} ${causes}
-    <div class="buttons">${postButton(address, deed, question.look)} ${linkButton(back, 'Go back')}</div>
+    ${text}
+    <div class="buttons">${button} ${linkButton(back, 'Go back')}</div>
   </div>`;
   return { title: `${deed}?`, body };
+}
+
+function nothingToDo(reason: string, back: string): Page {
+  const advice = html`${reason} <a href="${back}">Go back</a>.`;
+  return { title: 'Nothing to do', body: emptyState('No delivery would be taken', advice) };
 }
 
 interface Description {
@@ -86,14 +109,14 @@ interface Description {
 }
 
 async function describeTarget(admin: Visit['admin'], target: Target): Promise<Description> {
-  if (typeof target !== 'string') return describeMany(admin, target);
-  const delivery = await admin.get(target);
+  if (!('id' in target)) return describeMany(admin, target);
+  const delivery = await admin.get(target.id, target.instance);
   return delivery ? { summary: describeOne(delivery), causes: await blockersSection(admin, [delivery]) } : {};
 }
 
-function describeOne({ id, eventName, listenerId, state, error }: EventSummary): Content {
+function describeOne({ id, instance, eventName, listenerId, state, error }: EventSummary): Content {
   return facts({
-    Event: html`${eventName} ${deliveryLink(id)}`,
+    Event: html`${eventName} ${deliveryLink({ id, instance })}`,
     Listener: listenerLink(listenerId),
     State: stateBadge(state),
     Error: error !== undefined && longText(errorText(error), 400),
@@ -105,10 +128,14 @@ async function describeMany(admin: Visit['admin'], filter: Filter): Promise<Desc
     admin.errorGroups(filter),
     filter.state === 'blocked' ? admin.list(filter) : [],
   ]);
-  const cards = groups.slice(0, MOST_GROUPS).map((group) => groupCard(group, filter, false));
+  const cards = await Promise.all(
+    groups
+      .slice(0, MOST_GROUPS)
+      .map(async (group) => groupCard(group, filter, false, await messagesOf(admin, group, filter))),
+  );
   const more =
     groups.length > MOST_GROUPS && html`<a href="${addressOf('errors', filter)}">See all errors</a>`;
-  const scope = html`Deliveries that are published from now on are left alone.
+  const scope = html`Deliveries that come to match from now on are left alone.
     <a href="${addressOf('events', filter)}">See the list</a>.`;
   return {
     summary: [filterFacts(filter), hint(scope)],

@@ -7,8 +7,6 @@ import { exactTime, hint, section } from '../view/parts.js';
 export const HOUR = 60;
 export const DAY = 24 * HOUR;
 const MINUTES_IN_A_BAR_OF_THE_DAY = 15;
-/** Retries leave gaps between the errors of one outage. */
-const LONGEST_GAP_MINUTES = 15;
 
 export function hourAtAGlance(hour: readonly ActivityMinute[]): Content {
   const { delivered, errors } = sumOf(hour);
@@ -19,7 +17,7 @@ export function activitySection(day: readonly ActivityMinute[]): Html {
   const hour = day.slice(-HOUR);
   return section(
     'Activity',
-    html`${latestErrors(day)}
+    html`${startOfOutage(day)}
       <div class="graphs">
         ${figure('Last hour', hour, hour, 'a minute')}
         ${figure('Last day', day, barsOfTheDay(day), `in ${MINUTES_IN_A_BAR_OF_THE_DAY} minutes`)}
@@ -41,17 +39,12 @@ function figure(
   </figure>`;
 }
 
-/** When the latest run of errors began. */
-function latestErrors(day: readonly ActivityMinute[]): Content {
-  const times = day.filter(({ errors }) => errors > 0).map(({ at }) => at);
-  const beginsARun = (at: Date, index: number): boolean =>
-    index === 0 || at.getTime() - times[index - 1]!.getTime() > LONGEST_GAP_MINUTES * 60_000;
-  const began = times.findLast(beginsARun);
-  if (!began) return undefined;
-  if (began.getTime() - day[0]!.at.getTime() < LONGEST_GAP_MINUTES * 60_000) {
-    return html`<p>The latest errors began a day ago or more.</p>`;
-  }
-  return html`<p>The latest errors began about ${exactTime(began)}</p>`;
+/** An outage is the minutes in which most attempts failed, up to now. Its start is known only after a minute that went well. */
+function startOfOutage(day: readonly ActivityMinute[]): Content {
+  const busy = day.filter(({ delivered, errors }) => delivered + errors > 0);
+  const lastGood = busy.findLastIndex(({ delivered, errors }) => delivered >= errors);
+  const firstBad = lastGood === -1 ? undefined : busy[lastGood + 1];
+  return firstBad && html`<p>Most attempts have failed since about ${exactTime(firstBad.at)}</p>`;
 }
 
 function barsOfTheDay(day: readonly ActivityMinute[]): Bar[] {

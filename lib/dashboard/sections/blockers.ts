@@ -11,18 +11,26 @@ export async function blockersSection(
   admin: Visit['admin'],
   deliveries: readonly EventSummary[],
 ): Promise<Content> {
-  const ids = [...new Set(deliveries.flatMap(({ blockedBy }) => blockedBy ?? []))];
-  const found = await Promise.all(ids.slice(0, MOST_BLOCKERS).map((id) => admin.get(id)));
+  const blocked = deliveries.filter(({ blockedBy }) => blockedBy !== undefined);
+  const oneOfEach = [
+    ...new Map(blocked.map((each) => [`${each.blockedBy} ${each.instance}`, each])).values(),
+  ];
+  const found = await Promise.all(
+    oneOfEach.slice(0, MOST_BLOCKERS).map(({ blockedBy, instance }) => admin.get(blockedBy!, instance)),
+  );
   const cards = found
     .filter((blocker) => blocker !== undefined)
     .map(
-      ({ id, eventName, state, error }) =>
+      ({ id, instance, eventName, state, error }) =>
         html`<div class="card padded">
-          <div class="name">${eventName} ${deliveryLink(id)} ${stateBadge(state)}</div>
+          <div class="name">${eventName} ${deliveryLink({ id, instance })} ${stateBadge(state)}</div>
           ${error !== undefined && longText(errorText(error), 400)}
         </div>`,
     );
   if (cards.length === 0) return undefined;
   const advice = 'A key goes on when the delivery that blocks it succeeds or is cancelled.';
-  return section('Blocked by', [cards, hint([ids.length > MOST_BLOCKERS && 'There are more. ', advice])]);
+  return section('Blocked by', [
+    cards,
+    hint([oneOfEach.length > MOST_BLOCKERS && 'There are more. ', advice]),
+  ]);
 }

@@ -1,7 +1,7 @@
 import type { EventDetails } from '../../durable/stored-events.js';
 import { logError } from '../../support/log.js';
 import { ERROR_PREFIX } from '../dashboard-options.js';
-import { addressOf } from '../http/query.js';
+import { addressOf, type Values } from '../http/query.js';
 import { linkButton } from '../view/buttons.js';
 import { type Field, fieldsOf } from '../view/event-fields.js';
 import { formatNumber } from '../view/format.js';
@@ -23,7 +23,7 @@ const VALUE: Column<Field> = {
 
 /** A page of the event's fields, without the first `from`. */
 export async function describeFields(
-  { id, event }: EventDetails,
+  { id, instance, event }: EventDetails,
   redact: Visit['redact'],
   from: number,
 ): Promise<Content> {
@@ -35,12 +35,12 @@ export async function describeFields(
   if (!redact) {
     const advice = html`Values are hidden, and so are keys that look like data. The option
       <code>redact</code> chooses what to show.`;
-    return [fieldsTable(id, fieldsOf(event, 'only names'), NAME_AND_TYPE, from), hint(advice)];
+    return [fieldsTable({ id, instance }, fieldsOf(event, 'only names'), NAME_AND_TYPE, from), hint(advice)];
   }
   try {
     const shown = await redact(event);
     if (shown === undefined) return hint(html`<code>redact</code> shows nothing of this event.`);
-    return fieldsTable(id, fieldsOf(shown, 'all'), [...NAME_AND_TYPE, VALUE], from);
+    return fieldsTable({ id, instance }, fieldsOf(shown, 'all'), [...NAME_AND_TYPE, VALUE], from);
   } catch (error) {
     logError(`${ERROR_PREFIX}: "redact" failed for the delivery ${id}`, error);
     return hint(html`<code>redact</code> failed for this event, so nothing is shown. The log has its error.`);
@@ -48,7 +48,7 @@ export async function describeFields(
 }
 
 function fieldsTable(
-  id: string,
+  delivery: Values,
   all: Iterable<Field>,
   columns: readonly Column<Field>[],
   from: number,
@@ -59,7 +59,7 @@ function fieldsTable(
   if (fields.length === 0) return hint(from === 0 ? 'It has no fields.' : 'It has no more fields.');
   const hasMore = found.length > fields.length;
   const link = (fromField: number, label: string): Content =>
-    linkButton(addressOf('event', { id, fromField }), label);
+    linkButton(addressOf('event', { ...delivery, fromField }), label);
   const pager = html`<nav class="buttons" aria-label="More fields">
     <span class="hint">Fields ${formatNumber(from + 1)} to ${formatNumber(from + fields.length)}</span>
     ${from > 0 && link(Math.max(0, from - FIELDS_ON_A_PAGE), 'Previous fields')}

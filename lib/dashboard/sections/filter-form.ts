@@ -12,6 +12,15 @@ export const ID_FORM = html`<form class="buttons" action="event" autocomplete="o
   <button class="button">Find</button>
 </form>`;
 
+/** Text is often pasted with space around it. A key may really have some, so it loses it only if nothing has that key. */
+export async function withoutStraySpace(admin: EventAdmin, typed: Filter): Promise<Filter> {
+  const { key, nameContains } = typed;
+  const filter = nameContains?.trim() ? { ...typed, nameContains: nameContains.trim() } : typed;
+  if (!key?.trim() || key === key.trim()) return filter;
+  const isKnown = (await admin.count({ key })) + (await admin.countHistory({ key })) > 0;
+  return isKnown ? filter : { ...filter, key: key.trim() };
+}
+
 /** With `autocomplete` on, a browser would put back after Back what was typed last, which is not the filter in force. */
 export async function filterForm(
   admin: EventAdmin,

@@ -10,7 +10,7 @@ const COLUMNS: Column<KeptDelivery>[] = [
   {
     title: 'Event',
     kind: 'lead',
-    cell: ({ id, eventName }) => html`<div class="name">${eventName} ${deliveryLink(id)}</div>`,
+    cell: ({ id, eventName }) => html`<div class="name">${eventName} ${deliveryLink({ id })}</div>`,
   },
   { title: 'Listener', kind: 'text', cell: ({ listenerId }) => listenerLink(listenerId) },
   { title: 'Attempts', kind: 'number', cell: ({ attempts }) => attempts },

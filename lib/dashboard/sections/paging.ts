@@ -22,13 +22,16 @@ export class Paging {
     this.earlier = query.optional('earlier')?.split('.') ?? [];
   }
 
-  shown<Row>(found: readonly Row[]): Row[] {
-    return found.slice(0, PAGE_SIZE);
+  /** The copies of an `everyInstance` delivery share their id, by which the next page begins. So they stay together. */
+  shown<Row extends { readonly id: string }>(found: readonly Row[]): readonly Row[] {
+    const beyond = found[PAGE_SIZE]?.id;
+    const whole = found.filter(({ id }) => id !== beyond);
+    return whole.length > 0 ? whole : found;
   }
 
   links(found: readonly { readonly id: string }[]): Content {
     const { after } = this.range;
-    const next = found.length > PAGE_SIZE && found[PAGE_SIZE - 1]!.id;
+    const next = found.length > PAGE_SIZE && this.shown(found).at(-1)!.id;
     if (!after && !next) return undefined;
     const starts = [...this.earlier, after ?? FIRST];
     return html`<nav class="buttons" aria-label="More deliveries" data-key="paging">

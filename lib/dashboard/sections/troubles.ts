@@ -42,6 +42,14 @@ const PAUSED: Hold = {
   explain: () => 'Nothing runs until it is resumed.',
 };
 
+export const POSTPONING: Trouble = {
+  label: 'Held back',
+  tone: 'warning',
+  affects: ({ postponed }) => postponed > 0,
+  explain: ({ postponed }) =>
+    html`It has put off ${counted(postponed, 'delivery')} with <code>RetryLater</code>.`,
+};
+
 /** The worst comes first. */
 const TROUBLES: readonly Trouble[] = [
   HELD_BACK,
@@ -61,6 +69,7 @@ const TROUBLES: readonly Trouble[] = [
   },
   NOT_RUNNING,
   PAUSED,
+  POSTPONING,
   {
     label: 'Behind',
     tone: 'warning',

@@ -1,10 +1,11 @@
+import { hidePasswords } from '../../support/hide-passwords.js';
+
 const NUMBERS = new Intl.NumberFormat('en-US');
 const UNITS = [
   { name: 'd', seconds: 86_400 },
   { name: 'h', seconds: 3600 },
   { name: 'min', seconds: 60 },
 ];
-const PASSWORD_IN_URL = /(:\/\/[^\s:/@"]*:)[^\s"/]*(?=@)|([?&]password=)[^\s&"]*/gi;
 
 export function formatNumber(number: number): string {
   return NUMBERS.format(number);
@@ -49,7 +50,6 @@ export function cut(text: string, length = 120): string {
   return `${text.slice(0, length - (endsInHalfACharacter ? 2 : 1))}…`;
 }
 
-/** Clients put the URL that they could not reach into their errors. */
 export function errorText(text: string, length = Infinity): string {
-  return cut(text.replace(PASSWORD_IN_URL, '$1$2***'), length) || '(no message)';
+  return cut(hidePasswords(text), length) || '(no message)';
 }

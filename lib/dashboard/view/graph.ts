@@ -13,8 +13,6 @@ const STEP = 10;
 const BAR_WIDTH = 8;
 const ABOVE = 60;
 const BELOW = 40;
-/** So that one error shows beside thousands of successes. */
-const LEAST_HEIGHT = 6;
 
 /** For a row of a table. */
 export function smallGraph(bars: readonly Bar[], label: string): Html {
@@ -47,9 +45,11 @@ function draw(bars: readonly Bar[], label: string, tips: readonly Html[]): Html 
   const pathOf = (kind: 'delivered' | 'errors', direction: 1 | -1): string[] =>
     bars.map(({ [kind]: count }, index) => {
       if (count === 0) return '';
-      const height = Math.max(LEAST_HEIGHT, Math.round(count / perUnit));
+      const height = Number((count / perUnit).toFixed(2));
       return `M${index * STEP} 0v${direction * height}h${BAR_WIDTH}V0`;
     });
+  // Beside thousands of successes the bar of one error is too low to see, so the line is marked there.
+  const marks = bars.map(({ errors }, index) => errors > 0 && `M${index * STEP} 0h${BAR_WIDTH}`);
   return html`<svg
     viewBox="0 ${-ABOVE} ${width} ${ABOVE + BELOW}"
     preserveAspectRatio="none"
@@ -59,6 +59,7 @@ function draw(bars: readonly Bar[], label: string, tips: readonly Html[]): Html 
     <path class="delivered" d="${pathOf('delivered', -1)}" />
     <path class="errors" d="${pathOf('errors', 1)}" />
     <path class="line" d="M0 0H${width}" />
+    <path class="marks" d="${marks}" />
     ${tips}
   </svg>`;
 }

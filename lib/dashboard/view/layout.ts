@@ -11,8 +11,10 @@ const MENU = {
 
 export interface Page {
   readonly title: string;
-  /** The entry of the menu under which it belongs. Such a page refreshes by itself, and a question does not. */
+  /** The entry of the menu under which it belongs. */
   readonly menu?: keyof typeof MENU;
+  /** By default the pages of the menu do, and a question does not. */
+  readonly refreshes?: boolean;
   readonly status?: number;
   /** Beside the title. */
   readonly tools?: Content;
@@ -32,6 +34,7 @@ const REFRESH_SWITCH = html`<label id="refresh" class="refresh" hidden>
 </label>`;
 
 export function renderPage(page: Page, { mayAct, notice, mistake }: Frame): string {
+  const { refreshes = page.menu !== undefined } = page;
   const menu = Object.entries(MENU).map(
     ([name, label]) =>
       html`<a href="${name}" aria-current="${name === page.menu ? 'page' : 'false'}">${label}</a>`,
@@ -53,7 +56,7 @@ export function renderPage(page: Page, { mayAct, notice, mistake }: Frame): stri
           <span class="brand"><img src="icon.svg" alt="" width="24" height="24" />Durable events</span>
           <nav aria-label="Pages">${menu}</nav>
           <div class="buttons">
-            ${!mayAct && html`<span class="badge">Read-only</span>`} ${page.menu && REFRESH_SWITCH}
+            ${!mayAct && html`<span class="badge">Read-only</span>`} ${refreshes && REFRESH_SWITCH}
           </div>
         </header>
         <main id="main">
@@ -66,7 +69,10 @@ export function renderPage(page: Page, { mayAct, notice, mistake }: Frame): stri
             </div>
             ${page.body}
           </div>
-          <p id="stale" role="status"></p>
+          <div class="banners">
+            <p id="unanswered" role="status"></p>
+            <p id="stale" role="status"></p>
+          </div>
         </main>
       </body>
     </html>`.markup;

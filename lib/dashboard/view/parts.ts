@@ -1,4 +1,4 @@
-import type { EventState } from '../../durable/stored-events.js';
+import type { EventState, EventSummary } from '../../durable/stored-events.js';
 import { addressOf } from '../http/query.js';
 import { capitalised, cut, formatTime, fromNow } from './format.js';
 import { type Content, type Html, html } from './html.js';
@@ -36,9 +36,14 @@ export function listenerLink(listenerId: string): Html {
   return html`<a href="${addressOf('listener', { listenerId })}">${listenerId}</a>`;
 }
 
+export function deliveryLink({ id, instance }: Pick<EventSummary, 'id' | 'instance'>): Html {
+  return html`<a class="id" href="${addressOf('event', { id, instance })}">${shortId(id)}</a
+    >${instance && html` <span class="id hint">for ${shortId(instance)}</span>`}`;
+}
+
 /** Ids begin with their time, so it is the end that tells them apart. */
-export function deliveryLink(id: string): Html {
-  return html`<a class="id" href="${addressOf('event', { id })}">${id.slice(-8)}</a>`;
+export function shortId(id: string): string {
+  return id.slice(-8);
 }
 
 export function hint(text: Content): Html {

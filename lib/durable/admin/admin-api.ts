@@ -1,7 +1,7 @@
 import type { Delivery } from '../../listeners/durable-options.js';
 import type { EventSerializer } from '../../serialization/event-serializer.js';
 import { chainOf } from '../../support/reflection.js';
-import { aName } from '../../support/check-options.js';
+import { aBoolean, aName } from '../../support/check-options.js';
 import type { TransactionPort } from '../../transactions/transaction-port.js';
 import type { DurableListener } from '../durable-listener.js';
 import {
@@ -15,7 +15,9 @@ import type { ActivityMinute, ActivityQuery, HistoryQuery, KeptDelivery } from '
 import type { EventStore } from '../store/event-store.js';
 import type { ErrorGroup, EventDetails, EventFilter, EventQuery, EventSummary } from '../stored-events.js';
 import { listenerIdOf } from '../worker/attempt.js';
-import { type EventSelection, refuseUndefinedKey } from './admin-input.js';
+import { UnknownListenerError } from './admin-errors.js';
+import { type EventSelection, failedQuery, failedSelection } from './admin-input.js';
+import { asFailed } from './as-failed.js';
 import { EventAdmin, type Lineages } from './event-admin.js';
 import { NO_COUNTS, totalOf } from './totals.js';
 
@@ -51,62 +53,63 @@ export class AdminApi extends EventPublications {
     return { ...totalOf(rows), listeners };
   }
 
-  async failed(query?: FailedQuery): Promise<FailedPublication[]> {
-    return (await this.admin.failed(query)).map(withoutData);
+  async failed(query: FailedQuery = {}): Promise<FailedPublication[]> {
+    return (await this.admin.details(failedQuery(query)).catch(ifUnknownListener([]))).map(asFailed);
   }
 
-  resubmit(selection: Selection): Promise<number> {
-    return this.admin.resubmit(selection);
+  async resubmit(selection: Selection): Promise<number> {
+    return this.admin.runNow(failedSelection('resubmit()', selection)).catch(ifUnknownListener(0));
   }
 
-  discard(selection: Selection): Promise<number> {
-    return this.admin.discard(selection);
+  async discard(selection: Selection | { listenerId: string; pending: boolean }): Promise<number> {
+    const failed = failedSelection('discard()', selection, { pending: aBoolean });
+    const { pending } = selection as { pending?: boolean };
+    const deleting = pending ? this.admin.discardPending(failed.listenerId!) : this.admin.cancel(failed);
+    return deleting.catch(ifUnknownListener(0));
   }
 
-  override list(query?: EventQuery): Promise<EventSummary[]> {
+  list(query?: EventQuery): Promise<EventSummary[]> {
     return this.admin.list(query);
   }
 
-  override async get(id: string): Promise<EventDetails | undefined> {
+  async get(id: string): Promise<EventDetails | undefined> {
     const details = await this.admin.get(id);
     return details && withoutData(details);
   }
 
-  override errorGroups(filter?: EventFilter): Promise<ErrorGroup[]> {
+  errorGroups(filter?: EventFilter): Promise<ErrorGroup[]> {
     return this.admin.errorGroups(filter);
   }
 
-  override async runNow(selection: EventSelection): Promise<number> {
-    refuseUndefinedKey('runNow()', selection);
+  runNow(selection: EventSelection): Promise<number> {
     return this.admin.runNow(selection);
   }
 
-  override async cancel(selection: EventSelection): Promise<number> {
-    refuseUndefinedKey('cancel()', selection);
+  cancel(selection: EventSelection): Promise<number> {
     return this.admin.cancel(selection);
   }
 
-  override pause(listenerId: string): Promise<void> {
+  pause(listenerId: string): Promise<void> {
     return this.admin.pause(listenerId);
   }
 
-  override resume(listenerId: string): Promise<void> {
+  resume(listenerId: string): Promise<void> {
     return this.admin.resume(listenerId);
   }
 
-  override retire(listenerId: string): Promise<number> {
+  retire(listenerId: string): Promise<number> {
     return this.admin.retire(listenerId);
   }
 
-  override history(query?: HistoryQuery): Promise<KeptDelivery[]> {
+  history(query?: HistoryQuery): Promise<KeptDelivery[]> {
     return this.admin.history(query);
   }
 
-  override activity(query?: ActivityQuery): Promise<ActivityMinute[]> {
+  activity(query?: ActivityQuery): Promise<ActivityMinute[]> {
     return this.admin.activity(query);
   }
 
-  override async markHandled(delivery: Delivery): Promise<boolean> {
+  async markHandled(delivery: Delivery): Promise<boolean> {
     if (!aName.test(delivery?.id)) {
       throw new TypeError(
         'markHandled(): pass the delivery, which is the second argument of a durable listener.',
@@ -140,6 +143,13 @@ function lineagesIn(serializer: EventSerializer): Lineages {
     return chainOf(newest).map((link) => link.constructor.name);
   };
   return new Map(serializer.knownClasses().map(({ name }) => [name, lineageOf(name)]));
+}
+
+function ifUnknownListener<Result>(result: Result): (error: unknown) => Result {
+  return (error) => {
+    if (error instanceof UnknownListenerError) return result;
+    throw error;
+  };
 }
 
 function withoutData<T extends { data: unknown }>({ data: _data, ...rest }: T): Omit<T, 'data'> {

@@ -1,43 +1,39 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-import { aBoolean } from '../../support/check-options.js';
 import { groupBy } from '../../support/group-by.js';
-import { logWarning } from '../../support/log.js';
-import type { FailedQuery, Selection } from '../event-publications.js';
 import type { ActivityMinute, ActivityQuery, KeptDelivery } from '../records.js';
 import type {
   DeliveryAdmin,
+  DeliveryChanger,
   DeliveryDetails,
   DeliveryFilter,
-  FailedDelivery,
   KnownListener,
   ListenerReadiness,
   ListenerStatus,
   RunningInstance,
 } from '../store/delivery-admin.js';
-import type { ErrorGroup, EventState, EventSummary } from '../stored-events.js';
+import type { ErrorGroup, EventSummary } from '../stored-events.js';
 import { ActivitySeries } from './activity-series.js';
 import { UnknownListenerError } from './admin-errors.js';
 import {
   type Action,
-  type Agreement,
   type EventSelection,
   type PageQuery,
   readActivityQuery,
-  readAgreement,
-  readFailedQuery,
-  readFailedSelection,
   readFilter,
   readHistoryQuery,
   readId,
+  readIdOrItsEnd,
   readListenerId,
   readQuery,
+  readQuestionId,
   readSelection,
   type SearchFilter,
   type SearchHistoryQuery,
 } from './admin-input.js';
+import { CHANGES, type Scope } from './changes.js';
+import { confirmedScope, putQuestion, type Question } from './questions.js';
+import { unplacedError, waitForPlacement } from './unplaced.js';
 
-const PLACEMENT_PATIENCE_MS = 3000;
-const PLACEMENT_PAUSE_MS = 25;
+const MOST_FOUND = 50;
 
 /** For each stored name, the name in code of its class, and then those of its base classes. */
 export type Lineages = ReadonlyMap<string, readonly string[]>;
@@ -64,7 +60,7 @@ const NO_LISTENERS: LocalListeners = {
 
 /**
  * What an operator reads and does. The API, the command line and the page are faces of it, and `EventPublications`
- * documents the methods that it shares. Wrong input rejects with an `AdminInputError` or an `UnknownListenerError`.
+ * documents the methods that it shares. It refuses with the errors of admin-errors.ts.
  */
 export class EventAdmin {
   constructor(
@@ -107,10 +103,24 @@ export class EventAdmin {
     return (await this.openFor('count()', filter)).reader.count(filter);
   }
 
-  async get(id: string): Promise<WithEvent<DeliveryDetails> | undefined> {
-    const checkedId = readId('get()', id);
-    const delivery = await (await this.open()).reader.get(checkedId);
-    return delivery && this.withEvent(delivery);
+  /** `list` with events and errors. */
+  async details(query: SearchFilter & PageQuery): Promise<WithEvent<DeliveryDetails>[]> {
+    const { filter, page } = readQuery('list()', query);
+    const found = await (await this.openFor('list()', filter)).reader.details(filter, page);
+    return found.map((delivery) => this.withEvent(delivery));
+  }
+
+  /** With no `instance`, any copy of an `everyInstance` delivery. */
+  async get(id: string, instance?: string): Promise<WithEvent<DeliveryDetails> | undefined> {
+    return (await this.details({ id: readId('get()', id), instance, limit: 1 }))[0];
+  }
+
+  /** The open and the kept deliveries that have this id, or whose id ends so. */
+  async find(id: string): Promise<{ open: EventSummary[]; kept: KeptDelivery[] }> {
+    const filter = readIdOrItsEnd('find()', id);
+    const { reader, records } = await this.open();
+    const page = { limit: MOST_FOUND };
+    return { open: await reader.list(filter, page), kept: await records.history(filter, page) };
   }
 
   async errorGroups(given: SearchFilter = {}): Promise<ErrorGroup[]> {
@@ -145,26 +155,25 @@ export class EventAdmin {
     return new Map(Array.from(byListener, ([listenerId, counted]) => [listenerId, series.of(counted)]));
   }
 
-  /** How many deliveries the action would take now, for it to keep to. It refuses what the action would. */
-  async preview(action: Action, selection: EventSelection): Promise<Agreement> {
+  /**
+   * Counts what the action would take now, and refuses what it would. Given the question's id, `runNow`, `cancel`,
+   * `retire` and `discardPending` take only deliveries that it counted and that still match.
+   */
+  async ask(action: Action, selection: EventSelection): Promise<Question> {
+    const place = `${action}()`;
     const filter = readSelection(action, selection);
-    const { reader } = await this.openToChange(`${action}()`, filter);
-    const asOf = await reader.now();
-    return { count: await reader.count({ ...filter, asOf }), asOf: asOf.toISOString() };
+    const { reader, changer } = await this.openFor(place, filter);
+    const unplaced = await waitForPlacement(reader, filter);
+    if (unplaced.length > 0) throw unplacedError(place, unplaced);
+    return putQuestion(changer, filter);
   }
 
-  /** With `agreed`, it leaves what has come to match since. */
-  async runNow(selection: EventSelection, agreed?: Agreement): Promise<number> {
-    const filter = readSelection('runNow', selection);
-    const { asOf } = agreed ? readAgreement('runNow()', agreed) : {};
-    return (await this.openToChange('runNow()', filter)).changer.runNow({ ...filter, asOf });
+  runNow(selection: EventSelection, questionId?: string): Promise<number> {
+    return this.act('runNow', selection, questionId);
   }
 
-  /** With `agreed`, it deletes no more than that, and nothing that has come to match since. */
-  async cancel(selection: EventSelection, agreed?: Agreement): Promise<number> {
-    const filter = readSelection('cancel', selection);
-    const { count, asOf } = agreed ? readAgreement('cancel()', agreed) : {};
-    return (await this.openToChange('cancel()', filter)).changer.cancel({ ...filter, asOf }, count);
+  cancel(selection: EventSelection, questionId?: string): Promise<number> {
+    return this.act('cancel', selection, questionId);
   }
 
   /** See `DurablePort`. Work that is due goes first, since it may publish an event that replaces a debounced one. */
@@ -182,36 +191,21 @@ export class EventAdmin {
     return this.setPaused('resume()', listenerId, false);
   }
 
-  async retire(given: string): Promise<number> {
+  async retire(given: string, questionId?: string): Promise<number> {
     const listenerId = readListenerId('retire()', given);
-    const { changer } = await this.openFor('retire()', { listenerId });
-    if (await changer.unsubscribe(listenerId)) return changer.cancel({ listenerId });
+    const { changer, scope } = await this.openToRemove('retire()', listenerId, questionId);
+    if (await changer.unsubscribe(listenerId)) return CHANGES.cancel(changer, scope);
     throw new Error(
       `retire(): a running instance has the listener ${JSON.stringify(listenerId)}, so nothing was deleted. ` +
         'Deploy without it first. To delete its deliveries and keep it, use cancel().',
     );
   }
 
-  // `failed`, `resubmit` and `discard` take an unknown listener for one with no deliveries, which callers rely on.
-
-  async failed(given: FailedQuery = {}): Promise<WithEvent<FailedDelivery>[]> {
-    const query = readFailedQuery('failed()', given);
-    const deliveries = await (await this.open()).reader.failed(query);
-    return deliveries.map((delivery) => this.withEvent(delivery));
-  }
-
-  async resubmit(selection: Selection): Promise<number> {
-    const filter = readFailedSelection('resubmit()', selection);
-    return (await this.open()).changer.runNow(filter);
-  }
-
-  async discard(selection: Selection | { listenerId: string; pending: boolean }): Promise<number> {
-    const filter = readFailedSelection('discard()', selection, { pending: aBoolean });
-    const { changer } = await this.open();
-    const { listenerId, pending } = selection as { listenerId: string; pending?: boolean };
-    if (!pending) return changer.cancel(filter);
+  /** `retire`, or only `cancel` if a running instance has the listener. */
+  async discardPending(listenerId: string, questionId?: string): Promise<number> {
+    const { changer, scope } = await this.openToRemove('discard()', listenerId, questionId);
     await changer.unsubscribe(listenerId);
-    return changer.cancel({ listenerId });
+    return CHANGES.cancel(changer, scope);
   }
 
   /** Deletes all that the store holds, active deliveries too. For a restored copy, before its first start. */
@@ -246,28 +240,29 @@ export class EventAdmin {
     return records;
   }
 
-  // A publisher that lacks the listener cannot tell a delivery's key or delay, and a worker needs a moment to.
-  private async openToChange(place: string, filter: DeliveryFilter): Promise<DeliveryAdmin> {
-    const store = await this.openFor(place, filter);
-    if (!dependsOnPlacement(filter)) return store;
-    const candidates = { ...filter, key: undefined, states: undefined, asOf: await store.reader.now() };
-    const deadline = performance.now() + PLACEMENT_PATIENCE_MS;
-    let listenerIds = await store.reader.withUnplaced(candidates);
-    while (listenerIds.length > 0 && performance.now() < deadline) {
-      await sleep(PLACEMENT_PAUSE_MS);
-      listenerIds = await store.reader.withUnplaced(candidates);
-    }
-    if (listenerIds.length === 0) return store;
-    logWarning(
-      `${place} may miss deliveries of ${listenerIds.join(', ')}, because their publisher lacks the listener and no ` +
-        'instance that has it has read their keys and delays yet. Start one, and do it again.',
-    );
-    return store;
+  private async act(action: Action, selection: EventSelection, questionId?: string): Promise<number> {
+    const place = `${action}()`;
+    const filter = readSelection(action, selection);
+    const { reader, changer } = await this.openFor(place, filter);
+    const unplaced = questionId === undefined ? await waitForPlacement(reader, filter) : [];
+    // A key can only choose too few. So the deliveries that are known to have it are taken in any case.
+    if (unplaced.length > 0 && filter.key === undefined) throw unplacedError(place, unplaced);
+    const count = await CHANGES[action](changer, await scopeOf(place, changer, filter, questionId));
+    if (unplaced.length > 0) throw unplacedError(place, unplaced, count);
+    return count;
   }
 
-  private withEvent<Stored extends { listenerId: string; data: unknown }>(
-    delivery: Stored,
-  ): WithEvent<Stored> {
+  private async openToRemove(
+    place: string,
+    listenerId: string,
+    questionId: string | undefined,
+  ): Promise<{ changer: DeliveryChanger; scope: Scope }> {
+    const filter = readSelection('cancel', { listenerId });
+    const { changer } = await this.openFor(place, filter);
+    return { changer, scope: await scopeOf(place, changer, filter, questionId) };
+  }
+
+  private withEvent(delivery: DeliveryDetails): WithEvent<DeliveryDetails> {
     try {
       return { ...delivery, event: this.local.read(delivery.listenerId, delivery.data) };
     } catch {
@@ -276,11 +271,14 @@ export class EventAdmin {
   }
 }
 
-/** A delivery counts as waiting until it is placed, which may show it to be delayed or blocked. */
-function dependsOnPlacement({ key, states }: DeliveryFilter): boolean {
-  const isChosen = (state: EventState): boolean => states?.includes(state) ?? true;
-  const takesWaiting = isChosen('waiting');
-  return key !== undefined || isChosen('delayed') !== takesWaiting || isChosen('blocked') !== takesWaiting;
+async function scopeOf(
+  place: string,
+  changer: DeliveryChanger,
+  filter: DeliveryFilter,
+  questionId: string | undefined,
+): Promise<Scope> {
+  if (questionId === undefined) return () => [filter];
+  return confirmedScope(changer, readQuestionId(place, questionId), filter);
 }
 
 function hasWorkNow({ pending, active, retrying, delayed, blocked, rateLimit }: ListenerStatus): boolean {

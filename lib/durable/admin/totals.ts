@@ -1,6 +1,6 @@
 import type { Counts } from '../event-publications.js';
 
-export const NO_COUNTS: Required<Counts> = {
+export const NO_COUNTS: Counts = {
   pending: 0,
   active: 0,
   failed: 0,
@@ -11,11 +11,11 @@ export const NO_COUNTS: Required<Counts> = {
 };
 
 /** The counts of several listeners as one, with none of their other fields. */
-export function totalOf(listeners: readonly Required<Counts>[]): Required<Counts> {
+export function totalOf(listeners: readonly Counts[]): Counts {
   return listeners.reduce(add, NO_COUNTS);
 }
 
-function add(a: Required<Counts>, b: Required<Counts>): Required<Counts> {
+function add(a: Counts, b: Counts): Counts {
   return {
     pending: a.pending + b.pending,
     active: a.active + b.active,

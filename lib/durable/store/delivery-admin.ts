@@ -1,4 +1,4 @@
-import type { Counts, FailedPublication, FailedQuery } from '../event-publications.js';
+import type { Counts } from '../event-publications.js';
 import type { ActivityMinute, KeptDelivery } from '../records.js';
 import type { ErrorGroup, EventDetails, EventFilter, EventState, EventSummary } from '../stored-events.js';
 import type { ShownOptions } from './cluster.js';
@@ -7,14 +7,26 @@ import type { Limits } from './dispatch.js';
 /** All the given parts must be true. Its values have been checked, and `key` is as it is stored. */
 export interface DeliveryFilter extends Omit<EventFilter, 'state'> {
   readonly ids?: readonly string[];
+  readonly idEndsWith?: string;
+  /** Only the copies for this instance, of `everyInstance` deliveries. */
+  readonly instance?: string;
   readonly states?: readonly EventState[];
   /** A part of the event's name, in any case. */
   readonly nameContains?: string;
-  /** Leaves out what was published later, and what came to match `states` or `error` by a later failure. */
-  readonly asOf?: Date;
+  readonly publishedBefore?: Date;
 }
 
-export type HistoryFilter = Pick<DeliveryFilter, 'ids' | 'listenerId' | 'eventName' | 'nameContains' | 'key'>;
+export type HistoryFilter = Pick<
+  DeliveryFilter,
+  'ids' | 'idEndsWith' | 'listenerId' | 'eventName' | 'nameContains' | 'key'
+>;
+
+/** Deliveries of one listener. They are all copies for one instance, or none is. */
+export interface DeliveryBatch {
+  readonly listenerId: string;
+  readonly instance?: string;
+  readonly ids: readonly string[];
+}
 
 export interface Page {
   readonly limit: number;
@@ -33,9 +45,9 @@ export interface ListenerReadiness extends Limits {
   readonly obstacle?: string;
 }
 
-export interface ListenerStatus extends ListenerReadiness, Required<Counts> {
-  /** How many of its waiting, active and blocked deliveries became due in the last minute. */
-  readonly newlyDue: number;
+export interface ListenerStatus extends ListenerReadiness, Counts {
+  /** How many of its deliveries had `RetryLater` as the end of their last attempt. */
+  readonly postponed: number;
 }
 
 export interface KnownListener {
@@ -59,7 +71,6 @@ export interface RunningInstance {
 
 /** `data` is the event as it is stored, which may be damaged. */
 export type DeliveryDetails = Omit<EventDetails, 'event'> & { readonly data: unknown };
-export type FailedDelivery = Omit<FailedPublication, 'event'> & { readonly data: unknown };
 
 /** What an operator reads in a store. */
 export interface DeliveryReader {
@@ -75,8 +86,8 @@ export interface DeliveryReader {
   count(filter: DeliveryFilter): Promise<number>;
   /** In the order of their ids. The copies of one `everyInstance` delivery share a page, even beyond its limit. */
   list(filter: DeliveryFilter, page: Page): Promise<EventSummary[]>;
-  get(id: string): Promise<DeliveryDetails | undefined>;
-  failed(query: FailedQuery & Page): Promise<FailedDelivery[]>;
+  /** The same page, with events and errors. */
+  details(filter: DeliveryFilter, page: Page): Promise<DeliveryDetails[]>;
   /** The 1,000 largest. A fingerprint is 16 hex digits, and depends on the listener too. */
   errorGroups(filter: DeliveryFilter): Promise<ErrorGroup[]>;
   /** The listeners with such deliveries whose keys and delays no worker has worked out yet. */
@@ -96,14 +107,19 @@ export interface RecordReader {
 
 /** What an operator does to a store. Changes are made in bounded batches, and wake the workers. */
 export interface DeliveryChanger {
+  /** The deliveries that pass the filter, in batches of a size that memory can hold. */
+  find(filter: DeliveryFilter): AsyncIterable<DeliveryBatch> | Iterable<DeliveryBatch>;
+  /** Keeps a text for all instances, for at least that long. */
+  keepQuestionPart(questionId: string, part: number, text: string, seconds: number): Promise<void>;
+  questionPart(questionId: string, part: number): Promise<string | undefined>;
   /** Changes only delayed, retrying and failed deliveries. */
   runNow(filter: DeliveryFilter): Promise<number>;
   /** Makes the debounced and the postponed deliveries of these listeners due, and no others. For tests. */
   hurry(listenerIds: readonly string[]): Promise<void>;
-  /** Leaves active deliveries. Those that hold a key go last, so that none of the chosen runs meanwhile. */
-  cancel(filter: DeliveryFilter, most?: number): Promise<number>;
+  /** Leaves active deliveries. */
+  cancel(filter: DeliveryFilter): Promise<number>;
   setPaused(listenerId: string, paused: boolean): Promise<void>;
-  /** Ends the listener's subscription, its schedule and its pause, unless a running instance has it. Says if it did. */
+  /** Ends the listener's subscription, its schedule and its pause, or changes nothing if a running instance has it. Says if it did. */
   unsubscribe(listenerId: string): Promise<boolean>;
   /** Deletes every delivery, active ones too, and all subscriptions, instances, pauses and records. */
   empty(): Promise<void>;

@@ -10,11 +10,21 @@ const GROUPED_LENGTH = 500;
 
 /** URLs, e-mail addresses, IPv6 addresses, and hosts with a port or from a failed look-up. */
 const ADDRESS =
-  /\b[a-z][\w+.-]*:\/\/[^\s"'<>)]+|[\w.+-]+@[\w.-]+|\[?[\da-f]*:[\da-f]*:[\da-f:.]+\]?(:\d+)?|[\w.-]+:\d{2,5}\b|(?<=(ENOTFOUND|EAI_AGAIN) )[\w.-]+/gi;
+  /\b[a-z][\w+.-]*:\/\/[^\s"'<>)]+|[\w.+-]+@[\w.-]+|\[?[\da-f]*:[\da-f]*:[\da-f:.]+\]?(:\d+)?|[\w-]*\.[\w.-]+:\d{2,5}\b|[\w-]+:(?![45]\d\d\b)\d{2,5}\b|(?<=(ENOTFOUND|EAI_AGAIN) )[\w.-]+/gi;
 /** A word that holds a digit, with any that dots join to it, or a long one of hex digits. */
 const NUMBER_OR_ID = /[\w-]*\d[\w-]*(\.[\w-]*\d[\w-]*)*|[a-f]{8,}/gi;
-const BEFORE_A_STATUS =
-  /(^|(status|code|http(\/#)?|error|failed|with|answered|respon(se|ded)|returned|replied|received|got))\W{0,3}$/i;
+
+/** As in `HTTP_401` and `E503`. */
+const NAMED_STATUS = /^(http|status|error|err|e)[-_]?[345]\d\d$/i;
+/** Of nginx and Cloudflare, which Node does not list. */
+const OF_PROXIES = /^(499|52\d|530)$/;
+const SAYS_STATUS =
+  /(^|(status|code|http(\/#)?|api|error|failed|with|answered|respon(se|ded)|returned|replied|received|got))\W{0,3}$/i;
+/** As in `order 404`, `/users/404` and `for parcel 404`. */
+const SAYS_ID =
+  /([#/]|\b(id|no|number|order|user|customer|account|invoice|product|item|job|row|line|page|port|(for|of) [a-z]+)[ =])$/i;
+const UNIT =
+  /^ ?(%|(ms|s|sec|(milli)?seconds|min|minutes|bytes|[km]b|characters|items|rows|records|times|attempts)\b)/i;
 
 /** What is stored of a failed attempt. */
 export function attemptErrorOf(listenerId: string, thrown: unknown): AttemptError {
@@ -78,9 +88,14 @@ function patternOf(message: string): string {
     .replace(ADDRESS, '#')
     .replace(/HTTP\/[\d.]+/g, 'HTTP/#');
   return text.replace(NUMBER_OR_ID, (word: string, _joined: unknown, at: number) => {
-    const [before, after] = [text.slice(0, at), text.slice(at + word.length)];
-    const reason = /^[345]\d\d$/.test(word) ? STATUS_CODES[word] : undefined;
-    const isStatus = reason !== undefined && (BEFORE_A_STATUS.test(before) || after.startsWith(` ${reason}`));
-    return isStatus ? word : '#';
+    return isStatus(word, text.slice(0, at), text.slice(at + word.length)) ? word : '#';
   });
+}
+
+// In doubt it is a status. That may split a group, where the other mistake lets one Cancel delete both.
+function isStatus(word: string, before: string, after: string): boolean {
+  if (NAMED_STATUS.test(word)) return true;
+  if (!/^[345]\d\d$/.test(word) || UNIT.test(after)) return false;
+  if (SAYS_STATUS.test(before) || after.startsWith(` ${STATUS_CODES[word]}`)) return true;
+  return !SAYS_ID.test(before) && (word in STATUS_CODES || OF_PROXIES.test(word));
 }

@@ -1,14 +1,32 @@
-import type { DeliveryChanger, DeliveryFilter } from '../../durable/store/delivery-admin.js';
+import type { DeliveryBatch, DeliveryChanger, DeliveryFilter } from '../../durable/store/delivery-admin.js';
+import { groupBy } from '../../support/group-by.js';
 import { DONE } from '../../support/promises.js';
 import type { MemoryState } from './memory-state.js';
 import { isIn, selectDeliveries } from './memory-view.js';
 
 /** What an operator does to the in-memory store. */
 export class MemoryChanger implements DeliveryChanger {
+  /** They last as long as the app. */
+  private readonly questionParts = new Map<string, string>();
+
   constructor(
     private readonly state: MemoryState,
     private readonly wake: () => void,
   ) {}
+
+  find(filter: DeliveryFilter): DeliveryBatch[] {
+    const byListener = groupBy(selectDeliveries(this.state, filter), ({ listenerId }) => listenerId);
+    return Array.from(byListener, ([listenerId, found]) => ({ listenerId, ids: found.map(({ id }) => id) }));
+  }
+
+  keepQuestionPart(questionId: string, part: number, text: string): Promise<void> {
+    this.questionParts.set(`${questionId} ${part}`, text);
+    return DONE;
+  }
+
+  questionPart(questionId: string, part: number): Promise<string | undefined> {
+    return Promise.resolve(this.questionParts.get(`${questionId} ${part}`));
+  }
 
   runNow(filter: DeliveryFilter): Promise<number> {
     const chosen = selectDeliveries(this.state, filter).filter(isIn('delayed', 'retrying', 'failed'));
@@ -37,10 +55,8 @@ export class MemoryChanger implements DeliveryChanger {
     return DONE;
   }
 
-  cancel(filter: DeliveryFilter, most = Infinity): Promise<number> {
-    const chosen = selectDeliveries(this.state, filter)
-      .filter((seen) => seen.state !== 'active')
-      .slice(0, most);
+  cancel(filter: DeliveryFilter): Promise<number> {
+    const chosen = selectDeliveries(this.state, filter).filter((seen) => seen.state !== 'active');
     for (const { id } of chosen) this.state.deliveries.delete(id);
     this.wake();
     return Promise.resolve(chosen.length);

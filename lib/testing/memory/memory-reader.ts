@@ -1,11 +1,9 @@
 import { hostname } from 'node:os';
-import type { FailedQuery } from '../../durable/event-publications.js';
-import { asFailed, knownListener } from '../../durable/store/admin-views.js';
+import { knownListener } from '../../durable/store/admin-views.js';
 import type {
   DeliveryDetails,
   DeliveryFilter,
   DeliveryReader,
-  FailedDelivery,
   KnownListener,
   ListenerReadiness,
   ListenerStatus,
@@ -51,7 +49,7 @@ export class MemoryReader implements DeliveryReader {
     const { presence, startedAt } = this.state;
     const worked = presence?.worked.find((each) => each.listenerId === listenerId);
     const instance = {
-      id: 'in memory',
+      id: 'memory',
       host: hostname(),
       startedAt,
       seenAt: new Date(),
@@ -70,16 +68,8 @@ export class MemoryReader implements DeliveryReader {
     return Promise.resolve(this.page(filter, page).map(summaryOf));
   }
 
-  get(id: string): Promise<DeliveryDetails | undefined> {
-    return Promise.resolve(selectDeliveries(this.state, { ids: [id] }).map(detailsOf)[0]);
-  }
-
-  failed({ listenerId, ...page }: FailedQuery & Page): Promise<FailedDelivery[]> {
-    return Promise.resolve(
-      this.page({ listenerId, states: ['failed'] }, page)
-        .map(detailsOf)
-        .map(asFailed),
-    );
+  details(filter: DeliveryFilter, page: Page): Promise<DeliveryDetails[]> {
+    return Promise.resolve(this.page(filter, page).map(detailsOf));
   }
 
   errorGroups(filter: DeliveryFilter): Promise<ErrorGroup[]> {
@@ -114,7 +104,6 @@ export class MemoryReader implements DeliveryReader {
     const pending = deliveries.filter(isIn('waiting', 'delayed', 'blocked', 'retrying'));
     const now = Date.now();
     const oldest = pending.reduce((time, seen) => Math.min(time, waitsSince(seen)), now);
-    const due = deliveries.filter(isIn('waiting', 'active', 'blocked'));
     return {
       ...this.readinessOf(listenerId),
       pending: pending.length,
@@ -124,7 +113,7 @@ export class MemoryReader implements DeliveryReader {
       retrying: countOf('retrying'),
       delayed: countOf('delayed'),
       blocked: countOf('blocked'),
-      newlyDue: due.filter(({ stored }) => stored.dueAt > now - 60_000).length,
+      postponed: deliveries.filter(({ stored }) => stored.isPostponed).length,
     };
   }
 

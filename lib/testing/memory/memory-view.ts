@@ -31,11 +31,12 @@ export function isIn(...states: EventState[]): (seen: SeenDelivery) => boolean {
 }
 
 export function isNamedBy(
-  { ids, listenerId, eventName, nameContains, key }: HistoryFilter,
+  { ids, idEndsWith, listenerId, eventName, nameContains, key }: HistoryFilter,
   delivery: Pick<EventSummary, 'id' | 'listenerId' | 'eventName'> & { readonly key?: string },
 ): boolean {
   return (
     (ids === undefined || ids.includes(delivery.id)) &&
+    (idEndsWith === undefined || delivery.id.endsWith(idEndsWith)) &&
     (listenerId === undefined || listenerId === delivery.listenerId) &&
     (eventName === undefined || eventName === delivery.eventName) &&
     (nameContains === undefined || delivery.eventName.toLowerCase().includes(nameContains.toLowerCase())) &&
@@ -67,17 +68,12 @@ function stateOf({ phase, dueAt }: MemoryDelivery): EventState {
 }
 
 function isInStateOf(filter: DeliveryFilter, seen: SeenDelivery): boolean {
-  const { states, error, olderThanSeconds, asOf } = filter;
+  const { instance, states, error, olderThanSeconds, publishedBefore } = filter;
   return (
+    (instance === undefined || instance === seen.instance) &&
     (states === undefined || states.includes(seen.state)) &&
     (error === undefined || error === seen.fingerprint) &&
     (olderThanSeconds === undefined || Date.now() - seen.publishedAt.getTime() >= olderThanSeconds * 1000) &&
-    (asOf === undefined || matchesSince(filter, seen.stored) <= asOf)
+    (publishedBefore === undefined || seen.publishedAt <= publishedBefore)
   );
-}
-
-function matchesSince({ states, error }: DeliveryFilter, stored: MemoryDelivery): Date {
-  const onlyState = states?.length === 1 ? states[0] : undefined;
-  if (onlyState === 'failed') return stored.errors.at(-1)!.at;
-  return onlyState === 'retrying' || error !== undefined ? stored.failingSince! : stored.publishedAt;
 }

@@ -6,9 +6,11 @@ import { serve, type Serving } from '../../dashboard/serve.js';
 import { calls, errors, expectErrors, fail, gate } from '../../support/app.js';
 import { useServer } from '../../support/durable-server.js';
 import { listener, range, until } from '../../support/durable.js';
+import { tablesOf } from '../../support/tables.js';
 import { button, link, notice, refreshedTo, textOf, useBrowser, whilePublishing } from './browser.js';
 
 const server = useServer();
+const tables = tablesOf(server);
 const open = useBrowser();
 
 const failing = (id: string) => listener(id, { retries: 0 }, () => fail('The carrier is down'));
@@ -56,6 +58,55 @@ describe('an action', () => {
     expect(await notice(page)).toBe('Cancelled 7 deliveries.');
     expect(await textOf(page.getByRole('article'))).toContain('1,000 deliveries');
     for (const { id } of agreed) expect(await publications.get(id)).toBeUndefined();
+  });
+
+  it.each([
+    ['Cancel…', 'Delete 3 deliveries', 'Cancelled 3 deliveries.'],
+    ['Run now…', 'Run 3 deliveries now', 'Made 3 deliveries due now.'],
+  ])(
+    'after "%s" takes the 3 that were older than 5 min, although 3 more have passed that age',
+    async (ask, agree, done) => {
+      const { open, send, reach, publications } = await start([listener('reminder', { delaySeconds: 3600 })]);
+      await publications.pause('reminder');
+      await send(1, 2, 3);
+      await tables.ageDeliveries('6 min', 'reminder');
+      await send(4, 5, 6);
+      const younger = (await reach('delayed', 6)).slice(3);
+      const page = await open('events?listenerId=reminder&olderThanSeconds=300');
+      await link(page, ask).click();
+      await button(page, agree).waitFor();
+      await tables.ageDeliveries('6 min', 'reminder');
+
+      await button(page, agree).click();
+      expect(await notice(page)).toBe(done);
+      expect(await publications.list({ state: 'delayed' })).toMatchObject(younger.map(({ id }) => ({ id })));
+    },
+  );
+
+  it('that is slow and is stopped leaves a page that says so, refreshes, and takes another', async () => {
+    const [arrived, answered] = [gate(), gate<boolean>()];
+    const holdPauseOfA = {
+      canActivate(context: ExecutionContext) {
+        if (!context.switchToHttp().getRequest().url.includes('pause?listenerId=a')) return true;
+        arrived.open();
+        return answered.passed;
+      },
+    };
+    const { open, publications } = await start(
+      ['a', 'b', 'c'].map((id) => listener(id)),
+      { guards: [holdPauseOfA] },
+    );
+    const page = await open('listeners');
+    const devtools = await page.context().newCDPSession(page);
+    await button(page, 'Pause a').click({ noWaitAfter: true });
+    await arrived.passed;
+    await devtools.send('Page.stopLoading');
+
+    await publications.pause('b');
+    await refreshedTo(page, '1 of 4 listeners needs a look.');
+    await refreshedTo(page, 'Your last action has had no answer so far.');
+    await button(page, 'Pause c').click();
+    expect(await notice(page).finally(() => answered.open(true))).toContain('Paused c');
   });
 
   it('shows errors until "Run now" has mended them, with no reload', async () => {
@@ -188,6 +239,49 @@ describe('a page that is left open', () => {
     expect(Math.abs((await pause.boundingBox())!.y - before!.y)).toBeLessThan(2);
   });
 
+  it.each(['listener?listenerId=a', 'errors'])(
+    'holds the card under the pointer still on %s, while others grow, come and go',
+    async (address) => {
+      const handle = ({ content }, { attempt }) => (attempt > 1 ? calls.push(content) : fail(content));
+      const { open, send, reach, publications } = await start([listener('a', { retries: 0 }, handle)]);
+      await send('Declined', 'Declined', 'Declined', 'Refused', 'Refused', 'Timeout');
+      await reach('failed', 6);
+      const page = await open(address);
+      const run = page.getByRole('article').filter({ hasText: 'Refused' }).getByRole('button');
+      await run.hover();
+      const { x, y, width, height } = (await run.boundingBox())!;
+
+      await publications.cancel({ error: (await publications.errorGroups())[0].fingerprint });
+      await send(...range(5).flatMap(() => ['Timeout', 'Unknown']));
+      await reach('failed', 13);
+      await publications.pause('a');
+      await refreshedTo(page, 'a is paused.');
+      await refreshedTo(page, '6 deliveries');
+      await page.mouse.click(x + width / 2, y + height / 2);
+      expect(await notice(page)).toBe('Made 2 deliveries due now.');
+      await publications.resume('a');
+      await until(() => calls.length === 2);
+      expect(calls).toEqual(['Refused', 'Refused']);
+    },
+  );
+
+  it('puts no other card under the pointer when the one that was there has gone', async () => {
+    const { open, send, reach, publications } = await start([
+      listener('a', { retries: 0 }, ({ content }) => fail(content)),
+    ]);
+    await send('Declined', 'Declined', 'Refused');
+    await reach('failed', 3);
+    const page = await open('errors');
+    await button(page, 'Run now').first().hover();
+    await publications.cancel({ error: (await publications.errorGroups())[0].fingerprint });
+    await send('Refused');
+    await until(async () => {
+      await page.clock.runFor(1000);
+      return (await button(page, 'Run now').count()) === 1;
+    });
+    expect(await page.locator('article:hover').innerText()).toContain('Declined');
+  });
+
   it('keeps what is being typed, and what is unfolded', async () => {
     const { open, send, reach, publications } = await start([failing('a')]);
     await send(1);
@@ -254,5 +348,23 @@ describe('a page that is left open', () => {
     expect(await page.locator('tbody tr').count()).toBe(2);
     expect(errors).toContainEqual(expect.stringContaining('the store gave no answer for "listeners"'));
     await page.locator('#stale:empty').waitFor({ state: 'attached' });
+  });
+
+  it('that was opened while the store was down recovers, with its search', async () => {
+    const { open, send, reach } = await start([
+      listener('a', { retries: 0, key: ({ content }) => content }, () => fail('No')),
+    ]);
+    await send('order 7', 'order 8');
+    const [{ id }] = await reach('failed', 2);
+    await endTraffic();
+    expectErrors(/The store of durable events had an error|the store gave no answer for "events"/);
+    await server.postgres.stop();
+    const page = await open('events?key=order+7').finally(() => server.postgres.start());
+    expect(await link(page, 'try again').getAttribute('href')).toBe('events?key=order+7');
+    await link(page, id.slice(-8)).waitFor();
+    expect([await page.getByLabel('Key').inputValue(), await page.locator('tbody tr').count()]).toEqual([
+      'order 7',
+      1,
+    ]);
   });
 });

@@ -86,6 +86,37 @@ describe('every page', () => {
     expect(overflow).toBe(0);
   });
 
+  it('wraps its menu and fits a phone whose text is twice as large', async () => {
+    const { origin, failed } = await serveTrouble();
+    const page = await open('about:blank', { viewport: { width: 320, height: 640 } });
+    const devtools = await page.context().newCDPSession(page);
+    await devtools.send('Page.setFontSizes', { fontSizes: { standard: 32 } });
+    for (const address of [
+      'listeners',
+      'listener?listenerId=kept',
+      'errors',
+      'events?state=failed',
+      'history',
+      'map',
+      `event?id=${failed.id}`,
+      'cancel?state=failed',
+    ]) {
+      await page.goto(`${origin}/events/${address}`);
+      const found = await page.evaluate(`
+        const words = [...document.querySelectorAll('.top nav a')].map((link) => {
+          const range = new Range();
+          range.selectNodeContents(link);
+          return range.getBoundingClientRect();
+        });
+        ({
+          fontSize: getComputedStyle(document.documentElement).fontSize,
+          runTogether: words.filter((word, at) => word.top === words[at - 1]?.top && word.left - words[at - 1].right < 12).length,
+          overflow: document.documentElement.scrollWidth - document.documentElement.clientWidth,
+        })`);
+      expect([address, found]).toEqual([address, { fontSize: '32px', runTogether: 0, overflow: 0 }]);
+    }
+  });
+
   it('works with scripts turned off', async () => {
     const { origin } = await serveTrouble();
     const page = await open(`${origin}/events/events`, { javaScriptEnabled: false });

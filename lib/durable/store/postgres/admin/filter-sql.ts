@@ -30,9 +30,11 @@ export class FilterSql {
     private readonly filter: HistoryFilter,
     private readonly placeholder: (position: number) => string,
   ) {
-    const { ids, eventName, nameContains } = filter;
-    this.isUnindexed = (eventName ?? nameContains) !== undefined;
+    const { ids, idEndsWith, eventName, nameContains } = filter;
+    this.isUnindexed = (idEndsWith ?? eventName ?? nameContains) !== undefined;
     if (ids) this.conditions.push(this.among(ids));
+    if (idEndsWith !== undefined)
+      this.conditions.push(`right(id::text, ${idEndsWith.length}) = ${this.add(idEndsWith)}`);
     if (eventName !== undefined) this.conditions.push(`event_name = ${this.add(forJsonb(eventName))}`);
     if (nameContains !== undefined) {
       // Only the case of A to Z is ignored, which is much quicker than by the rules of a language.
@@ -51,22 +53,18 @@ export class FilterSql {
   static onDeliveries(schema: string, filter: DeliveryFilter, placeholder = asParameter): FilterSql {
     const sql = new FilterSql(`${schema}.durable_delivery`, filter, placeholder);
     const { conditions } = sql;
-    const { key, states, error, olderThanSeconds, asOf } = filter;
+    const { instance, key, states, error, olderThanSeconds, publishedBefore } = filter;
     sql.isUnindexed ||= olderThanSeconds !== undefined || states?.join() === 'active';
+    if (instance !== undefined) conditions.push(`instance = ${sql.add(instance)}`);
     if (key !== undefined) conditions.push(`key = ${sql.add(key)} AND (${HAS_KEY} OR state = 'incoming')`);
     if (states)
       conditions.push(`(${states.map((state) => `(${STATE_CONDITIONS[state]})`).join(' OR ') || 'false'})`);
     if (error !== undefined) conditions.push(`error_group = ${sql.add(error)}`);
     if (olderThanSeconds !== undefined)
       conditions.push(`published_at <= now() - make_interval(secs => ${sql.add(olderThanSeconds)}::float8)`);
-    if (asOf) {
-      // As a subquery it is parsed once, and not for each row.
-      const time = `(SELECT ${sql.add(asOf.toISOString())}::timestamptz)`;
-      const onlyState = states?.length === 1 ? states[0] : undefined;
-      conditions.push(`published_at <= ${time}`);
-      if (onlyState === 'failed') conditions.push(`failed_at <= ${time}`);
-      else if (onlyState === 'retrying' || error !== undefined) conditions.push(`failing_since <= ${time}`);
-    }
+    // As a subquery it is parsed once, and not for each row.
+    if (publishedBefore)
+      conditions.push(`published_at <= (SELECT ${sql.add(publishedBefore.toISOString())}::timestamptz)`);
     return sql;
   }
 
@@ -108,10 +106,11 @@ export class FilterSql {
   }
 
   // Before PostgreSQL 17, a scan in the order of the ids could not skip to those of a list. The range lets it.
+  // As a subquery the list is parsed once, and not for each row.
   private among(ids: readonly string[]): string {
     const sorted = ids.map((id) => id.toLowerCase()).sort();
     const [lowest, highest] = [this.add(sorted[0] ?? null), this.add(sorted.at(-1) ?? null)];
-    return `id BETWEEN ${lowest}::uuid AND ${highest}::uuid AND id = ANY(${this.add(`{${sorted.join()}}`)}::uuid[])`;
+    return `id BETWEEN ${lowest}::uuid AND ${highest}::uuid AND id = ANY((SELECT ${this.add(`{${sorted.join()}}`)}::uuid[])::uuid[])`;
   }
 }
 

@@ -1,6 +1,6 @@
 import type { EventState } from '../../../stored-events.js';
 import type { Timings } from '../../../timings.js';
-import type { DeliveryChanger, DeliveryFilter } from '../../delivery-admin.js';
+import type { DeliveryBatch, DeliveryChanger, DeliveryFilter } from '../../delivery-admin.js';
 import { escapeListenerId, unescapeListenerId } from '../../listener-id.js';
 import { listenerLock, listenersIn } from '../delivery-sql.js';
 import { TABLES } from '../schema/tables.js';
@@ -10,8 +10,6 @@ import { FilterSql } from './filter-sql.js';
 /** Small enough that the listener's workers hardly wait for a batch. */
 const BATCH = 1000;
 const FOUND_AT_ONCE = 50 * BATCH;
-/** With its comma. */
-const ID_WIDTH = HIGHEST_ID.length + 1;
 
 /** Rows that somebody else has locked are left as they are, and not counted. */
 export class PostgresChanger implements DeliveryChanger {
@@ -22,8 +20,34 @@ export class PostgresChanger implements DeliveryChanger {
     private readonly wake: () => void,
   ) {}
 
+  // Newest first, so that a cancel does not meet the deliveries whose keys it has freed, or chase new ones.
+  async *find(filter: DeliveryFilter): AsyncGenerator<DeliveryBatch> {
+    const listenerIds = filter.listenerId === undefined ? await this.listenerIds() : [filter.listenerId];
+    // A scan may compare each row with every id in the list, so a long one is asked for in pieces.
+    const idLists = filter.ids ? piecesOf(filter.ids.toSorted().reverse()) : [undefined];
+    for (const listenerId of listenerIds) {
+      for (const ids of idLists) yield* this.findOfListener({ ...filter, listenerId, ids });
+    }
+  }
+
+  async keepQuestionPart(id: string, part: number, text: string, seconds: number): Promise<void> {
+    await this.sql.change(
+      `INSERT INTO ${this.sql.schema}.durable_question (id, part, deliveries, expires_at)
+       VALUES (($1->>'id')::uuid, ($1->>'part')::int, $1->>'text', now() + make_interval(secs => ($1->>'seconds')::int))`,
+      { id, part, text, seconds },
+    );
+  }
+
+  async questionPart(id: string, part: number): Promise<string | undefined> {
+    const [row] = await this.sql.read<{ deliveries: string }>(
+      `SELECT deliveries FROM ${this.sql.schema}.durable_question WHERE id = $1::text::uuid AND part = $2::text::int`,
+      [id, String(part)],
+    );
+    return row?.deliveries;
+  }
+
   runNow(filter: DeliveryFilter): Promise<number> {
-    return this.changeAll('durable_run_now', only(['delayed', 'retrying', 'failed'], filter), Infinity);
+    return this.changeAll('durable_run_now', only(['delayed', 'retrying', 'failed'], filter));
   }
 
   // An incoming delivery may be about to replace a debounced one.
@@ -38,10 +62,11 @@ export class PostgresChanger implements DeliveryChanger {
     if (count > 0) this.wake();
   }
 
-  async cancel(filter: DeliveryFilter, most = Infinity): Promise<number> {
-    const blocked = await this.changeAll('durable_cancel', only(['blocked'], filter), most);
-    const others = only(['blocked', 'waiting', 'delayed', 'retrying', 'failed'], filter);
-    return blocked + (await this.changeAll('durable_cancel', others, most - blocked));
+  cancel(filter: DeliveryFilter): Promise<number> {
+    return this.changeAll(
+      'durable_cancel',
+      only(['blocked', 'waiting', 'delayed', 'retrying', 'failed'], filter),
+    );
   }
 
   // Under the listener's lock, so that no claim is still being made once this returns.
@@ -57,20 +82,17 @@ export class PostgresChanger implements DeliveryChanger {
     if (!paused) this.wake();
   }
 
-  // A subscription that a running instance has stays, or other instances would drop that listener's next events.
+  // While an instance has the listener all its versions stay, or publishers would drop the events of one that restarts.
   unsubscribe(listenerId: string): Promise<boolean> {
     const { schema } = this.sql;
     const running = `${schema}.durable_instance WHERE NOT gone AND seen_at > ${secondsAgo(this.timings.seenJustNow)}`;
     const isGone = `NOT EXISTS (SELECT FROM ${running} AND $1->>0 = ANY(listeners))`;
     const forget = (table: string): string =>
       `${table} AS (DELETE FROM ${schema}.durable_${table} WHERE listener = $1->>0 AND ${isGone})`;
-    return this.sql.run(
-      `WITH ended AS (
-         DELETE FROM ${schema}.durable_subscription
-         WHERE listener = $1->>0 AND fingerprint NOT IN (SELECT unnest(fingerprints) FROM ${running})
-       ), ${['pause', 'schedule', 'rate', 'claim_floor'].map(forget).join(', ')} SELECT to_json(${isGone})`,
-      [escapeListenerId(listenerId)],
-    );
+    const tables = ['subscription', 'pause', 'schedule', 'rate', 'claim_floor'];
+    return this.sql.run(`WITH ${tables.map(forget).join(', ')} SELECT to_json(${isGone})`, [
+      escapeListenerId(listenerId),
+    ]);
   }
 
   async empty(): Promise<void> {
@@ -82,16 +104,15 @@ export class PostgresChanger implements DeliveryChanger {
     }
   }
 
-  private async changeAll(change: string, filter: DeliveryFilter, most: number): Promise<number> {
+  private async changeAll(change: string, filter: DeliveryFilter): Promise<number> {
     if (filter.states!.length === 0) return 0;
-    const listenerIds = filter.listenerId === undefined ? await this.listenerIds() : [filter.listenerId];
+    const { listenerId, instance, ids } = filter;
+    const batches = ids && listenerId !== undefined ? [{ listenerId, instance, ids }] : this.find(filter);
     let count = 0;
     try {
-      for (const listenerId of listenerIds) {
-        for await (const ids of this.batchesOf({ ...filter, listenerId })) {
-          if (count >= most) return count;
-          count += await this.changeBatch(change, filter, listenerId, ids, most - count);
-        }
+      for await (const found of batches) {
+        for (const piece of piecesOf(found.ids))
+          count += await this.changeBatch(change, filter, { ...found, ids: piece });
       }
       return count;
     } finally {
@@ -101,26 +122,14 @@ export class PostgresChanger implements DeliveryChanger {
   }
 
   // The filter is asked again under the lock, since a worker may have moved a delivery on.
-  private changeBatch(
-    change: string,
-    filter: DeliveryFilter,
-    listenerId: string,
-    ids: string,
-    most: number,
-  ): Promise<number> {
+  private changeBatch(change: string, filter: DeliveryFilter, batch: DeliveryBatch): Promise<number> {
     const { condition, values } = FilterSql.onDeliveries(
       this.sql.schema,
-      { ...filter, ids: undefined },
+      { ...filter, instance: batch.instance, ids: undefined },
       (at) => `$1[${at}]`,
     );
-    const listener = escapeListenerId(listenerId);
-    return this.sql.call(change, {
-      listener,
-      ids: `{${ids}}`,
-      condition,
-      values,
-      most: Math.min(most, 2 ** 30),
-    });
+    const listener = escapeListenerId(batch.listenerId);
+    return this.sql.call(change, { listener, ids: `{${batch.ids.join()}}`, condition, values });
   }
 
   private async listenerIds(): Promise<string[]> {
@@ -130,30 +139,36 @@ export class PostgresChanger implements DeliveryChanger {
     return rows.map(({ listener }) => unescapeListenerId(listener));
   }
 
-  /**
-   * Ids with commas between them. Newest first, so that a cancel does not meet the deliveries whose keys it has freed,
-   * or chase new ones.
-   */
-  private async *batchesOf(filter: DeliveryFilter): AsyncGenerator<string> {
+  private async *findOfListener(filter: DeliveryFilter): AsyncGenerator<DeliveryBatch> {
     let before: string | undefined = HIGHEST_ID;
     while (before) {
-      const sql: FilterSql = FilterSql.onDeliveries(this.sql.schema, filter);
-      const found: string = sql.forEachListener(
-        'id',
-        `AND id < ${sql.add(before)}::uuid ORDER BY id DESC LIMIT ${FOUND_AT_ONCE}`,
-      );
-      // One text, which takes a fraction of the time and the memory of so many rows.
-      const rows: { ids: string; count: number }[] = await this.sql.readObjects(
-        `SELECT coalesce(string_agg(id::text, ','), '') AS ids, sum(copies) AS count
-         FROM (SELECT id, count(*) AS copies FROM ${found} GROUP BY id ORDER BY id DESC) sorted`,
-        sql.values,
-      );
-      const { ids, count } = rows[0]!;
-      for (let start = 0; start < ids.length; start += BATCH * ID_WIDTH)
-        yield ids.slice(start, start + BATCH * ID_WIDTH - 1);
-      before = count === FOUND_AT_ONCE ? ids.slice(1 - ID_WIDTH) : undefined;
+      const batches: DeliveryBatch[] = await this.findBefore(filter, before);
+      yield* batches;
+      const count = batches.reduce((sum, { ids }) => sum + ids.length, 0);
+      before = count < FOUND_AT_ONCE ? undefined : batches.map(({ ids }) => ids.at(-1)!).sort()[0];
     }
   }
+
+  private async findBefore(filter: DeliveryFilter, before: string): Promise<DeliveryBatch[]> {
+    const sql = FilterSql.onDeliveries(this.sql.schema, filter);
+    const found = sql.forEachListener(
+      'id, instance',
+      `AND id < ${sql.add(before)}::uuid ORDER BY id DESC FETCH FIRST ${FOUND_AT_ONCE} ROWS WITH TIES`,
+    );
+    // The ids come as one text, which takes a fraction of the time and the memory of so many rows.
+    const rows = await this.sql.readObjects<Omit<DeliveryBatch, 'ids'> & { ids: string }>(
+      `SELECT listener, nullif(instance, '') AS instance, string_agg(id::text, ',' ORDER BY id DESC) AS ids
+       FROM ${found} GROUP BY 1, 2`,
+      sql.values,
+    );
+    return rows.map((row) => ({ ...row, ids: row.ids.split(',') }));
+  }
+}
+
+function piecesOf(ids: readonly string[]): string[][] {
+  return Array.from({ length: Math.ceil(ids.length / BATCH) }, (_, at) =>
+    ids.slice(at * BATCH, (at + 1) * BATCH),
+  );
 }
 
 /** The filter, narrowed to these states. */

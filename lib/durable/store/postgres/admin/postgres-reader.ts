@@ -1,13 +1,11 @@
-import type { FailedQuery } from '../../../event-publications.js';
 import type { ErrorGroup, EventSummary } from '../../../stored-events.js';
 import type { Timings } from '../../../timings.js';
-import { asFailed, knownListener } from '../../admin-views.js';
+import { knownListener } from '../../admin-views.js';
 import type { Subscription } from '../../cluster.js';
 import type {
   DeliveryDetails,
   DeliveryFilter,
   DeliveryReader,
-  FailedDelivery,
   KnownListener,
   ListenerReadiness,
   ListenerStatus,
@@ -101,12 +99,22 @@ export class PostgresReader implements DeliveryReader {
     return this.page(filter, page, '');
   }
 
-  async get(id: string): Promise<DeliveryDetails | undefined> {
-    return (await this.detailsPage({ ids: [id] }, { limit: 1 }))[0];
-  }
-
-  async failed({ listenerId, ...page }: FailedQuery & Page): Promise<FailedDelivery[]> {
-    return (await this.detailsPage({ listenerId, states: ['failed'] }, page)).map(asFailed);
+  async details(filter: DeliveryFilter, page: Page): Promise<DeliveryDetails[]> {
+    const rows = await this.page<DetailsRow>(
+      filter,
+      page,
+      `, errors, data, ${sharedBody(this.sql.schema)} AS body`,
+    );
+    return rows.map(({ data, body, errors = [], ...summary }) => ({
+      ...summary,
+      data: wholeData(data, body),
+      errors: errors.map(({ attempt, at, message, stack }) => ({
+        attempt,
+        at: new Date(at),
+        message,
+        ...(stack && { stack }),
+      })),
+    }));
   }
 
   errorGroups(filter: DeliveryFilter): Promise<ErrorGroup[]> {
@@ -154,24 +162,6 @@ export class PostgresReader implements DeliveryReader {
     return rows.map(({ limits, ...status }) => ({ ...status, ...limits }) as Row);
   }
 
-  private async detailsPage(filter: DeliveryFilter, page: Page): Promise<DeliveryDetails[]> {
-    const rows = await this.page<DetailsRow>(
-      filter,
-      page,
-      `, errors, data, ${sharedBody(this.sql.schema)} AS body`,
-    );
-    return rows.map(({ data, body, errors = [], ...summary }) => ({
-      ...summary,
-      data: wholeData(data, body),
-      errors: errors.map(({ attempt, at, message, stack }) => ({
-        attempt,
-        at: new Date(at),
-        message,
-        ...(stack && { stack }),
-      })),
-    }));
-  }
-
   // The ids are found first, so that only the rows of the page are read whole.
   private page<Row>(
     filter: DeliveryFilter,
@@ -191,7 +181,7 @@ export class PostgresReader implements DeliveryReader {
     );
     return this.sql.readObjects(
       `SELECT whole.* FROM (SELECT row, id FROM ${found} ${first}) page, LATERAL (
-         SELECT id, listener, event_name AS "eventName", shown AS state, attempts, published_at AS "publishedAt",
+         SELECT id, listener, nullif(instance, '') AS instance, event_name AS "eventName", shown AS state, attempts, published_at AS "publishedAt",
            CASE WHEN shown IN ('delayed', 'retrying') THEN due_at END AS "dueAt", errors->-1->>'message' AS error,
            CASE WHEN shown = 'blocked' THEN ${schema}.durable_holder(listener, key, instance) END AS "blockedBy" ${moreColumns}
          FROM ${this.deliveries} d, LATERAL (SELECT CASE ${states.join(' ')} ELSE 'waiting' END AS shown) s

@@ -1,9 +1,6 @@
 import { listenerLock } from '../../delivery-sql.js';
 import { entryFunction } from './define-function.js';
 
-// The subquery has the time worked out once, and not for each row.
-const COUNT_LATELY = `count(*) FILTER (WHERE due_at > (SELECT now() - interval '1 minute')) AS lately`;
-
 /** The functions behind an operator's calls. */
 export function operatingFunctions(schema: string): string {
   const table = `${schema}.durable_delivery`;
@@ -12,21 +9,21 @@ export function operatingFunctions(schema: string): string {
   // or from its publish if a key or a failure has set that anew.
   const count = entryFunction(
     `${schema}.durable_count(p_listener text, OUT pending int, OUT active int, OUT failed int,
-  OUT "oldestPendingSeconds" float8, OUT retrying int, OUT delayed int, OUT blocked int, OUT "newlyDue" int)`,
+  OUT "oldestPendingSeconds" float8, OUT retrying int, OUT delayed int, OUT blocked int, OUT postponed int)`,
     `
 BEGIN
   SELECT waiting.count - claimed.count + later.count + behind.count + incoming.count, claimed.count, erred.failed,
     greatest(date_part('epoch', now() - least(
       next.since, waiting.since, later.since, behind.since, incoming.since, erred.since)), 0),
-    erred.retrying, later.not_due + incoming.not_due - erred.not_due, behind.count, waiting.lately + behind.lately
-  INTO pending, active, failed, "oldestPendingSeconds", retrying, delayed, blocked, "newlyDue"
+    erred.retrying, later.not_due + incoming.not_due - erred.not_due, behind.count, put_back.count
+  INTO pending, active, failed, "oldestPendingSeconds", retrying, delayed, blocked, postponed
   FROM (
     SELECT min(priority) AS priority, min(since) AS since FROM (
       SELECT priority, CASE WHEN key IS NOT NULL AND debounce_until IS NULL THEN published_at ELSE due_at END AS since
       FROM ${table} WHERE listener = p_listener AND state = 'waiting' AND claim IS NULL
       ORDER BY instance, priority, due_at, position LIMIT 1) first
   ) next, LATERAL (
-    SELECT count(*), ${COUNT_LATELY}, min(due_at) FILTER (WHERE priority > next.priority) AS since FROM (
+    SELECT count(*), min(due_at) FILTER (WHERE priority > next.priority) AS since FROM (
       SELECT priority, due_at FROM ${table} WHERE listener = p_listener AND state = 'waiting'
       ORDER BY instance, priority, due_at, position) rows
   ) waiting, (
@@ -37,7 +34,7 @@ BEGIN
     SELECT count(*), count(*) FILTER (WHERE due_at > now()) AS not_due, min(due_at) AS since FROM (
       SELECT due_at FROM ${table} WHERE listener = p_listener AND state = 'delayed' ORDER BY due_at) rows
   ) later, (
-    SELECT count(*), ${COUNT_LATELY}, min(due_at) AS since FROM (
+    SELECT count(*), min(due_at) AS since FROM (
       SELECT due_at FROM ${table} WHERE listener = p_listener AND state = 'blocked' ORDER BY key, instance) rows
   ) behind, (
     SELECT count(*), count(*) FILTER (WHERE due_at > clock_timestamp()) AS not_due, min(due_at) AS since FROM (
@@ -47,7 +44,9 @@ BEGIN
       count(*) FILTER (WHERE state = 'delayed' AND due_at > now()) AS not_due,
       min(published_at) FILTER (WHERE state <> 'failed') AS since
     FROM (SELECT state, due_at, published_at FROM ${table} WHERE listener = p_listener AND error_group IS NOT NULL ORDER BY id) rows
-  ) erred;
+  ) erred, (
+    SELECT count(*) FROM (SELECT FROM ${table} WHERE listener = p_listener AND is_postponed ORDER BY listener) rows
+  ) put_back;
 END`,
   );
 
@@ -61,9 +60,9 @@ BEGIN
   PERFORM pg_advisory_xact_lock(${listenerLock(schema, `(p_batch->>'listener')`)});
   EXECUTE 'SELECT ARRAY(SELECT found.ctid FROM unnest($3) given(id), LATERAL (
       SELECT ctid FROM ${table} d WHERE listener = $2 AND id = given.id AND (' || (p_batch->>'condition') || ') IS TRUE
-      FOR UPDATE SKIP LOCKED) found LIMIT $4)'
+      FOR UPDATE SKIP LOCKED) found)'
   INTO p_rows USING ARRAY(SELECT jsonb_array_elements_text(p_batch->'values')), p_batch->>'listener',
-    (p_batch->>'ids')::uuid[], (p_batch->>'most')::int;
+    (p_batch->>'ids')::uuid[];
 END`,
   );
 
