@@ -10,7 +10,7 @@ import { PayloadApplicationEvent } from './payload-application-event.js';
 export interface PublishOptions {
   /** The request scope in which scoped listeners are resolved. By default each publish has its own. */
   readonly contextId?: ContextId;
-  /** The handle of the transaction that the event belongs to. By default it belongs to the innermost one. */
+  /** The handle of the transaction that the event belongs to, or `null` for none. By default it is that of the code. */
   readonly transaction?: unknown;
   /** A durable listener gets one event for each stored name and key in 24 hours. Others are not affected. */
   readonly idempotencyKey?: string;
@@ -18,7 +18,10 @@ export interface PublishOptions {
 
 export const publishRules: Rules<PublishOptions> = {
   contextId: anObject,
-  transaction: { expected: 'the handle of a transaction', test: Boolean },
+  transaction: {
+    expected: 'the handle of a transaction, or null',
+    test: (value) => value === null || Boolean(value),
+  },
   idempotencyKey: aName,
 };
 

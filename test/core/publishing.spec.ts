@@ -185,7 +185,7 @@ describe('publishEvent', () => {
     await expect(publisher.publishEvent(new Ping(), { idempotencyKey: '' })).rejects.toThrow(
       /"idempotencyKey" must be a string/,
     );
-    await expect(publisher.publishEvent(new Ping(), { transaction: null })).rejects.toThrow(
+    await expect(publisher.publishEvent(new Ping(), { transaction: false })).rejects.toThrow(
       /"transaction" must be the handle/,
     );
     const options = { idempotencyKey: 'hook-1', transaction: {} };
