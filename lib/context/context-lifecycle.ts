@@ -54,8 +54,10 @@ export class ContextLifecycle {
     if (await context.stopForGood(budget.wait))
       await this.announce(new ContextStoppedEvent(context, this.signal));
     this.core.runner.draining = true;
+    if (budget.isDefault) await this.tellEach('linger');
     await budget.catchUp();
     await budget.wait(pluginsStopped);
+    await this.tellEach('abandon');
   });
 
   readonly releaseClients = (): Promise<unknown> => this.tellEach('releaseClients');
@@ -92,7 +94,9 @@ export class ContextLifecycle {
   }
 
   /** Shutdown goes on whatever fails. */
-  private tellEach(moment: 'stop' | 'releaseClients' | 'close' | 'abort'): Promise<unknown> {
+  private tellEach(
+    moment: 'stop' | 'linger' | 'abandon' | 'releaseClients' | 'close' | 'abort',
+  ): Promise<unknown> {
     const log = (error: unknown): void => logError('A step of the shutdown failed', error);
     return Promise.all(this.core.plugins.all.map((plugin) => attempt(() => plugin[moment]?.()).catch(log)));
   }

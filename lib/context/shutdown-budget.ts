@@ -3,19 +3,26 @@ import { Activities } from '../core/activities.js';
 import { logWarning, tally } from '../support/log.js';
 import type { Wait } from './lifecycle-processor.js';
 
+const DEFAULT_MS = 10_000;
+
 /** Shares `shutdownTimeoutMs` among all the waits of one shutdown. */
 export class ShutdownBudget {
   /** What shutdown waits for besides running listeners. It stays out of `whenIdle`. */
   readonly otherWork = new Activities();
+  /** No `shutdownTimeoutMs` was given, so work that has a time limit of its own is waited for beside this budget. */
+  readonly isDefault: boolean;
+  private readonly timeoutMs: number;
   private remainingMs: number;
   private waitingSince: number | undefined;
   private readonly named = new Set<string>();
 
   constructor(
-    private readonly timeoutMs: number,
+    timeoutMs: number | undefined,
     readonly listeners: Activities,
   ) {
-    this.remainingMs = timeoutMs;
+    this.isDefault = timeoutMs === undefined;
+    this.timeoutMs = timeoutMs ?? DEFAULT_MS;
+    this.remainingMs = this.timeoutMs;
   }
 
   get timeLeftMs(): number {

@@ -23,6 +23,7 @@ import { StoreSession } from './store-session.js';
 import { AdminApi } from './admin/admin-api.js';
 import { UnheardWarning } from './publish/unheard-warning.js';
 import { LateListeners } from './publish/late-listeners.js';
+import { openWhenReady } from './open-when-ready.js';
 import { timingsOf } from './timings.js';
 
 const IN_PROCESS_ONLY: NarrowedOptions = { [PASSES_OVER]: () => true };
@@ -189,6 +190,14 @@ export class DurablePlugin implements EventPlugin, DurablePort {
     if (!this.isClosed) await this.session?.stop();
   }
 
+  async linger(): Promise<void> {
+    await this.session?.linger();
+  }
+
+  async abandon(): Promise<void> {
+    await this.session?.abandon();
+  }
+
   readonly close = once(async () => {
     this.isClosed = true;
     // A failure to open has been reported to whoever asked for the store.
@@ -236,7 +245,9 @@ export class DurablePlugin implements EventPlugin, DurablePort {
 
   private async open(): Promise<EventStore> {
     if (this.isClosed) throw new Error(`${ERROR_PREFIX}: the app has closed, and its store with it.`);
-    this.opening ??= this.asyncContext.runInAsyncScope(() => this.opener.open(this.options));
+    this.opening ??= this.asyncContext.runInAsyncScope(() =>
+      openWhenReady(this.opener, this.options, () => this.isClosed),
+    );
     return this.opening;
   }
 

@@ -1,6 +1,7 @@
 import type { AsyncResource } from 'node:async_hooks';
 import { clearTimeout, setTimeout } from 'node:timers';
-import { logWarning, tally } from '../support/log.js';
+import { setImmediate } from 'node:timers/promises';
+import { logInfo, logWarning, tally } from '../support/log.js';
 import { attempt, DONE } from '../support/promises.js';
 import { Repeater } from '../support/repeater.js';
 import { withTimeLimit } from '../support/time-limit.js';
@@ -121,8 +122,26 @@ export class StoreSession {
   stop(): Promise<void> {
     const timeLeft = this.parts.host.shutdownTimeLeftMs;
     this.isWorking = false;
+    this.parts.store.announceClosing?.();
     this.windDown = setTimeout(() => this.worker.windDown(), timeLeft - Math.min(MOMENT_MS, timeLeft / 4));
     return this.worker.stop();
+  }
+
+  async linger(): Promise<void> {
+    const lingering = this.worker.linger();
+    await withTimeLimit(lingering, this.parts.host.shutdownTimeLeftMs, () =>
+      logInfo(
+        `Shutdown waits for the attempts of: ${tally(this.worker.busyListenerIds)}. Each may run until its ` +
+          'timeoutSeconds. To wait less, set shutdownTimeoutMs.',
+      ),
+    );
+    await lingering;
+  }
+
+  async abandon(): Promise<void> {
+    // Another plugin may put its deliveries back at this moment, which costs them no attempt.
+    await setImmediate();
+    this.worker.abandon();
   }
 
   async close(): Promise<void> {

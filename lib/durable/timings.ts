@@ -5,6 +5,8 @@ const CLAIM_LEASE = 5 * HEARTBEAT;
 
 /** In seconds. They depend on each other. */
 export const TIMINGS = {
+  /** Start-up waits this long for a store that is not there yet. */
+  startUp: 60,
   /** An instance looks this often for what nobody announced: lost wake-ups, due retries, new subscriptions. */
   poll: 1,
   /** At most this often, a poll also measures how many deleted rows lie ahead of a listener's deliveries. */

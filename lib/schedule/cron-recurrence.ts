@@ -2,6 +2,7 @@ import { Cron, CronPattern } from 'croner';
 import type { Recurrence } from '../durable/ticks/recurrence.js';
 import { describeError } from '../support/log.js';
 import { ScheduledEvent } from './scheduled-event.js';
+import { TimeZone } from './time-zone.js';
 
 const DIALECT = {
   mode: '5-or-6-parts',
@@ -20,7 +21,9 @@ interface Period {
 /** The ticks of a cron expression in a time zone. */
 export class CronRecurrence implements Recurrence {
   private readonly cron: Cron;
-  private readonly offsets: Intl.DateTimeFormat;
+  private readonly zone: TimeZone;
+  /** The same expression on a clock that never changes. Only if it names its times, so that a skipped one still runs. */
+  private readonly wallCron: Cron | undefined;
   /** Longest first. */
   private readonly periods: readonly Period[];
 
@@ -30,15 +33,21 @@ export class CronRecurrence implements Recurrence {
     readonly expression: string,
     readonly timeZone: string,
   ) {
-    this.offsets = readTimeZone(place, timeZone);
-    this.periods = periodsOf(readExpression(place, expression));
+    this.zone = new TimeZone(place, timeZone);
+    const pattern = readExpression(place, expression);
+    this.periods = periodsOf(pattern);
+    this.wallCron = pattern.isFixedTime ? new Cron(expression, { ...DIALECT, utcOffset: 0 }) : undefined;
     this.cron = new Cron(expression, { ...DIALECT, timezone: timeZone });
     if (this.next(new Date())) return;
     throw new TypeError(`${place}: the time "${expression}" never comes. Check its day and its month.`);
   }
 
   next(after: Date): Date | undefined {
-    return this.cron.nextRun(after) ?? undefined;
+    const next = this.cron.nextRun(after) ?? undefined;
+    // croner runs a skipped time at the change, unless that is midnight, as in America/Nuuk.
+    const wallTime = this.wallCron?.nextRun(this.zone.wallTimeAt(after));
+    const change = wallTime && this.zone.changeThatSkips(wallTime);
+    return change && (!next || change < next) ? change : next;
   }
 
   latest(first: Date, now: Date): { dueAt: Date; missed: number } {
@@ -62,19 +71,7 @@ export class CronRecurrence implements Recurrence {
   private canLeap(from: Date, period: Period, now: Date): boolean {
     const to = new Date(from.getTime() + period.ms);
     if (to > now || !this.cron.match(to) || !this.cron.match(from)) return false;
-    return this.offsetAt(from) === this.offsetAt(to);
-  }
-
-  private offsetAt(date: Date): string | undefined {
-    return this.offsets.formatToParts(date).find(({ type }) => type === 'timeZoneName')?.value;
-  }
-}
-
-function readTimeZone(place: string, timeZone: string): Intl.DateTimeFormat {
-  try {
-    return new Intl.DateTimeFormat('en-US', { timeZone, timeZoneName: 'longOffset' });
-  } catch {
-    throw new TypeError(`${place}: there is no time zone "${timeZone}". Use a name such as 'Europe/Berlin'.`);
+    return this.zone.offsetAt(from.getTime()) === this.zone.offsetAt(to.getTime());
   }
 }
 

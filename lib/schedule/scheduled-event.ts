@@ -4,7 +4,7 @@ import { DurableEvent } from '../serialization/durable-event-decorator.js';
 @DurableEvent('nestjs-context-events.tick')
 export class ScheduledEvent {
   constructor(
-    /** The time that the expression gave. If several have passed, it is the latest. */
+    /** The time that the expression gave. If several have passed, it is the latest. After `runNow`, it is when the run began. */
     readonly dueAt: Date,
     /** How many earlier ticks this one stands for: the listener was busy or paused, or no instance ran. */
     readonly missed: number,

@@ -4,9 +4,9 @@ import { NestFactory } from '@nestjs/core';
 import { ContextStartedEvent, EventsModule, OnApplicationEvent } from 'nestjs-context-events';
 import { DurableEventsModule } from 'nestjs-context-events/durable';
 import pg from 'pg';
-import { expectErrors, fail, gate, logger, warnings } from '../support/app.js';
+import { calls, expectErrors, fail, gate, logger, warnings } from '../support/app.js';
 import { useServer } from '../support/durable-server.js';
-import { listener, bootDurable, Parcel, until } from '../support/durable.js';
+import { listener, bootDurable, Parcel, scaled, until } from '../support/durable.js';
 import { exercise } from '../support/exercise.js';
 import { tablesOf } from '../support/tables.js';
 
@@ -95,7 +95,7 @@ describe('a frozen database', () => {
       await Promise.all([
         expect(publish(new Parcel(1))).rejects.toThrow(late),
         expect(publications.counts()).rejects.toThrow(late),
-        expect(start([], store)).rejects.toThrow(/The server does not answer/),
+        expect(start([], { ...store, ...scaled(0.01) })).rejects.toThrow(/The server does not answer/),
       ]);
       await app.close();
       expect(warnings).toContainEqual(expect.stringContaining('could be told of the last attempts of: a.'));
@@ -118,6 +118,33 @@ describe('a frozen database', () => {
   });
 });
 
+it('a publish rejects while the synchronous standby is away', async () => {
+  expectErrors(/synchronous standby|did not answer|timeout/);
+  const { publish } = await start(undefined, { queryTimeoutSeconds: 2, workers: false });
+  const waitFor = async (standby: string) => {
+    await sql(`ALTER SYSTEM SET synchronous_standby_names = '${standby}'`);
+    await sql('SELECT pg_reload_conf()');
+  };
+  await waitFor('away');
+  try {
+    // The setting takes a moment to reach every process.
+    await until(
+      () =>
+        publish(new Parcel(1)).then(
+          () => false,
+          ({ message }) => message.includes('standby'),
+        ),
+      20,
+    );
+    await expect(publish(new Parcel(2))).rejects.toThrow(
+      /synchronous standby.*has not confirmed|did not answer/,
+    );
+  } finally {
+    await waitFor('');
+  }
+  await publish(new Parcel(3));
+});
+
 describe('start-up', () => {
   it('tells a dead server from a missing right', async () => {
     await sql('CREATE ROLE powerless LOGIN');
@@ -125,9 +152,33 @@ describe('start-up', () => {
       /permission denied.*The role lacks a right/,
     );
     await postgres.stop();
-    await expect(start([]).finally(() => postgres.start())).rejects.toThrow(
+    await expect(start([], scaled(0.01)).finally(() => postgres.start())).rejects.toThrow(
       /ECONNREFUSED.*The server does not answer/,
     );
+  });
+
+  it('waits for a server that starts after the app', async () => {
+    await postgres.stop();
+    const starting = start();
+    await until(() => warnings.length > 0).finally(() => postgres.start());
+    const { publish, drained } = await starting;
+    await publish(new Parcel(1)).then(drained);
+    expect([calls, warnings]).toEqual([
+      [1],
+      [expect.stringMatching(/ECONNREFUSED.*keeps trying for up to 60 s/)],
+    ]);
+  });
+
+  it('does not wait after a wrong password, a missing right or a wrong name', async () => {
+    await sql(`CREATE ROLE unwelcome LOGIN; CREATE ROLE locked_out`);
+    for (const connectionString of [
+      as('with_password:wrong'),
+      as('unwelcome'),
+      as('locked_out'),
+      `${server.url}_no`,
+    ])
+      await expect(start([], { connectionString })).rejects.toThrow('Cannot open the store');
+    expect(warnings).toEqual([]);
   });
 
   it('works for a role that owns a ready-made schema and may create none', async () => {

@@ -195,15 +195,13 @@ describe('failures', () => {
     });
     expect(await publications.resubmit({ listenerId: id })).toBe(2);
     await expect(publications.discard({} as any)).rejects.toThrow(/"listenerId" must be/);
-    await expect(publications.resubmit("1' OR true")).rejects.toThrow(/id of a failed delivery/);
+    await expect(publications.resubmit("1' OR true")).rejects.toThrow(/"id" must be the id of/);
   });
 
   it('include a timeout, which aborts the signal and spares the rest of the batch', async () => {
     expectErrors(/took over 1 s/);
     const handle = ({ content }, { signal }) =>
-      content === 'hangs'
-        ? once(signal, 'abort').then(() => (calls.push('aborted'), gate().passed))
-        : calls.push(content);
+      content === 'hangs' ? once(signal, 'abort').then(() => calls.push('aborted')) : calls.push(content);
     const { open } = await connect('pg');
     const parts = await start([listener('a', { retries: 0, timeoutSeconds: 1 }, handle)]);
     await parts.transactions.run(open, () =>

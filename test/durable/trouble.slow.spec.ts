@@ -302,12 +302,19 @@ it("the error handler runs in the failed event's restored context, also after a 
   const propagators = [
     { name: 'tenant', capture: () => tenant.getStore(), restore: (it, run) => tenant.run(it, run) },
   ];
-  const handle = ({ content }) => (content === 'hangs' ? gate().passed : fail('broken'));
-  const options = { errorHandler: () => calls.push(tenant.getStore()) };
+  const reported = gate();
+  const handle = ({ content }) =>
+    content === 'hangs' ? reported.passed.then(() => fail('late')) : fail('broken');
+  const options = {
+    errorHandler: (_, { delivery }: any) => (
+      calls.push(tenant.getStore()),
+      delivery.isRunning && reported.open()
+    ),
+  };
   const providers = [listener('a', { retries: 0, timeoutSeconds: 1 }, handle)];
   const { publish, drained } = await start(providers, { propagators }, { options });
   for (const content of ['fails', 'hangs'])
     await tenant.run(`of ${content}`, () => publish(new Parcel(content)));
   await drained();
-  expect(calls).toEqual(['of fails', 'of hangs']);
+  expect(calls).toEqual(['of fails', 'of hangs', 'of hangs']);
 });

@@ -184,6 +184,27 @@ it.each(Object.entries(CHANGES))(
   },
 );
 
+describe('a time that is skipped just before midnight, as in America/Nuuk,', () => {
+  const from = '2026-03-27T12:00Z';
+
+  it.each([
+    ['30 23 * * *', '03-28T01:30 03-29T01:00 03-30T00:30'],
+    ['0,30 23 * * *', '03-28T01:00 03-28T01:30 03-29T01:00 03-30T00:00'],
+    ['0 0,23 * * *', '03-28T01:00 03-28T02:00 03-29T01:00 03-30T00:00'],
+    ['30 23 * * 6', '03-29T01:00 04-05T00:30'],
+    ['30 23 * * 0', '03-30T00:30 04-06T00:30'],
+  ])('runs once, at the change, for %s', (expression, dates) => {
+    const ticks = ours(expression, 'America/Nuuk', from, dates.split(' ').length);
+    expect(ticks.map((date) => date.slice(5, -1)).join(' ')).toBe(dates);
+  });
+
+  it('counts as missed', () => {
+    const recurrence = new CronRecurrence('test', '30 23 * * *', 'America/Nuuk');
+    const first = recurrence.next(new Date(from))!;
+    expect(recurrence.latest(first, new Date('2026-03-30T12:00Z')).missed).toBe(2);
+  });
+});
+
 describe('missed', () => {
   it('counts the ticks that a visit to each would find, also when the clocks change', () => {
     const expressions = fc.tuple(

@@ -39,10 +39,19 @@ describe.each(KINDS)('DeliveryFailed, %s,', (kind) => {
   });
 
   it('is published after a timeout, and when retryIf gives up', async () => {
-    const handle = ({ content }) => (content === 'hang' ? gate().passed : fail('declined'));
+    const handle = ({ content }, { signal }) =>
+      content === 'hang' ? new Promise((end) => (signal.onabort = end)) : fail('declined');
     const providers = [
-      listener('a', { retries: 0, timeoutSeconds: 1 }, (event) => event.content === 'hang' && handle(event)),
-      listener('b', { retryIf: () => false }, (event) => event.content !== 'hang' && handle(event)),
+      listener(
+        'a',
+        { retries: 0, timeoutSeconds: 1 },
+        (event, delivery) => event.content === 'hang' && handle(event, delivery),
+      ),
+      listener(
+        'b',
+        { retryIf: () => false },
+        (event, delivery) => event.content !== 'hang' && handle(event, delivery),
+      ),
     ];
     const { publish } = await start(kind, [...providers, alerts()]);
     for (const content of ['decline', 'hang']) await publish(new Parcel(content));

@@ -63,30 +63,47 @@ describe.each(KINDS)('a schedule, %s,', (kind) => {
     expectEverySecondOnce();
   });
 
-  it('lists the next tick as delayed, which settled() leaves alone, runNow runs early and cancel skips', async () => {
+  it('lists the next tick as delayed, which settled() leaves alone, runNow keeps and cancel skips', async () => {
     const { publications, settled } = await start(kind, [schedule(YEARLY, { durable: { keepSeconds: 60 } })]);
     await settled();
     const [first] = await publications.list();
     expect(first).toMatchObject({ listenerId: 'reports', state: 'delayed', dueAt: newYear(1) });
     expect(ticks).toEqual([]);
 
+    const askedAt = Date.now();
     expect(await publications.runNow({ listenerId: 'reports' })).toBe(1);
     await settled();
-    expect(ticks).toEqual([{ dueAt: newYear(1), missed: 0 }]);
+    expect(ticks).toMatchObject([{ missed: 0 }]);
+    expect([+ticks[0].dueAt >= askedAt, +ticks[0].dueAt <= Date.now()]).toEqual([true, true]);
     expect(await publications.history()).toMatchObject([{ id: first.id, attempts: 1 }]);
 
-    await publications.cancel((await nextIs(publications, newYear(2))).id);
-    await nextIs(publications, newYear(3));
-    expect(ticks).toHaveLength(1);
+    await publications.cancel((await nextIs(publications, newYear(1))).id);
+    await publications.runNow((await nextIs(publications, newYear(2))).id);
+    await settled();
+    await nextIs(publications, newYear(2));
+    expect(ticks).toHaveLength(2);
   });
 
-  it('can be run in a test as often as it takes', async () => {
+  it('can be run by hand as often as it takes, and its next tick stays', async () => {
     const { publications, settled } = await start(kind, [schedule(YEARLY)]);
     for (let round = 0; round < 5; round++) {
       expect(await publications.runNow({ listenerId: 'reports' })).toBe(1);
       await settled();
     }
-    expect(ticks.map(({ dueAt }) => dueAt)).toEqual([1, 2, 3, 4, 5].map(newYear));
+    expect(ticks).toHaveLength(5);
+    await nextIs(publications, newYear(1));
+  });
+
+  it('still delivers the tick that comes due during an extra run', async () => {
+    const busy = gate();
+    const { publications } = await start(kind, [schedule('*/2 * * * * *', {}, () => busy.passed)]);
+    await publications.runNow({ listenerId: 'reports' });
+    await until(() => ticks.length > 0);
+    await sleep(2000 - (+ticks[0].dueAt % 2000));
+    busy.open();
+    await until(() => ticks.length > 1);
+    const [extra, next] = ticks;
+    expect(+next.dueAt - next.missed * 2000).toBe(Math.floor(+extra.dueAt / 2000) * 2000 + 2000);
   });
 
   it('begins when its listener is added after start-up', async () => {
@@ -134,16 +151,16 @@ describe.each(KINDS)('a schedule, %s,', (kind) => {
     expect(ticks).toHaveLength(2);
     busy.open();
     await settled();
-    expect(ticks.map(({ dueAt }) => dueAt)).toEqual([1, 2, 1].map(newYear));
-    await nextIs(publications, newYear(3));
+    expect(ticks).toEqual([ticks[0], ticks[1], ticks[0]]);
+    await nextIs(publications, newYear(1));
   });
 
   it('keeps a tick that RetryLater has put off', async () => {
     const handle = () => ticks.length === 1 && fail(new RetryLater(0.1));
     const { publications } = await start(kind, [schedule(YEARLY, {}, handle)]);
     await publications.runNow({ listenerId: 'reports' });
-    await nextIs(publications, newYear(2));
-    expect(ticks.map(({ dueAt }) => dueAt)).toEqual([newYear(1), newYear(1)]);
+    await nextIs(publications, newYear(1));
+    expect(ticks).toEqual([ticks[0], ticks[0]]);
   });
 
   it('does not run for a tick that somebody publishes', async () => {
@@ -171,6 +188,18 @@ describe.each(['embedded', 'PostgreSQL'])('a schedule across restarts, %s,', (ki
     await until(() => ticks.length > before);
     expect(ticks[before].missed).toBeGreaterThanOrEqual(1);
     expectEverySecondOnce();
+  });
+
+  it('gives a tick that has not begun the deployed settings', async () => {
+    const deploy = restarts();
+    const { app } = await deploy([schedule(YEARLY, { durable: { timeoutSeconds: 1, retries: 0 } })]);
+    await app.close();
+    const durable = { timeoutSeconds: 60, retries: 1, retryDelaySeconds: 0 };
+    const handle = (_, { attempt }) => attempt === 1 && sleep(1200).then(() => fail('down'));
+    const { publications, settled, failures } = await deploy([schedule(YEARLY, { durable }, handle)]);
+    await publications.runNow({ listenerId: 'reports' });
+    await settled();
+    expect([ticks.length, failures]).toMatchObject([2, [{ message: 'down', final: false }]]);
   });
 
   it('keeps its next tick, moves it for a new expression or zone, and ends when it is retired', async () => {

@@ -44,8 +44,15 @@ export interface Failure {
   readonly notice?: { readonly deliveries: readonly NewDelivery[]; readonly onRecorded: () => void };
 }
 
+/** It ends the delivery, whichever attempt it comes from. One that another instance has in hand goes with that attempt. */
+export interface Success {
+  readonly delivery: ClaimedDelivery;
+  readonly result: 'completed';
+  readonly keepSeconds: number;
+}
+
 export type Outcome =
-  | { readonly delivery: ClaimedDelivery; readonly result: 'completed'; readonly keepSeconds: number }
+  | Success
   | Failure
   /** Goes back at no cost in attempts, and keeps its place in its key. */
   | { readonly delivery: ClaimedDelivery; readonly result: 'returned'; readonly delaySeconds: number };
@@ -61,6 +68,8 @@ export interface Appetite {
 
 /** Asks the store to admit a listener's incoming deliveries, and to hand out some that are due. */
 export interface Demand extends Appetite {
+  /** The claim ends with the delivery that brings its events to this size. */
+  readonly freeBytes: number;
   /** For the deliveries that have no plan. */
   readonly settings: RetrySettings;
   /** Which of those need an entry in `placements`. One that lacks it holds back the ones behind it. */

@@ -11,8 +11,13 @@ export interface EventStore {
   readonly cluster: Cluster;
   readonly ticks: Ticks;
   readonly admin: DeliveryAdmin;
+  /** For a store that one process has at a time: tells the next that it is worth the wait. */
+  announceClosing?(): void;
   close(): Promise<void>;
 }
+
+/** The store cannot be opened now, for a reason that may pass by itself. */
+export class StoreNotReadyError extends Error {}
 
 /** The provider that decides which store an app gets. */
 export abstract class StoreOpener {

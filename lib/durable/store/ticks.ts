@@ -9,7 +9,7 @@ export interface TickState {
   readonly latest?: {
     /** The delivery that was made last. It may have gone since. */
     readonly id: string;
-    /** The last tick that this delivery stands for. */
+    /** This delivery stands for the ticks up to this time. */
     readonly at: Date;
     /** The expression and the time zone by which it was made. */
     readonly rule: string;

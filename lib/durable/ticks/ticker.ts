@@ -4,6 +4,7 @@ import { risingId } from '../store/rising-id.js';
 import type { ClaimedDelivery } from '../store/dispatch.js';
 import type { DeliveryData } from '../store/new-delivery.js';
 import type { Ticks, TickState } from '../store/ticks.js';
+import type { Recurrence } from './recurrence.js';
 
 export interface TickerParts {
   readonly ticks: Ticks;
@@ -30,13 +31,8 @@ export class Ticker {
       const at = after && recurrence.next(after);
       if (!at) continue;
       const data = this.dataFor(listener, at, 0);
-      const delivery = {
-        listenerId: listener.id,
-        id: risingId(),
-        data,
-        plan: listener.settings,
-        needsAdmission: false,
-      };
+      // With no plan, so that it takes the settings of the instance that claims it, which a deploy may have changed.
+      const delivery = { listenerId: listener.id, id: risingId(), data, needsAdmission: false };
       if (await ticks.add(state, { delivery, at, rule })) onStored([listener.id]);
     }
   }
@@ -48,9 +44,9 @@ export class Ticker {
       const state = (await ticks.read([listener.id]))[0]!;
       if (state.latest?.id !== delivery.id) return delivery.data;
       if (!state.latest.isOpen) return state.latest.data ?? delivery.data;
-      const { dueAt, missed } = listener.recurrence!.latest(state.latest.at, state.now);
+      const { dueAt, missed, coversUntil } = runOf(listener.recurrence!, state.latest.at, state.now);
       const data = this.dataFor(listener, dueAt, missed);
-      if (await ticks.close(state, dueAt, data)) return data;
+      if (await ticks.close(state, coversUntil, data)) return data;
     }
   }
 
@@ -59,12 +55,24 @@ export class Ticker {
   }
 }
 
+/** What a delivery that was made for `tickAt` stands for, if it begins `now`. The next tick comes after `coversUntil`. */
+function runOf(
+  recurrence: Recurrence,
+  tickAt: Date,
+  now: Date,
+): { dueAt: Date; missed: number; coversUntil: Date } {
+  // Only `runNow` begins it early. That is an extra run, so its tick is still to come.
+  if (tickAt > now) return { dueAt: now, missed: 0, coversUntil: new Date(tickAt.getTime() - 1) };
+  const { dueAt, missed } = recurrence.latest(tickAt, now);
+  return { dueAt, missed, coversUntil: dueAt };
+}
+
 /** The time after which the next tick comes. Nothing if this instance has no tick to store. */
 function startOfNext({ latest, now, isNewestInstance }: TickState, rule: string): Date | undefined {
   if (!latest) return now;
   if (latest.rule === rule) return latest.data ? undefined : latest.at;
   // In a deploy the instance that started last decides. A tick that is due by the old rule still runs.
   if (!isNewestInstance) return undefined;
-  if (!latest.data) return latest.at > now ? latest.at : now;
+  if (!latest.data) return latest.isOpen && latest.at > now ? latest.at : now;
   return latest.isOpen && latest.at > now ? now : undefined;
 }

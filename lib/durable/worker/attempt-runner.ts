@@ -6,7 +6,7 @@ import type { DurableListener } from '../durable-listener.js';
 import { type FailureObserver, LeftToOthers } from '../durable-port.js';
 import type { CapturedContext, ContextCarrier } from '../propagation/context-carrier.js';
 import { RetryLater } from '../retry-later.js';
-import type { Failure, Outcome } from '../store/dispatch.js';
+import type { Failure, Outcome, Success } from '../store/dispatch.js';
 import type { DeliveryData } from '../store/new-delivery.js';
 import type { Ticker } from '../ticks/ticker.js';
 import type { Timings } from '../timings.js';
@@ -43,8 +43,15 @@ export class AttemptRunner {
 
   constructor(private readonly parts: RunnerParts) {}
 
-  /** Resolves with nothing if the delivery has to be left to another instance. */
-  async run(listener: DurableListener, attempt: Attempt): Promise<Outcome | undefined> {
+  /**
+   * Resolves with nothing if the delivery has to be left to another instance. `onLateSuccess` is for a listener that
+   * succeeds after its attempt has been aborted.
+   */
+  async run(
+    listener: DurableListener,
+    attempt: Attempt,
+    onLateSuccess: (success: Success) => void,
+  ): Promise<Outcome | undefined> {
     const { claimed: delivery } = attempt;
     const { ticker, carrier, otherReaders, timings } = this.parts;
     const data = listener.recurrence
@@ -63,28 +70,31 @@ export class AttemptRunner {
     let restored: AsyncResource | undefined;
     const call = (): Promise<void> => {
       if (context.length > 0) restored = new AsyncResource('DurableFailure');
-      return this.call(listener, event, attempt);
+      return this.call(listener, event, attempt, restored);
     };
-    const endWork = this.parts.host.beginWork(() => `${listener.id} on ${labelOf(event)}`, true);
-    try {
-      await Promise.race([carrier.restoreApart(context, call), attempt.aborted]);
+    const succeed = (): Success => {
       if (attempt.interruption) throw attempt.interruption;
       // An event that the filters have refused leaves no record.
-      return {
-        delivery,
-        result: 'completed',
-        keepSeconds: attempt.begunAt === undefined ? 0 : listener.keepSeconds,
-      };
+      const keepSeconds = attempt.begunAt === undefined ? 0 : listener.keepSeconds;
+      return { delivery, result: 'completed', keepSeconds };
+    };
+    const endWork = this.parts.host.beginWork(() => `${listener.id} on ${labelOf(event)}`, true);
+    let calling: Promise<void> | undefined;
+    try {
+      calling = carrier.restoreApart(context, call);
+      await Promise.race([calling, attempt.aborted]);
+      return succeed();
     } catch (thrown) {
+      if (attempt.failure) calling?.then(succeed).then(onLateSuccess, () => {});
       if (thrown instanceof LeftToOthers) return undefined;
       if (thrown instanceof RetryLater) return { delivery, result: 'returned', delaySeconds: thrown.seconds };
-      const error = attempt.interruption ?? thrown;
+      const error = attempt.failure ?? attempt.interruption ?? thrown;
       const isUnbegun = error instanceof InterruptionError && attempt.begunAt === undefined;
       if (isUnbegun || error instanceof ShutdownError)
         return { delivery, result: 'returned', delaySeconds: 0 };
       const fail = (): Promise<Outcome> =>
         this.fail(listener, attempt, event, error, this.mayRetry(listener, event, error));
-      return await (restored ? restored.runInAsyncScope(fail) : fail());
+      return await inScope(restored, fail);
     } finally {
       endWork();
     }
@@ -110,10 +120,15 @@ export class AttemptRunner {
     // The frames would be those of the instance that has taken over.
     error.stack = undefined;
     const fail = (): Promise<Failure> => this.fail(listener, attempt, event, error, true);
-    return { ...(await (restored ? restored.runInAsyncScope(fail) : fail())), isCrash: true };
+    return { ...(await inScope(restored, fail)), isCrash: true };
   }
 
-  private async call(listener: DurableListener, event: object, attempt: Attempt): Promise<void> {
+  private async call(
+    listener: DurableListener,
+    event: object,
+    attempt: Attempt,
+    restored: AsyncResource | undefined,
+  ): Promise<void> {
     const { unfiltered } = attempt.claimed.data;
     if (unfiltered) {
       if (!(await listener.wantsRemote(event, unfiltered.sourceClasses))) return;
@@ -126,7 +141,17 @@ export class AttemptRunner {
     if (performance.now() - since > this.parts.timings.trustClaim * 1000)
       throw new InterruptionError('The claim may have lapsed before the attempt could begin.');
     attempt.begin();
-    await this.parts.host.deliver(listener.listener, event, attempt.delivery);
+    const { host } = this.parts;
+    attempt.onOverrun = (error) => {
+      const { id, attempt: number } = attempt.claimed;
+      const running = { id, attempt: number, final: false, isRunning: true } as const;
+      void inScope(restored, () => host.reportError(error, event, listener.id, running));
+    };
+    try {
+      await host.deliver(listener.listener, event, attempt.delivery);
+    } finally {
+      attempt.onOverrun = undefined;
+    }
   }
 
   private mayRetry(listener: DurableListener, event: object, error: unknown): boolean {
@@ -158,4 +183,8 @@ export class AttemptRunner {
     const notice = final ? notices.noticeOf(claimed, heard, error.message) : undefined;
     return { delivery: claimed, result: 'failed', error, mayRetry, notice };
   }
+}
+
+function inScope<T>(scope: AsyncResource | undefined, task: () => T): T {
+  return scope ? scope.runInAsyncScope(task) : task();
 }

@@ -1,16 +1,29 @@
 import { clearTimeout, setTimeout } from 'node:timers';
 import type { Delivery } from '../../listeners/durable-options.js';
-import type { ClaimedDelivery } from '../store/dispatch.js';
+import type { ClaimedDelivery, Success } from '../store/dispatch.js';
 
-// By the signal, which a copy of a delivery shares with it.
-const listenerIds = new WeakMap<AbortSignal, string>();
-
-/** Nothing for a delivery that a test has made up. */
-export function listenerIdOf({ signal }: Delivery): string | undefined {
-  return listenerIds.get(signal);
-}
+/** A listener that has its signal gets this long to end, before it counts as running on. */
+export const REACTION_MS = 1000;
+/** An attempt is given up after ten times its timeout, or this long past it. */
+const LONGEST_OVERRUN_SECONDS = 3600;
 
 const ATTEMPT = Symbol('attempt');
+const attemptsBySignal = new WeakMap<AbortSignal, Attempt>();
+
+/** Nothing for a delivery that a test has made up. A copy of a delivery is known by its signal. */
+function attemptOf(delivery: Delivery & { [ATTEMPT]?: Attempt }): Attempt | undefined {
+  return delivery[ATTEMPT] ?? attemptsBySignal.get(delivery.signal);
+}
+
+export function listenerIdOf(delivery: Delivery): string | undefined {
+  return attemptOf(delivery)?.claimed.listenerId;
+}
+
+/** Throws if the attempt has been given up or taken over. */
+export function checkInHand(delivery: Delivery): void {
+  const failure = attemptOf(delivery)?.failure;
+  if (failure) throw failure;
+}
 
 // One getter for all. V8 puts a new one in the old heap, where it would keep its event until a full collection.
 const SIGNAL: PropertyDescriptor = {
@@ -36,11 +49,17 @@ export class Attempt {
   readonly claimedAt: number;
   /** When the listener was called. Missing until then. */
   begunAt: number | undefined;
-  private hasFailed = false;
+  /** Why it was aborted. */
+  failure: Error | undefined;
+  /** Set while the listener is being called. Only then may the attempt run on past its timeout, which this is told of. */
+  onOverrun: ((error: Error) => void) | undefined;
+  /** An earlier attempt at the same delivery has succeeded meanwhile. */
+  earlierSuccess: Success | undefined;
   private reject!: (reason: Error) => void;
   private controller: AbortController | undefined;
   private reason: Error | undefined;
   private timer: NodeJS.Timeout;
+  private timesOutAt = Infinity;
 
   constructor(
     readonly claimed: ClaimedDelivery,
@@ -59,14 +78,19 @@ export class Attempt {
 
   /** Set if the listener has been told to stop and may have, so that its return does not show that it is done. */
   get interruption(): Error | undefined {
-    return this.controller && !this.hasFailed ? this.reason : undefined;
+    return this.controller && this.reason;
+  }
+
+  /** Until its timeout. */
+  get timeLeftMs(): number {
+    return Math.max(0, this.timesOutAt - performance.now());
   }
 
   /** For a wait before the listener is called, which does not count towards its time limit. */
   async waitFor(turn: Promise<void>): Promise<void> {
     clearTimeout(this.timer);
     await turn;
-    if (!this.hasFailed) this.timer = this.startTimer();
+    if (!this.failure) this.timer = this.startTimer();
   }
 
   /** Throws if the attempt has been told to stop already. */
@@ -76,9 +100,9 @@ export class Attempt {
     this.onBegin?.();
   }
 
-  /** The attempt has failed, whatever the listener goes on to do. */
+  /** Nobody waits for the listener any longer. */
   abort(reason: Error): void {
-    this.hasFailed = true;
+    this.failure ??= reason;
     this.reject(reason);
     this.interrupt(reason);
   }
@@ -97,15 +121,36 @@ export class Attempt {
   signal(): AbortSignal {
     if (this.controller) return this.controller.signal;
     this.controller = new AbortController();
-    listenerIds.set(this.controller.signal, this.claimed.listenerId);
+    attemptsBySignal.set(this.controller.signal, this);
     if (this.reason) this.controller.abort(this.reason);
     return this.controller.signal;
   }
 
   private startTimer(): NodeJS.Timeout {
+    const timeoutMs = this.claimed.timeoutSeconds * 1000;
+    this.timesOutAt = performance.now() + timeoutMs;
+    return setTimeout(() => this.timeOut(), timeoutMs);
+  }
+
+  private timeOut(): void {
+    const error = new Error(`${this.describeTimeout()}.`);
+    if (!this.onOverrun) return this.abort(error);
+    this.interrupt(error);
+    this.timer = setTimeout(() => this.runOn(error), this.controller ? REACTION_MS : 0);
+  }
+
+  private runOn(timeout: Error): void {
+    if (!this.onOverrun) return this.abort(timeout);
     const { timeoutSeconds } = this.claimed;
-    const late = (): void =>
-      this.abort(new Error(`The attempt took over ${timeoutSeconds} s, which is timeoutSeconds.`));
-    return setTimeout(late, timeoutSeconds * 1000);
+    const overrunSeconds = Math.min(9 * timeoutSeconds, LONGEST_OVERRUN_SECONDS);
+    const seconds = timeoutSeconds + overrunSeconds;
+    const giveUp = (): void =>
+      this.abort(new Error(`${this.describeTimeout()}, and was given up after ${seconds} s.`));
+    this.timer = setTimeout(giveUp, Math.max(0, this.timesOutAt + overrunSeconds * 1000 - performance.now()));
+    this.onOverrun(new Error(`${this.describeTimeout()}, and may run on for up to ${seconds} s in all.`));
+  }
+
+  private describeTimeout(): string {
+    return `The attempt took over ${this.claimed.timeoutSeconds} s, which is timeoutSeconds`;
   }
 }

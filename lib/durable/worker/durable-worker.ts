@@ -6,7 +6,7 @@
 //                                          │                        ▼     │
 //                                          └──────RetryLater─────── active ──the listener returns──▶ deleted
 //                                                                   │     ▲
-//                                          error, timeout, takeover │     │ claim, after the back-off
+//                                          error, give-up, takeover │     │ claim, after the back-off
 //                                                                   ▼     │
 //                        failed ◀──no retry is left, or retryIf──── retrying ◀──runNow── failed
 //
@@ -17,12 +17,21 @@ import type { AsyncResource } from 'node:async_hooks';
 import { setTimeout } from 'node:timers';
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import { groupBy } from '../../support/group-by.js';
+import { withTimeLimit } from '../../support/time-limit.js';
 import type { DurableListener } from '../durable-listener.js';
-import type { ClaimedDelivery, Demand, Dispatch, ExchangeResult, Outcome } from '../store/dispatch.js';
+import type {
+  ClaimedDelivery,
+  Demand,
+  Dispatch,
+  ExchangeResult,
+  Outcome,
+  Success,
+} from '../store/dispatch.js';
 import type { Timings } from '../timings.js';
 import type { ActivityCounter } from './activity-counter.js';
 import type { AttemptRunner } from './attempt-runner.js';
-import { Attempt, InterruptionError, ShutdownError } from './attempt.js';
+import { Attempt, InterruptionError, REACTION_MS, ShutdownError } from './attempt.js';
+import { ByteBudget } from './byte-budget.js';
 import { Heartbeat } from './heartbeat.js';
 import type { Placer } from './placer.js';
 import { WorkerLane } from './worker-lane.js';
@@ -54,8 +63,9 @@ export interface WorkerParts {
  */
 export class DurableWorker {
   readonly heartbeat: Heartbeat;
-  private state: 'waiting' | 'working' | 'stopping' | 'closing' = 'waiting';
+  private state: 'waiting' | 'working' | 'stopping' | 'abandoned' | 'closing' = 'waiting';
   private readonly lanes = new Map<string, WorkerLane>();
+  private readonly budget = new ByteBudget(() => this.lanes.size);
   /** The listeners that have something to tell or to ask, in the order of their turns. */
   private readonly turns = new Set<string>();
   private attempts = new Map<Attempt, Promise<void>>();
@@ -71,13 +81,19 @@ export class DurableWorker {
     this.heartbeat = new Heartbeat(parts.dispatch, parts.timings, inHand);
   }
 
+  /** The listener of each attempt in hand. */
+  get busyListenerIds(): string[] {
+    return Array.from(this.attempts.keys(), ({ claimed }) => claimed.listenerId);
+  }
+
   get unrecorded(): ClaimedDelivery[] {
     return Array.from(this.outcomes, ({ delivery }) => delivery);
   }
 
   add(listener: DurableListener): void {
     const { id } = listener;
-    const lane = this.lanes.get(id) ?? new WorkerLane(this.parts.isWorked(id), () => this.giveTurns([id]));
+    const lane =
+      this.lanes.get(id) ?? new WorkerLane(this.parts.isWorked(id), this.budget, () => this.giveTurns([id]));
     lane.listener = listener;
     this.lanes.set(id, lane);
     this.wake([id]);
@@ -140,11 +156,24 @@ export class DurableWorker {
     for (const attempt of this.attempts.keys()) attempt.interrupt(new ShutdownError('The app is closing.'));
   }
 
-  /** Gives up on the attempts that still run, and admits what was last published. */
+  /** Waits for each attempt until it ends, or has had a moment to react to its timeout. */
+  async linger(): Promise<void> {
+    const waits = Array.from(this.attempts, ([attempt, running]) =>
+      withTimeLimit(running, attempt.timeLeftMs + REACTION_MS, () => abandon(attempt)),
+    );
+    await Promise.all(waits);
+  }
+
+  /** Gives up on the attempts that still run. What they do from now on is no success. */
+  abandon(): void {
+    if (this.state !== 'closing') this.state = 'abandoned';
+    for (const attempt of this.attempts.keys()) abandon(attempt);
+  }
+
+  /** Records what is left, and admits what was last published. */
   async close(): Promise<void> {
     this.state = 'closing';
-    for (const attempt of this.attempts.keys())
-      attempt.abort(new InterruptionError('The app closed during this attempt.'));
+    this.abandon();
     await Promise.all(this.attempts.values());
     for (const id of this.lanes.keys()) this.turns.add(id);
     this.record([...this.putOff]);
@@ -192,7 +221,7 @@ export class DurableWorker {
     const demands: Demand[] = [];
     for (const id of listenerIds) {
       this.turns.delete(id);
-      const demand = this.lanes.get(id)?.takeDemand(this.state === 'working');
+      const demand = this.lanes.get(id)?.takeDemand(this.state === 'working', listenerIds.size);
       if (demand) demands.push(demand);
     }
     const outcomes = [...this.outcomes].filter(
@@ -264,11 +293,11 @@ export class DurableWorker {
     if (!lane?.listener || this.state !== 'working')
       return this.record([{ delivery, result: 'returned', delaySeconds: 0 }]);
     const attempt = new Attempt(delivery, lane.begun);
-    lane.running++;
-    lane.unbegun++;
+    lane.fillSlot(delivery);
     this.hasSuspect ||= delivery.isSuspect;
     const { listener } = lane;
-    const run = (): Promise<Outcome | undefined> => this.parts.runner.run(listener, attempt);
+    const run = (): Promise<Outcome | undefined> =>
+      this.parts.runner.run(listener, attempt, this.succeedLate);
     const running = (after ? after.then(run) : run()).then((outcome) => {
       this.freeSlot(lane, attempt);
       this.end(attempt, outcome ?? lane.skip(delivery));
@@ -277,7 +306,7 @@ export class DurableWorker {
   }
 
   private freeSlot(lane: WorkerLane, { claimed, begunAt }: Attempt): void {
-    lane.running--;
+    lane.freeSlot(claimed);
     if (begunAt === undefined) lane.begun();
     if (!lane.listener) this.remove(claimed.listenerId);
     // Suspects run one at a time, so the next may be any listener's.
@@ -287,8 +316,22 @@ export class DurableWorker {
     }
   }
 
-  private end(attempt: Attempt, outcome: Outcome): void {
+  /** The first success ends a delivery. If a later attempt is in hand, that keeps its key and its limits until it ends. */
+  private readonly succeedLate = (success: Success): void => {
+    if (this.state === 'abandoned' || this.state === 'closing') return;
+    const { id, listenerId, claim } = success.delivery;
+    const inHand = [...this.attempts.keys()].find(
+      ({ claimed }) => claimed.id === id && claimed.listenerId === listenerId,
+    );
+    if (inHand) inHand.earlierSuccess = success;
+    // With a claim of its own, since the real one has had this delivery's outcome, and may still keep others.
+    else this.record([{ ...success, delivery: { ...success.delivery, claim: { ...claim } } }]);
+  };
+
+  private end(attempt: Attempt, ownOutcome: Outcome): void {
     const { activity, onTrouble } = this.parts;
+    const { earlierSuccess, claimed } = attempt;
+    const outcome = earlierSuccess ? { ...earlierSuccess, delivery: claimed } : ownOutcome;
     attempt.end();
     this.attempts.delete(attempt);
     this.record([outcome]);
@@ -296,4 +339,8 @@ export class DurableWorker {
     else if (outcome.result === 'failed') activity.count(outcome, 0);
     if (this.heartbeat.isOverdue) this.heartbeat.send().catch(onTrouble);
   }
+}
+
+function abandon(attempt: Attempt): void {
+  attempt.abort(new InterruptionError('The app closed during this attempt.'));
 }

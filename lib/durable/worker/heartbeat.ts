@@ -11,6 +11,9 @@ export interface InHand {
 /** Keeps this instance's claims, and stops the attempts whose claims it could not keep. */
 export class Heartbeat {
   private sentAt = performance.now();
+  private checkedAt = performance.now();
+  /** When the event loop last came back from standing still, unless a heartbeat has had its chance since. */
+  private resumedAt: number | undefined;
 
   constructor(
     private readonly dispatch: Dispatch,
@@ -33,11 +36,13 @@ export class Heartbeat {
     if (deliveries.length === 0) return;
     const { kept, lost } = await this.dispatch.renew([...new Set(deliveries.map(({ claim }) => claim))]);
     for (const claim of kept) claim.keptAt = Math.max(claim.keptAt, sentAt);
+    if (performance.now() - sentAt < this.timings.heartbeat * 1000) this.resumedAt = undefined;
     this.abortAttemptsOf(new Set(lost));
   }
 
   /** It needs no answer from the store, which may be what is missing. */
   interruptUnkept(): void {
+    if (this.isCatchingUp()) return;
     const { trustClaim } = this.timings;
     const oldest = performance.now() - trustClaim * 1000;
     for (const attempt of this.inHand.running()) {
@@ -45,6 +50,16 @@ export class Heartbeat {
       const message = `The delivery is about to be taken over, because no heartbeat has reached the store for ${trustClaim} s.`;
       attempt.interrupt(new InterruptionError(message));
     }
+  }
+
+  /** A loop that stood still could send no heartbeat. The first one afterwards tells whether a claim is really lost. */
+  private isCatchingUp(): boolean {
+    const now = performance.now();
+    const heartbeatMs = this.timings.heartbeat * 1000;
+    if (now - this.checkedAt > heartbeatMs) this.resumedAt ??= now;
+    this.checkedAt = now;
+    if (this.resumedAt !== undefined && now - this.resumedAt > 2 * heartbeatMs) this.resumedAt = undefined;
+    return this.resumedAt !== undefined;
   }
 
   private abortAttemptsOf(lost: ReadonlySet<Claim>): void {

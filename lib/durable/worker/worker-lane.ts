@@ -2,6 +2,7 @@ import { clearTimeout, setTimeout } from 'node:timers';
 import type { DurableListener } from '../durable-listener.js';
 import type { Appetite, ClaimedDelivery, Demand, Outcome } from '../store/dispatch.js';
 import type { Placement } from '../store/new-delivery.js';
+import { type ByteBudget, sizeOf } from './byte-budget.js';
 
 const MOST_SKIPPED = 1000;
 const SKIP_SECONDS = 10;
@@ -15,11 +16,12 @@ export class WorkerLane {
   listener: DurableListener | undefined;
   running = 0;
   /** Those of them whose listener has not been called yet. */
-  unbegun = 0;
+  private unbegun = 0;
   /** For the next demand. Missing while they are being worked out, and nothing is admitted meanwhile. */
   placements: Record<string, Placement> | undefined = {};
   /** While it is paused or at a limit, a new delivery is no reason to ask the store. */
   isResting = false;
+  private bytesInHand = 0;
   private news: Demand['news'] = 'anything';
   private restTimer: NodeJS.Timeout | undefined;
   private alarm: NodeJS.Timeout | undefined;
@@ -29,12 +31,14 @@ export class WorkerLane {
   /** If not `isWorked`, this instance only admits the listener's deliveries. */
   constructor(
     readonly isWorked: boolean,
+    private readonly budget: ByteBudget,
     private readonly takeTurn: () => void,
   ) {}
 
-  /** None during a rest whose end is known. */
+  /** None during a rest whose end is known, or while its events take too much memory. */
   get freeSlots(): number {
     if (!this.listener || !this.isWorked || this.restTimer || this.listener.obstacle) return 0;
+    if (this.budget.freeFor(this.bytesInHand) === 0) return 0;
     return Math.max(0, this.listener.concurrency - this.running);
   }
 
@@ -48,7 +52,19 @@ export class WorkerLane {
     if (this.news !== 'anything') this.news = news;
   }
 
-  takeDemand(isWorking: boolean): Demand | undefined {
+  fillSlot(delivery: ClaimedDelivery): void {
+    this.running++;
+    this.unbegun++;
+    this.hold(sizeOf(delivery));
+  }
+
+  freeSlot(delivery: ClaimedDelivery): void {
+    this.running--;
+    this.hold(-sizeOf(delivery));
+  }
+
+  /** `askers` is the number of listeners in the exchange. */
+  takeDemand(isWorking: boolean, askers: number): Demand | undefined {
     const { listener, appetite, placements, news } = this;
     if (!listener || !appetite) return undefined;
     for (const [id, until] of this.skipped) {
@@ -64,6 +80,7 @@ export class WorkerLane {
     return {
       ...appetite,
       freeSlots,
+      freeBytes: this.budget.freeFor(this.bytesInHand, askers),
       settings,
       needsPlacement,
       placements,
@@ -105,5 +122,10 @@ export class WorkerLane {
       return { delivery, result: 'returned', delaySeconds: SKIP_SECONDS };
     this.skipped.set(delivery.id, performance.now() + SKIP_SECONDS * 1000);
     return { delivery, result: 'returned', delaySeconds: 0 };
+  }
+
+  private hold(bytes: number): void {
+    this.bytesInHand += bytes;
+    this.budget.inHand += bytes;
   }
 }

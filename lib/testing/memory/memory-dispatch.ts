@@ -28,7 +28,7 @@ export class MemoryDispatch implements Dispatch {
     }
     for (const demand of demands) {
       result.unplaced.push(...admit(this.state, demand));
-      result.claimed.push(...this.claim(demand));
+      this.claim(demand, result);
       result.resting.push(...this.restOf(demand));
       result.unfinished.push(...this.nextDueOf(demand));
     }
@@ -54,18 +54,20 @@ export class MemoryDispatch implements Dispatch {
     return DONE;
   }
 
-  private claim(demand: Demand): ClaimedDelivery[] {
+  private claim(demand: Demand, result: ExchangeResult): void {
     const { listenerId, skippedIds, limits, hasBegunAll } = demand;
     const now = Date.now();
     const starts = this.recentStarts(demand).map((time) => (hasBegunAll ? Math.min(time, now) : time));
     const priorityOf = ({ plan }: MemoryDelivery): number => plan?.priority ?? 0;
-    const chosen = this.unblocked(demand)
+    const allowed = this.unblocked(demand)
       .filter(({ id, dueAt }) => dueAt <= now && !skippedIds.includes(id))
       .sort((a, b) => priorityOf(a) - priorityOf(b) || placeOf(a) - placeOf(b))
       .slice(0, this.allowance(demand));
+    const chosen = upToBytes(allowed, demand.freeBytes);
+    if (chosen.length < allowed.length) result.unfinished.push({ listenerId });
     if (limits.rateLimit) this.state.starts.set(listenerId, [...starts, ...chosen.map(() => Infinity)]);
     const claim = { listenerId, id: '', keptAt: performance.now() };
-    return chosen.map((delivery) => activate(delivery, claim));
+    result.claimed.push(...chosen.map((delivery) => activate(delivery, claim, demand)));
   }
 
   private unblocked({ listenerId }: Appetite): MemoryDelivery[] {
@@ -117,7 +119,18 @@ function placeOf({ debounceUntil, dueAt, publishedAt }: MemoryDelivery): number 
   return debounceUntil === undefined ? publishedAt.getTime() : dueAt;
 }
 
-function activate(delivery: MemoryDelivery, claim: Claim): ClaimedDelivery {
+function upToBytes(deliveries: readonly MemoryDelivery[], freeBytes: number): MemoryDelivery[] {
+  const taken: MemoryDelivery[] = [];
+  for (const delivery of deliveries) {
+    taken.push(delivery);
+    freeBytes -= delivery.data.body.length;
+    if (freeBytes <= 0) break;
+  }
+  return taken;
+}
+
+function activate(delivery: MemoryDelivery, claim: Claim, { settings }: Demand): ClaimedDelivery {
+  if (!delivery.plan) Object.assign(delivery, { plan: settings, allowedAttempts: settings.retries + 1 });
   delivery.phase = 'active';
   delivery.attempts++;
   const { listenerId, id, data, attempts, allowedAttempts, plan } = delivery;

@@ -46,8 +46,8 @@ export class MemoryState {
   activity: ActivityCount[] = [];
 
   add(deliveries: readonly NewDelivery[]): void {
-    // Through JSON, as into a database.
-    for (const copy of JSON.parse(JSON.stringify(deliveries)) as NewDelivery[]) {
+    for (const delivery of deliveries) {
+      const copy = copyOf(delivery);
       const publishedAt = new Date();
       const fresh = {
         publishedAt,
@@ -90,6 +90,12 @@ export class MemoryState {
     this.history = [];
     this.activity = [];
   }
+}
+
+/** Through JSON, as into a database. The deliveries of one event go on sharing its body. */
+function copyOf({ data: { body, ...data }, ...delivery }: NewDelivery): NewDelivery {
+  const copy = JSON.parse(JSON.stringify({ ...delivery, data })) as NewDelivery;
+  return { ...copy, data: { ...copy.data, body } };
 }
 
 /** In memory, only a debounce waits. */

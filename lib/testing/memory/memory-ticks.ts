@@ -21,7 +21,7 @@ export class MemoryTicks implements Ticks {
     if (!this.isAsSeen(seen)) return Promise.resolve(false);
     if (seen.latest?.data) state.deliveries.delete(seen.latest.id);
     state.add([delivery]);
-    state.deliveries.get(delivery.id)!.dueAt = at.getTime();
+    Object.assign(state.deliveries.get(delivery.id)!, { phase: 'ready', dueAt: at.getTime() });
     state.schedules.set(seen.listenerId, { id: delivery.id, at, rule, isOpen: true });
     return Promise.resolve(true);
   }

@@ -35,7 +35,10 @@ export interface Request {
   readonly endedClaims: readonly string[];
   readonly admission?: Pick<Demand, 'everyInstance' | 'needsPlacement' | 'placements'> &
     Floor & { readonly limit: number };
-  readonly demand?: Pick<Demand, 'everyInstance' | 'hasPriorities' | 'freeSlots' | 'hasBegunAll'> &
+  readonly demand?: Pick<
+    Demand,
+    'everyInstance' | 'hasPriorities' | 'freeSlots' | 'freeBytes' | 'hasBegunAll'
+  > &
     Limits &
     RetrySettings &
     Start & {

@@ -125,13 +125,15 @@ export class ListenerLine {
   }
 
   private writeDemand(demand: Demand): Request['demand'] {
-    const { everyInstance, hasPriorities, hasBegunAll, freeSlots, limits, settings, skippedIds } = demand;
+    const { everyInstance, hasPriorities, hasBegunAll, freeSlots, freeBytes, limits, settings, skippedIds } =
+      demand;
     if (freeSlots === 0 && !limits.rateLimit) return undefined;
     return {
       everyInstance,
       hasPriorities,
       hasBegunAll,
       freeSlots: Math.min(freeSlots, MOST_CLAIMED),
+      freeBytes,
       skippedIds: `{${skippedIds.join()}}`,
       ...this.cursor.startFor(demand),
       ...limits,

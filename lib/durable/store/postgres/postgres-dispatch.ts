@@ -21,6 +21,8 @@ import { poll } from './poll.js';
 import type { StoreSql } from './store-sql.js';
 
 const ADMITTED_AT_ONCE = 1000;
+/** The claims of the embedded store end with its one process, however long that stands still. */
+const EMBEDDED_LEASE_SECONDS = 365 * 86_400;
 const NOT_IN_ENCODING = '22P05';
 
 /** Takes deliveries and records their outcomes through the functions of schema/functions/exchange.ts. */
@@ -28,12 +30,16 @@ export class PostgresDispatch implements Dispatch {
   private readonly lines = new Map<string, ListenerLine>();
   /** Those of the exchanges that ended in an error. Each may still have been made, and nobody then has it. */
   private lostClaims: Claim[] = [];
+  private readonly leaseSeconds: number;
 
   constructor(
     private readonly sql: StoreSql,
     private readonly instanceId: string,
     private readonly timings: Timings,
-  ) {}
+    isEmbedded: boolean,
+  ) {
+    this.leaseSeconds = isEmbedded ? EMBEDDED_LEASE_SECONDS : timings.claimLease;
+  }
 
   async exchange(
     outcomes: readonly Outcome[],
@@ -48,7 +54,7 @@ export class PostgresDispatch implements Dispatch {
       this.sql.call('durable_work', {
         instance: this.instanceId,
         claim: id,
-        leaseSeconds: this.timings.claimLease,
+        leaseSeconds: this.leaseSeconds,
         beginsWithin: this.timings.trustClaim,
         takesSuspect,
         requests: parts.map((part) => ({ ...part.request, ...writeOutcomes(part.outcomes, inAscii) })),
@@ -75,7 +81,7 @@ export class PostgresDispatch implements Dispatch {
 
   async renew(claims: readonly Claim[]): Promise<{ kept: Claim[]; lost: Claim[] }> {
     const answers = await this.sql.call<string[]>('durable_renew', {
-      leaseSeconds: this.timings.claimLease,
+      leaseSeconds: this.leaseSeconds,
       claims: claims.map(asStored),
     });
     return {
@@ -103,7 +109,7 @@ export class PostgresDispatch implements Dispatch {
       'durable_adopt',
       {
         listeners: listenerIds.map(escapeListenerId),
-        leaseSeconds: this.timings.claimLease,
+        leaseSeconds: this.leaseSeconds,
         othersAfterSeconds: 2 * this.timings.supervision,
       },
     );

@@ -36,13 +36,14 @@ export async function assemble(
   return {
     cluster,
     outbox: new PostgresOutbox({ database, schema, timeoutMs, connector, whenRegistered }),
-    dispatch: new PostgresDispatch(sql, instanceId, timings),
+    dispatch: new PostgresDispatch(sql, instanceId, timings, !server),
     ticks: new PostgresTicks(sql, instanceId, timings),
     admin: {
       reader: new PostgresReader(sql, timings),
       records: new PostgresRecords(sql),
       changer: new PostgresChanger(sql, timings, cluster.wakeAll),
     },
+    announceClosing: () => database.announceClosing?.(),
     async close() {
       cluster.close();
       await database.close();

@@ -63,6 +63,7 @@ export class StoreUpkeep {
          WHERE d.listener = durable_idempotency.listener AND state = 'incoming' ORDER BY position LIMIT 1), 'infinity')`,
     );
     await this.deleteAll('durable_history', 'expires_at < now() ORDER BY expires_at');
+    await this.deleteAll('durable_question', 'expires_at < now()');
     await this.deleteAll('durable_activity', `minute < now() - interval '1 day'`);
     await this.deleteAll('durable_key_floor', `raised_at < now() - interval '1 hour'`);
     if (this.isEmbedded) await this.vacuum();

@@ -2,6 +2,8 @@
 export interface Database {
   /** With no `values`, the text may hold several statements. */
   query<Row>(text: string, values?: readonly unknown[], timeoutMs?: number): Promise<Row[]>;
+  /** Only the embedded database has somebody to tell: a process that waits for its folder. */
+  announceClosing?(): void;
   close(): Promise<void>;
 }
 
@@ -21,6 +23,15 @@ export class DatabaseTimeoutError extends Error {
     super(
       `The database of durable events did not answer within ${milliseconds / 1000} s. ` +
         'Check the server, or raise queryTimeoutSeconds.',
+    );
+  }
+}
+
+export class UnconfirmedCommitError extends Error {
+  constructor() {
+    super(
+      'The synchronous standby of the database of durable events has not confirmed a commit, so a failover may ' +
+        'lose it. Bring the standby back, or take it out of synchronous_standby_names.',
     );
   }
 }

@@ -23,7 +23,7 @@ export async function openEmbeddedDatabase(dataDir: string): Promise<Database> {
     );
   }
   await mkdir(dataDir, { recursive: true });
-  const unlock = await lockFolder(dataDir);
+  const lock = await lockFolder(dataDir);
   try {
     const cluster = join(resolve(dataDir), 'pgdata');
     if (!existsSync(cluster)) await createCluster(library.PGlite, resolve(dataDir), cluster);
@@ -33,10 +33,14 @@ export async function openEmbeddedDatabase(dataDir: string): Promise<Database> {
     });
     return {
       query: (text, values) => run(pglite, text, values),
-      close: () => pglite.close().finally(unlock),
+      announceClosing: lock.announceClosing,
+      close: () => {
+        lock.announceClosing();
+        return pglite.close().finally(lock.unlock);
+      },
     };
   } catch (error) {
-    await unlock();
+    await lock.unlock();
     throw error;
   }
 }

@@ -3,7 +3,13 @@ import { withTimeLimit } from '../../../../support/time-limit.js';
 import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
 import { keepCancelling } from './cancel-statement.js';
 import { connectionSettings } from './connection-settings.js';
-import { type Database, DatabaseTimeoutError, sqlStateOf, withEncodingAdvice } from './database.js';
+import {
+  type Database,
+  DatabaseTimeoutError,
+  sqlStateOf,
+  UnconfirmedCommitError,
+  withEncodingAdvice,
+} from './database.js';
 import { loadPackage } from './load-package.js';
 import { onPrimary } from './on-primary.js';
 import { ownTypeParsers } from './type-parsers.js';
@@ -14,6 +20,8 @@ const VERDICT_MS = 1000;
 const RETIREMENT_MS = 5000;
 const GOODBYE_MS = 250;
 const INVALID_TRANSACTION_TERMINATION = '2D000';
+/** It warns when its wait for a standby is cancelled, and the statement then succeeds. No locale changes its name. */
+const WAITS_FOR_STANDBY = 'SyncRepWaitForLSN';
 
 interface Pg {
   readonly Client: typeof Client;
@@ -64,8 +72,12 @@ export class ServerDatabase implements Database {
   }
 
   async query<Row>(text: string, values?: readonly unknown[], timeoutMs = this.timeoutMs): Promise<Row[]> {
+    const began = performance.now();
     let client: PoolClient | undefined;
     let isLate = false;
+    // If the event loop stood still before anything was sent, the server has not had its time.
+    const deservesAnotherTry = (): boolean =>
+      !client && !this.pool.ending && performance.now() - began > timeoutMs + VERDICT_MS;
     const connectAndRun = async (): Promise<Row[]> => {
       const connected = await this.pool.connect();
       if (isLate) {
@@ -83,13 +95,17 @@ export class ServerDatabase implements Database {
         return rows;
       }
     } catch (error) {
+      if (deservesAnotherTry()) return this.query(text, values, timeoutMs);
       if (client) void this.retire(client);
       throw withEncodingAdvice(withoutQuotedData(error));
     }
     isLate = true;
+    if (deservesAnotherTry()) return this.query(text, values, timeoutMs);
     if (client) {
       void this.retire(client);
-      const rows = await withTimeLimit(running, VERDICT_MS, () => undefined).catch(() => undefined);
+      const rows = await withTimeLimit(running, VERDICT_MS, () => undefined).catch((error: unknown) => {
+        if (error instanceof UnconfirmedCommitError) throw error;
+      });
       if (rows) return rows;
     }
     throw new DatabaseTimeoutError(timeoutMs);
@@ -107,11 +123,18 @@ export class ServerDatabase implements Database {
 
   private async run<Row>(client: PoolClient, text: string, values?: readonly unknown[]): Promise<Row[]> {
     const statement = outsidePgpoolsTransaction(() => client.query(onPrimary(text), values as unknown[]));
+    let isConfirmed = true;
+    const onNotice = ({ routine }: { routine?: string }): void => {
+      if (routine === WAITS_FOR_STANDBY) isConfirmed = false;
+    };
+    client.on('notice', onNotice);
     this.statements.set(client, statement);
     try {
       const results = (await statement) as QueryResult | QueryResult[];
+      if (!isConfirmed) throw new UnconfirmedCommitError();
       return [results].flat().flatMap(({ rows }) => rows as Row[]);
     } finally {
+      client.off('notice', onNotice);
       this.statements.delete(client);
     }
   }

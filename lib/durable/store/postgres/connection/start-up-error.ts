@@ -1,11 +1,15 @@
 import type { PoolConfig } from 'pg';
-import { describeError } from '../../../../support/log.js';
+import { describeError, fieldOf } from '../../../../support/log.js';
 import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
+import { StoreNotReadyError } from '../../event-store.js';
 import { overridesRootCertificate } from './connection-settings.js';
 import { type Database, DatabaseTimeoutError, sqlStateOf, StartUpError } from './database.js';
 
 const OLDEST_POSTGRES = 13;
-const UNREACHABLE = /^(E[A-Z_]+|08...|57P0.)$/;
+/** Of the network, of a name that is not known yet, and of a server that is starting, stopping or full. */
+const NOT_THERE_YET =
+  /^(ECONN(REFUSED|RESET|ABORTED)|E(HOST|NET)(UNREACH|DOWN)|ETIMEDOUT|EPIPE|EADDRNOTAVAIL|ENOTFOUND|EAI_AGAIN|080..|57P0[123]|53300)$/;
+const TOO_MANY_CONNECTIONS = '53300';
 const UNKNOWN_AUTHORITY = /SELF_SIGNED_CERT|^UNABLE_TO_(VERIFY_LEAF_SIGNATURE|GET_ISSUER_CERT)/;
 const WRONG_HOST = 'ERR_TLS_CERT_ALTNAME_INVALID';
 /** As PostgreSQL says it since 14 and before, and as poolers and hosted services do. */
@@ -58,8 +62,17 @@ export function explainStartUpError(error: unknown, opening: Opening): unknown {
   const message = error instanceof DatabaseTimeoutError ? 'timeout' : describeError(error).message || code;
   const cure = opening.dataDir
     ? `Check the folder ${opening.dataDir}`
-    : (cureForTls(code, message, opening) ?? cureFor(code, message, opening));
-  return cannotOpen(message, cure, { cause: error });
+    : (cureForTls(code, message, opening) ?? cureFor(error, message, opening));
+  const explained = cannotOpen(message, cure, { cause: error });
+  if (opening.dataDir || !isNotThereYet(error, message)) return explained;
+  return new StoreNotReadyError(explained.message, { cause: error });
+}
+
+function isNotThereYet(error: unknown, message: string): boolean {
+  const code = sqlStateOf(error);
+  // The path of a Unix socket is missing until its server is up. pg's own errors have no code.
+  if (code === 'ENOENT') return fieldOf(error, 'syscall') === 'connect';
+  return code ? NOT_THERE_YET.test(code) : /timeout|Connection terminated/.test(message);
 }
 
 function cureForTls(code: string, message: string, { options }: Opening): string | undefined {
@@ -113,14 +126,16 @@ function cureAsInPsql(
   );
 }
 
-function cureFor(code: string, message: string, { schema, server }: Opening): string {
+function cureFor(error: unknown, message: string, { schema, server }: Opening): string {
+  const code = sqlStateOf(error);
   if (code.startsWith('28') || /password|SASL/.test(message)) {
     return 'The server is up, but refuses the login: check the user and the password';
   }
   if (code === '42501') return cureForMissingRight(schema);
-  if (UNREACHABLE.test(code) || /timeout|Connection terminated/.test(message)) {
+  if (code === TOO_MANY_CONNECTIONS)
+    return 'Lower "max" of "connection" in each instance, or raise the limit';
+  if (isNotThereYet(error, message))
     return 'The server does not answer: check that it is up, and its host and port';
-  }
   return server ? `Check the schema ${schema}` : 'Check connectionString';
 }
 

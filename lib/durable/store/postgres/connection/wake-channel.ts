@@ -1,4 +1,5 @@
 import { createHash, randomUUID } from 'node:crypto';
+import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Client } from 'pg';
 import { logWarning } from '../../../../support/log.js';
@@ -95,6 +96,8 @@ export class WakeChannel {
       if (sender !== this.sender) onWake(Array.isArray(listenerIds) ? listenerIds.map(String) : undefined);
     });
     await client.connect();
+    // Whether the process has to stay up is not for this connection to say.
+    (client.connection.stream as Socket).unref();
     await query(`LISTEN ${this.channel}`);
     // What was sent while nobody listened.
     onWake(undefined);

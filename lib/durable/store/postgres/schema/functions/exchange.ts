@@ -50,6 +50,7 @@ BEGIN
     v_cursor := jsonb_build_array(0, p_earliest, 0);
   END IF;
   IF v_limits.p_allowed > 0 AND p_bytes > 0 THEN
+    p_bytes := least(p_bytes, (p_demand->>'freeBytes')::bigint);
     v := ${schema}.durable_claim(p_listener, p_demand, p_exchange, v_limits.p_allowed, p_bytes, v_cursor, p_takes_suspect);
     v_rows := v.p_rows;
     v_cursor := v.p_cursor;

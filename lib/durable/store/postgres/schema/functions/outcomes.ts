@@ -10,9 +10,8 @@ const LONGEST_RETRY_DELAY_SECONDS = 3600;
 export function outcomeFunctions(schema: string): string {
   const table = `${schema}.durable_delivery`;
 
-  // Also after a takeover, if no further attempt has begun: its instance could not reach the database.
-  const completed = `${table} WHERE listener = p_listener AND id = done.id
-      AND (instance = '' OR instance = p_instance) AND attempts = p_attempt`;
+  // Whichever attempt has succeeded. A delivery that a later one has in hand is only marked, which gives it a new ctid.
+  const completed = `${table} WHERE listener = p_listener AND id = done.id AND (instance = '' OR instance = p_instance)`;
   const complete = innerFunction(
     `${schema}.durable_complete(p_listener text, p_instance text, p_ids uuid[], p_attempt int, p_keep_seconds float8,
   OUT p_locked uuid[])`,
@@ -23,17 +22,19 @@ DECLARE
 BEGIN
   IF p_keep_seconds > 0 THEN
     INSERT INTO ${schema}.durable_history (id, published_at, delivered_at, expires_at, attempts, listener, key, event_name)
-    SELECT id, published_at, now(), now() + make_interval(secs => p_keep_seconds), attempts, listener, key, event_name
+    SELECT id, published_at, now(), now() + make_interval(secs => p_keep_seconds), p_attempt, listener, key, event_name
     FROM ${table} WHERE ctid = ANY(v_rows) ON CONFLICT DO NOTHING;
   END IF;
+  UPDATE ${table} SET has_succeeded = true WHERE ctid = ANY(v_rows) AND claim IS NOT NULL AND attempts <> p_attempt;
   FOR v IN
-    WITH deleted AS (DELETE FROM ${table} WHERE ctid = ANY(v_rows) RETURNING key, instance, position)
-    SELECT * FROM deleted WHERE key IS NOT NULL
+    WITH deleted AS (DELETE FROM ${table} WHERE ctid = ANY(v_rows) RETURNING key, instance, position, state)
+    SELECT * FROM deleted WHERE key IS NOT NULL AND state NOT IN ('incoming', 'blocked')
   LOOP
     PERFORM ${schema}.durable_unblock(p_listener, v.key, v.instance, v.position);
   END LOOP;
   IF array_position(v_rows, NULL) IS NOT NULL THEN
-    p_locked := ARRAY(SELECT id FROM unnest(p_ids) done(id) WHERE (SELECT true FROM ${completed} LIMIT 1));
+    p_locked := ARRAY(SELECT id FROM unnest(p_ids, v_rows) done(id, found)
+      WHERE found IS NULL AND (SELECT true FROM ${completed} LIMIT 1));
   END IF;
 END`,
   );
@@ -89,7 +90,8 @@ BEGIN
 END`,
   );
 
-  // For an attempt that has not succeeded. A debounced delivery makes way if a newer one has come meanwhile.
+  // For an attempt that has not succeeded. The delivery goes all the same if an earlier attempt has, or if it is
+  // debounced and a newer one has come meanwhile.
   const inHand = `${table} d WHERE listener = p_listener AND id = (p_outcome->>'id')::uuid AND claim = (p_outcome->>'claim')::uuid`;
   const release = innerFunction(
     `${schema}.durable_release(p_listener text, p_outcome jsonb, OUT p_is_locked boolean)`,
@@ -105,7 +107,7 @@ BEGIN
   END IF;
   p_is_locked := false;
   p := v.delivery;
-  IF p.debounce_until IS NOT NULL AND (
+  IF p.has_succeeded OR p.debounce_until IS NOT NULL AND (
     SELECT state = 'blocked' AND debounce_until IS NOT NULL FROM ${ofKey(schema, 'p.listener', 'p.key', 'p.instance')}
       AND position >= p.position AND id <> p.id ORDER BY position, id LIMIT 1) THEN
     DELETE FROM ${table} WHERE ctid = v.ctid;
