@@ -61,6 +61,18 @@ describe('on PostgreSQL', () => {
     }
   });
 
+  it('finds an open and a kept delivery by their short ids', async () => {
+    const { get, send, reach, publications } = await serve({
+      store: { connectionString: server.url },
+      providers: [listener('keeps', { keepSeconds: 3600 }), listener('waits', { delaySeconds: 3600 })],
+    });
+    await send(1, 2);
+    const [, open] = await reach('delayed', 2);
+    const kept = await until(async () => (await publications.history())[1]);
+    for (const { id } of [open, kept])
+      expect((await get(`event?id=${id.slice(-8)}`)).text).toContain(`Id ${id}`);
+  });
+
   it('says that the store is down, and works again when it is back', async () => {
     const { get, post } = await serve({
       store: { connectionString: server.url },

@@ -26,7 +26,8 @@ export function unplacedError(place: string, listenerIds: readonly string[], cha
   const result = changed === 0 ? 'Nothing was changed' : `Only the ${changed} with a known key were changed`;
   return new UnknownDeliveriesError(
     `${place}: cannot tell the keys and delays of the newest deliveries of ${listenerIds.join(', ')}, because their ` +
-      `publisher lacks the listener and no worker has read them yet. ${result}. Do it again when a worker runs.`,
+      `publisher lacks the listener and no worker has read them yet. ${result}. Do it again when a worker runs, ` +
+      'or retire a listener that is gone for good.',
   );
 }
 
