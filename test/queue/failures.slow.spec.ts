@@ -1,7 +1,7 @@
 import { describe, expect, it } from '@jest/globals';
 import { NamedEvent, OnApplicationEvent } from 'nestjs-context-events';
 import { DeliveryFailed } from 'nestjs-context-events/durable';
-import { calls, expectErrors, fail, gate } from '../support/app.js';
+import { calls, expectErrors, fail } from '../support/app.js';
 import { startChild } from '../support/child.js';
 import { listener, Parcel, until } from '../support/durable.js';
 import { KINDS, useStores } from './stores.js';

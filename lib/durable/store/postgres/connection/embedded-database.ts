@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { mkdir, readdir, rename, rm, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
-import type { PGlite } from '@electric-sql/pglite' with { 'resolution-mode': 'import' };
+import type { Extension, PGlite } from '@electric-sql/pglite' with { 'resolution-mode': 'import' };
 import { logInfo, logWarning } from '../../../../support/log.js';
 import type { Database } from './database.js';
 import { lockFolder } from './folder-lock.js';
@@ -10,6 +10,26 @@ import { loadPackage } from './load-package.js';
 const PGLITE = '@electric-sql/pglite@0.6';
 /** That of PGlite 0.6. No PostgreSQL opens the files of another major version. */
 const POSTGRES_MAJOR = 19;
+
+/** The option of Emscripten's by which the WebAssembly gets its imports. */
+interface WasmOptions {
+  instantiateWasm(imports: { env: object }, ...rest: unknown[]): unknown;
+}
+
+/**
+ * PostgreSQL sets a timer to flush its statistics when idle, which would keep a script from ending. It needs none here:
+ * no timer can fire during a statement, and a later statement flushes them.
+ */
+const withoutTimers: Extension = {
+  name: 'without-timers',
+  setup(_pglite, options: WasmOptions) {
+    const instantiateWasm: WasmOptions['instantiateWasm'] = (imports, ...rest) => {
+      Object.assign(imports.env, { _setitimer_js: () => 0 });
+      return options.instantiateWasm(imports, ...rest);
+    };
+    return Promise.resolve({ emscriptenOpts: { ...options, instantiateWasm } });
+  },
+};
 
 export async function openEmbeddedDatabase(dataDir: string): Promise<Database> {
   // Left out of bundles: it is optional, and finds its WebAssembly beside its own files.
@@ -27,10 +47,12 @@ export async function openEmbeddedDatabase(dataDir: string): Promise<Database> {
   try {
     const cluster = join(resolve(dataDir), 'pgdata');
     if (!existsSync(cluster)) await createCluster(library.PGlite, resolve(dataDir), cluster);
-    const pglite = await library.PGlite.create(cluster).catch((cause: unknown) => {
-      const cure = `Check the folder, and that this is PGlite 0.6: npm install ${PGLITE}`;
-      throw new Error(`Cannot open the store of durable events in ${dataDir}. ${cure}`, { cause });
-    });
+    const pglite = await library.PGlite.create(cluster, { extensions: { withoutTimers } }).catch(
+      (cause: unknown) => {
+        const cure = `Check the folder, and that this is PGlite 0.6: npm install ${PGLITE}`;
+        throw new Error(`Cannot open the store of durable events in ${dataDir}. ${cure}`, { cause });
+      },
+    );
     return {
       query: (text, values) => run(pglite, text, values),
       announceClosing: lock.announceClosing,
