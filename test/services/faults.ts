@@ -11,7 +11,7 @@ const KEYS = 100;
 const SHARE = 400;
 
 export interface FaultyBroker {
-  /** A function of `nestjs-context-events/brokers`, and its options as JSON. */
+  /** A function of `nestjs-context-events/brokers`, and its options as JSON. It is asked for each instance. */
   transport(): { name: string; options: object };
   /** Each strikes while events are on their way, and leaves the broker able to recover. */
   faults: Record<string, () => Promise<unknown>>;
@@ -64,9 +64,10 @@ export function describeFaults(broker: FaultyBroker) {
     await query(shop, 'CREATE TABLE allowed AS SELECT 0 AS below, false AS has_gifts');
     await query(billing, 'CREATE TABLE invoices (place serial, order_id text, is_gift boolean)');
     proxies = await Promise.all([startProxy(billing), startProxy(billing)]);
-    const common = { transport: broker.transport(), keys: KEYS };
-    const receivers = proxies.map(({ url }) => new Instance({ ...common, role: 'billing', url }));
-    const senders = [0, 1].map((half) => new Instance({ ...common, role: 'shop', url: shop, half }));
+    const create = (settings: object) =>
+      new Instance({ transport: broker.transport(), keys: KEYS, ...settings });
+    const receivers = proxies.map(({ url }) => create({ role: 'billing', url }));
+    const senders = [0, 1].map((half) => create({ role: 'shop', url: shop, half }));
     await Promise.all(receivers.map((each) => each.start()));
     await Promise.all(senders.map((each) => each.start()));
 
