@@ -87,7 +87,7 @@ export class Settling {
     }
   }
 
-  private describe({ listenerId, pending, active, failed, retrying = 0 }: ListenerCounts): string {
+  private describe({ listenerId, pending, active, failed, retrying }: ListenerCounts): string {
     const parts = [`${pending} pending`, `${active} active`];
     if (failed > 0) parts.push(`and ${failed} failed, which hold back their keys if they have any`);
     if (failed + retrying > 0 && this.thrownByListener.has(listenerId))
@@ -108,6 +108,6 @@ function isStuck({ active, pending, blocked }: ListenerCounts): boolean {
 
 /** A schedule has settled when its next tick is stored, so that a test can run that one too. */
 function withoutNextTick(counts: ListenerCounts): ListenerCounts {
-  const { pending, active, delayed = 0 } = counts;
+  const { pending, active, delayed } = counts;
   return { ...counts, pending: pending + active === 0 ? 1 : pending - delayed };
 }

@@ -7,7 +7,7 @@ import { EventTransactions, NamedEvent, OnApplicationEvent } from 'nestjs-contex
 import { RetryLater } from 'nestjs-context-events/durable';
 import { EventsTelemetryModule } from 'nestjs-context-events/opentelemetry';
 import { recordEvents, withInMemoryStore } from 'nestjs-context-events/testing';
-import { boot, calls, expectErrors, fail, gate, Ping, turn } from '../support/app.js';
+import { boot, calls, errors, expectErrors, fail, gate, Ping, turn } from '../support/app.js';
 import { bootDurable, listener, Parcel, until } from '../support/durable.js';
 import { useTelemetry } from '../support/telemetry.js';
 
@@ -165,12 +165,13 @@ it('leaves plain listeners synchronous, and marks a failure with no word of the 
   expect(inspect(recorded, { depth: null })).not.toContain('secret');
 });
 
-it('gives the span of an attempt that times out an error, whatever its listener does then', async () => {
+it('gives the span of an attempt that its timeout ends an error, and none to one that succeeds past it', async () => {
   expectErrors(/timeoutSeconds/);
-  const finish = gate();
   const durable = { retries: 0, timeoutSeconds: 1 };
   const providers = [
-    listener('goes on', durable, () => finish.passed),
+    listener('goes on', durable, () =>
+      until(() => errors.some((it) => it.includes('may run on'))).then(() => {}),
+    ),
     listener('returns', durable, (_, { signal }) => new Promise((end) => (signal.onabort = end))),
     listener('throws', durable, (_, { signal }) => once(signal, 'abort').then(() => fail(new RangeError()))),
   ];
@@ -180,11 +181,8 @@ it('gives the span of an attempt that times out an error, whatever its listener 
     spans()
       .filter(({ name }) => name === 'process Parcel')
       .map(({ attributes, status }) => [attributes[LISTENER], status.code, attributes['error.type']]);
-  const expected = ['goes on', 'returns', 'throws'].map((id) => [id, SpanStatusCode.ERROR, 'Error']);
-  expect(attempts().sort()).toEqual(expected);
-  finish.open();
-  await turn();
-  expect(attempts().sort()).toEqual(expected);
+  const failed = ['returns', 'throws'].map((id) => [id, SpanStatusCode.ERROR, 'Error']);
+  expect(attempts().sort()).toEqual([['goes on', SpanStatusCode.UNSET, undefined], ...failed]);
 });
 
 it('takes RetryLater for no failure', async () => {
@@ -226,7 +224,7 @@ it("measures durations and failures, the executor's queue and each durable liste
   const finish = gate();
   const providers = [
     listener('fails', { retries: 1 }, () => fail('broken')),
-    listener('times out', { retries: 0, timeoutSeconds: 1 }, () => finish.passed),
+    listener('times out', { retries: 0, timeoutSeconds: 1 }, (_, { signal }) => once(signal, 'abort')),
     listener('waits'),
   ];
   const setup = {
