@@ -1,9 +1,9 @@
 // What the store keeps for a time: delayed events, and the records of markHandled and idempotencyKey.
 import { once } from 'node:events';
 import { describe, expect, it } from '@jest/globals';
-import { calls, expectErrors, fail } from '../support/app.js';
+import { calls, expectErrors, fail, gate } from '../support/app.js';
 import { useDatabase } from '../support/durable-server.js';
-import { listener, Parcel, range, until } from '../support/durable.js';
+import { listener, Parcel, quickly, range, until } from '../support/durable.js';
 import { tablesOf } from '../support/tables.js';
 
 const server = useDatabase();
@@ -54,19 +54,35 @@ describe('the record of markHandled', () => {
     expect(await records()).toBe(0);
   });
 
-  it('is refused to an attempt that has timed out', async () => {
+  it('is open to an attempt that runs on past its timeout', async () => {
     const { open } = await connect();
-    expectErrors(/a failed on Parcel: The attempt took over 1 s/);
+    const reported = gate();
+    const handle = (_, delivery) =>
+      reported.passed.then(() =>
+        transactions.run(open, () => publications.markHandled(delivery).then((it) => void calls.push(it))),
+      );
+    const { transactions, publications, publish, drained } = await start(
+      [listener('a', { retries: 0, timeoutSeconds: 1 }, handle)],
+      {},
+      { options: { errorHandler: () => reported.open() } },
+    );
+    await publish(new Parcel(1)).then(drained);
+    expect([calls, await records(), await publications.list()]).toEqual([[true], 1, []]);
+  });
+
+  it('is refused to an attempt that has been taken over', async () => {
+    const { open } = await connect();
+    expectErrors(/taken over/);
     const handle = (_, delivery) =>
       once(delivery.signal, 'abort')
-        .then(() => transactions.run(open, () => publications.markHandled(delivery)))
+        .then(() => transactions.run(open, () => publications.markHandled({ ...delivery })))
         .catch(({ message }) => calls.push(message));
-    const { transactions, publications, publish } = await start([
-      listener('a', { retries: 0, timeoutSeconds: 1 }, handle),
-    ]);
+    const { transactions, publications, publish } = await start([listener('a', true, handle)], quickly);
     await publish(new Parcel(1));
+    await until(async () => (await publications.counts()).active === 1);
+    await tables.loseClaims();
     await until(() => calls.length > 0);
-    expect([calls, await records()]).toEqual([[expect.stringContaining('timeoutSeconds')], 0]);
+    expect([calls, await records()]).toEqual([[expect.stringContaining('was taken over')], 0]);
   });
 });
 

@@ -14,7 +14,7 @@ import {
 import type { ActivityMinute, ActivityQuery, HistoryQuery, KeptDelivery } from '../records.js';
 import type { EventStore } from '../store/event-store.js';
 import type { ErrorGroup, EventDetails, EventFilter, EventQuery, EventSummary } from '../stored-events.js';
-import { listenerIdOf } from '../worker/attempt.js';
+import { checkInHand, listenerIdOf } from '../worker/attempt.js';
 import { UnknownListenerError } from './admin-errors.js';
 import { type EventSelection, failedQuery, failedSelection } from './admin-input.js';
 import { asFailed } from './as-failed.js';
@@ -131,8 +131,8 @@ export class AdminApi extends EventPublications {
       );
     }
     const isFirst = await joined.markHandled(delivery.id, listenerIdOf(delivery));
-    // Records outlive their deliveries by the longest timeout, so an attempt that is past its own cannot trust their absence.
-    if (isFirst) delivery.signal?.throwIfAborted();
+    // Records outlive their deliveries by the longest attempt, so one that has been given up cannot trust their absence.
+    if (isFirst) checkInHand(delivery);
     return isFirst;
   }
 }
