@@ -33,8 +33,8 @@ BEGIN
     PERFORM ${schema}.durable_unblock(p_listener, v.key, v.instance, v.position);
   END LOOP;
   IF array_position(v_rows, NULL) IS NOT NULL THEN
-    p_locked := ARRAY(SELECT id FROM unnest(p_ids, v_rows) done(id, found)
-      WHERE found IS NULL AND (SELECT true FROM ${completed} LIMIT 1));
+    p_locked := ARRAY(SELECT id FROM unnest(p_ids, v_rows) done(id, deleted)
+      WHERE deleted IS NULL AND (SELECT true FROM ${completed} LIMIT 1));
   END IF;
 END`,
   );
