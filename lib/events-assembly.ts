@@ -38,7 +38,7 @@ export class EventsAssembly {
     @Inject(LazyModuleLoader) lazyLoader: LazyModuleLoader,
     @Inject(HttpAdapterHost) http: HttpAdapterHost,
   ) {
-    const { parent, listeners = [], listenerFactories = [], shutdownTimeoutMs = 10_000 } = options;
+    const { parent, listeners = [], listenerFactories = [], shutdownTimeoutMs } = options;
     const parentPublisher = parent instanceof NestContext ? parent.publisher : parent;
     const owner: CoreOwner = {
       isApp: true,

@@ -33,7 +33,7 @@ export interface EventsModuleOptions extends MulticasterOptions {
   readonly requestEvents?: boolean;
   /** Log one warning for each class or name that is published and that no listener hears, here or on another instance. */
   readonly warnUnheard?: boolean;
-  /** The total time that shutdown waits for listeners. The default is 10,000. */
+  /** The total time that shutdown waits for listeners. By default it is 10,000, and a durable attempt gets its own timeout. */
   readonly shutdownTimeoutMs?: number;
 }
 
