@@ -93,6 +93,8 @@ it(
     expect(new Set(answered.map(({ action }) => action))).toEqual(new Set(['cancel', 'runNow']));
     for (const listenerId of ['keyed', 'debounced', 'rate', 'everywhere', 'notices', 'ranked'])
       expect(journal.successesOf(listenerId).length).toBeGreaterThan(5);
+    const overran = journal.all('overran').map(({ listener }) => listener);
+    expect(overran).toEqual(expect.arrayContaining(['keyed', 'global']));
     rmSync(folder, { recursive: true });
   },
   300_000 * (1 + ROUNDS),

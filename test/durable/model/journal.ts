@@ -31,6 +31,8 @@ export interface Attempt<Event = Parcel> {
   /** Missing if its process was killed. */
   endedAt?: number;
   hasSucceeded?: boolean;
+  /** When another instance took it over, or its own gave it up. */
+  releasedAt?: number;
 }
 
 /** What the processes of the model test say that they have done, in the order of time. */
@@ -52,6 +54,13 @@ export class Journal {
         Object.assign(running.get(name)!, { endedAt: entry.at, hasSucceeded: entry.hasSucceeded });
       }
     }
+    const nameOf = ({ listener, delivery, attempt }: Entry | Attempt) => `${listener} ${delivery} ${attempt}`;
+    const releases = new Map(
+      this.all('released')
+        .reverse()
+        .map((entry) => [nameOf(entry), entry.at]),
+    );
+    for (const attempt of this.attempts) attempt.releasedAt = releases.get(nameOf(attempt));
   }
 
   all(type: string): Entry[] {

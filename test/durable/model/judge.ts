@@ -286,8 +286,12 @@ export class Judge {
   }
 }
 
-function isHeldAt({ at, endedAt = Infinity }: Attempt<unknown>, time: number): boolean {
-  return time < Math.min(endedAt, at + SURELY_HELD_MS - CLOCKS_MS);
+/** An attempt holds its key and its place in a limit until it ends or is released, whatever its timeout. */
+function isHeldAt(
+  { at, endedAt = Infinity, releasedAt = Infinity }: Attempt<unknown>,
+  time: number,
+): boolean {
+  return time < Math.min(endedAt, Math.max(releasedAt, at + SURELY_HELD_MS - CLOCKS_MS));
 }
 
 /** Each item with the one that comes `distance` later. */
