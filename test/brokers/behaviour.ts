@@ -97,7 +97,7 @@ export function describeByteBound(broker: BrokerUnderTest) {
     await full.passed;
     sent.open();
     await until(() => new Set(calls).size === ids.length);
-    expect(bytes.most).toBeLessThan(16 * 2 ** 20);
+    expect(bytes.most).toBeLessThan(28 * 2 ** 20);
   });
 }
 

@@ -3,8 +3,11 @@ import { setTimeout } from 'node:timers';
 import type { ChannelModel } from 'amqplib';
 
 const LOOK_MS = 5;
-/** Each side takes the other for dead if nothing moves, so a little is read all the same. */
-const TRICKLE_MS = 1000;
+/**
+ * A little is read all the same, about 300 KB a second. Heartbeats must pass, and RabbitMQ drops a connection on which
+ * one write waits for 30 seconds, which lasts until megabytes of the system's buffers are free.
+ */
+const TRICKLE_MS = 200;
 
 /** amqplib makes a system call for each message and each acknowledgement. With this, those of one moment share it. */
 export function joinWrites(connection: ChannelModel): void {
