@@ -165,7 +165,7 @@ export class Receiver implements EventPlugin {
           `A message of ${message.body.length} bytes is too large to store. Raise maxEventBytes, or remove it from the broker`,
         );
       }
-      await this.durable.storeFor(this.id, kept, { idempotencyKey, [ANY_SIZE]: true });
+      await this.durable.storeFor(this.id, kept, { idempotencyKey, transaction: null, [ANY_SIZE]: true });
     });
   }
 
@@ -187,7 +187,12 @@ export class Receiver implements EventPlugin {
 
   private async publish(message: IncomingMessage): Promise<void> {
     const { envelope, event } = await this.reader.read(message);
-    const options: NarrowedOptions = { idempotencyKey: identityOf(envelope), [PASSES_OVER]: isSenderId };
+    const options: NarrowedOptions = {
+      idempotencyKey: identityOf(envelope),
+      // A message is acknowledged after this, whatever becomes of a transaction that another one's listener has open.
+      transaction: null,
+      [PASSES_OVER]: isSenderId,
+    };
     await restoreTrace(this.durable, envelope, () => this.host.context.publishEvent(event, options));
   }
 

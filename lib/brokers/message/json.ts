@@ -45,17 +45,25 @@ export function outlineOf(json: Buffer): string {
     const byte = json[at];
     if (byte === QUOTE) {
       const start = at;
-      for (at++; at < json.length && json[at] !== QUOTE; at++) if (json[at] === BACKSLASH) at++;
+      at = endOfString(json, start);
       if (depth > 1 || at - start <= LONGEST_OUTLINE_STRING) continue;
       outline += `${keepUpTo(start)}null`;
       from = at + 1;
     } else if (byte === OPEN_OBJECT || byte === OPEN_ARRAY) {
-      if (++depth === 2) outline += `${keepUpTo(at)}null`;
+      depth++;
+      if (depth === 2) outline += `${keepUpTo(at)}null`;
     } else if (byte === CLOSE_OBJECT || byte === CLOSE_ARRAY) {
-      if (depth-- === 2) from = at + 1;
+      if (depth === 2) from = at + 1;
+      depth--;
     }
   }
   return depth === 0 ? outline + keepUpTo(json.length) : '';
+}
+
+function endOfString(json: Buffer, start: number): number {
+  let at = start + 1;
+  while (at < json.length && json[at] !== QUOTE) at += json[at] === BACKSLASH ? 2 : 1;
+  return at;
 }
 
 // Node 20 gives a reviver only the rounded number, so the digits pass as a string that no sender can know.

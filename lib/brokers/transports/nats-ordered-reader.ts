@@ -77,13 +77,16 @@ export class OrderedReader {
     let count = 0;
     for await (const message of this.batch) {
       await this.accept(message, firstPlace);
-      if (++count === PULL_MESSAGES) this.batch.stop();
+      count++;
+      if (count === PULL_MESSAGES) this.batch.stop();
     }
   }
 
   private async whenRoom(): Promise<void> {
     while (this.bytesInHand >= IN_FLIGHT_BYTES)
-      await new Promise<void>((resolve) => (this.onStored = resolve));
+      await new Promise<void>((resolve) => {
+        this.onStored = resolve;
+      });
     this.parts.signal.throwIfAborted();
   }
 

@@ -75,13 +75,12 @@ export async function trim({ streams, consumers }: JetStreamManager, name: strin
 
 // One by one, because at a purge NATS 2.9 forgets which later messages are still to be acknowledged.
 async function deleteRange(streams: StreamAPI, name: string, from: number, before: number): Promise<void> {
-  let next = from;
-  const deleteSome = async (): Promise<void> => {
-    while (next < before) {
-      await streams.deleteMessage(name, next++, false).catch((error: Error & { code?: number }) => {
-        if (!ALREADY_DELETED.includes(error.code!)) throw error;
-      });
-    }
-  };
-  await Promise.all(Array.from({ length: DELETES_AT_ONCE }, deleteSome));
+  const deleteOne = (seq: number): Promise<unknown> =>
+    streams.deleteMessage(name, seq, false).catch((error: Error & { code?: number }) => {
+      if (!ALREADY_DELETED.includes(error.code!)) throw error;
+    });
+  for (let first = from; first < before; first += DELETES_AT_ONCE) {
+    const length = Math.min(DELETES_AT_ONCE, before - first);
+    await Promise.all(Array.from({ length }, (_, index) => deleteOne(first + index)));
+  }
 }
