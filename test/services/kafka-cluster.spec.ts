@@ -11,10 +11,14 @@ import snappy from 'snappyjs';
 import { addCodecs } from '../../lib/brokers/transports/kafka/codecs.js';
 import { byKey, servicesOn } from '../brokers/behaviour.js';
 import { cloudEvent, hearing, hearingDurably, OrderPlaced, RECEIVE, SEND } from '../brokers/services.js';
-import { calls, errors, warnings } from '../support/app.js';
+import { calls, errors, gate, warnings } from '../support/app.js';
 import { range, until } from '../support/durable.js';
-import { bareClient, BROKER_IDS, MockKafka, PRODUCE, produce } from './kafka.js';
+import { bareClient, BROKER_IDS, MockKafka, produce } from './kafka.js';
 
+// Of Kafka's protocol: three requests, and two errors.
+const PRODUCE = 0;
+const FETCH = 1;
+const JOIN_GROUP = 11;
 const MESSAGE_TOO_LARGE = 10;
 const NOT_ENOUGH_REPLICAS = 19;
 
@@ -39,13 +43,26 @@ const heard = (count: number) => until(() => calls.length >= count);
 const asMessage = (id: string, partition = 0) => ({ partition, value: JSON.stringify(cloudEvent(id)) });
 const ordersOf = (round: number) => range(40).map((key) => `${key}/${round}`);
 
+const sendToEach = (topic: string, partitions: number, name = topic) =>
+  produce(cluster.brokers, {
+    topic,
+    messages: range(partitions).map((partition) => asMessage(`${name}/${partition}`, partition)),
+  });
+
 function withSockets(topic = 'events') {
   const sockets: Socket[] = [];
+  const requests: number[] = [];
   const socketFactory: kafkaJs.ISocketFactory = ({ host, port, onConnect }) => {
-    sockets.push(connect({ host, port }, onConnect));
-    return sockets.at(-1)!;
+    const socket = connect({ host, port }, onConnect);
+    const write = socket.write.bind(socket);
+    socket.write = (request: Buffer) => {
+      requests.push(request.readInt16BE(4));
+      return write(request);
+    };
+    sockets.push(socket);
+    return socket;
   };
-  return { sockets, services: on(topic, { socketFactory }) };
+  return { sockets, requests, services: on(topic, { socketFactory }) };
 }
 
 async function place(shop: Awaited<ReturnType<typeof startShop>>, ids: string[]) {
@@ -72,6 +89,30 @@ describe('brokers', () => {
     await heard(120);
     expect(byKey(calls)).toEqual(byKey(range(3).flatMap(ordersOf)));
     expect(warnings.filter((text) => text.startsWith(SEND))).toEqual([]);
+  });
+
+  it('reads on from a leader that has moved, with no rebalance', async () => {
+    const { requests, services } = withSockets();
+    await services.startBilling();
+    await sendToEach('events', 3, 'before');
+    await heard(3);
+    requests.length = 0;
+    await cluster.setLeaders('events', [2, 3, 1]);
+    await sendToEach('events', 3, 'after');
+    await heard(6);
+    expect(requests).toContain(FETCH);
+    expect(requests).not.toContain(JOIN_GROUP);
+  });
+
+  it('stores the other partitions while a listener is busy with a message of one', async () => {
+    const busy = gate();
+    const listener = hearing(OrderPlaced, async ({ orderId }) => {
+      if (calls.push(orderId) === 1) await busy.passed;
+    });
+    await sendToEach('events', 3);
+    await startBilling({ providers: [listener] });
+    await heard(3).finally(busy.open);
+    expect(calls.toSorted()).toEqual(['events/0', 'events/1', 'events/2']);
   });
 
   it('sends again what too few replicas have kept, and fails only the message that Kafka refuses', async () => {
@@ -138,11 +179,6 @@ describe('groups', () => {
     });
     return { consumer, seen };
   }
-  const sendToEach = (topic: string, partitions: number, name = topic) =>
-    produce(cluster.brokers, {
-      topic,
-      messages: range(partitions).map((partition) => asMessage(`${name}/${partition}`, partition)),
-    });
 
   it('reads every partition of two topics that share the name of a group', async () => {
     await cluster.createTopic('returns', [1, 2, 3, 1, 2]);
@@ -292,7 +328,7 @@ describe('memory', () => {
 });
 
 it('sets few timers while it is idle', async () => {
-  const { sockets, services } = withSockets();
+  const { requests, services } = withSockets();
   const [shop] = await Promise.all([services.startShop(), services.startBilling()]);
   await place(shop, ordersOf(0));
   await heard(40);
@@ -303,9 +339,8 @@ it('sets few timers while it is idle', async () => {
       if (type === 'Timeout' && new Error().stack!.includes('kafkajs')) timers++;
     },
   });
-  let answers = 0;
-  for (const socket of sockets) socket.on('data', () => answers++);
+  requests.length = 0;
   hook.enable();
-  await until(() => answers >= 20).finally(() => hook.disable());
-  expect(timers).toBeLessThan(5 * answers);
+  await until(() => requests.length >= 15).finally(() => hook.disable());
+  expect(timers).toBeLessThan(5 * requests.length);
 });

@@ -8,7 +8,6 @@ import { promisify } from 'node:util';
 import kafkaJs from 'kafkajs';
 
 export const BROKER_IDS = [1, 2, 3];
-export const PRODUCE = 0;
 
 export const bareClient = (brokers: string[]) =>
   new kafkaJs.Kafka({ brokers, logLevel: kafkaJs.logLevel.NOTHING });

@@ -1,8 +1,8 @@
 import { aName, anArrayOf, anObject, type Rule } from '../../support/check-options.js';
 import { checkSecretOptions } from '../checks.js';
 import type { Transport } from '../transport.js';
-import { loadKafkaJs } from './kafka/client.js';
 import { openReceiver } from './kafka/consumer.js';
+import { loadKafkaJs } from './kafka/library.js';
 import { openSender } from './kafka/producer.js';
 
 /** The options of `kafka`. */

@@ -6,6 +6,7 @@ type Protocol = typeof KafkaJs.AssignerProtocol;
 const NAME = 'RoundRobinAssigner';
 const VERSION = 0;
 const COUNT_BYTES = 4;
+const BY_TOPIC = Symbol('assignerByTopic');
 
 interface Member {
   readonly memberId: string;
@@ -26,6 +27,7 @@ export function assignerByTopic(protocol: Protocol, ownTopic: string): KafkaJs.P
   return ({ cluster }) => {
     const countPartitions = (topic: string): number => cluster.findTopicPartitionMetadata(topic).length;
     return {
+      [BY_TOPIC]: true,
       name: NAME,
       version: VERSION,
       protocol({ topics }) {
@@ -49,6 +51,10 @@ export function assignerByTopic(protocol: Protocol, ownTopic: string): KafkaJs.P
       },
     };
   };
+}
+
+export function isAssignerByTopic(assigner: KafkaJs.Assigner): boolean {
+  return BY_TOPIC in assigner;
 }
 
 function readMember(protocol: Protocol, { memberId, memberMetadata }: KafkaJs.GroupMember): Member {

@@ -1,10 +1,13 @@
 import { clearInterval, setInterval } from 'node:timers';
 import type * as KafkaJs from 'kafkajs';
+import { DONE } from '../../../support/promises.js';
 import type { Session } from '../../session.js';
-import { IN_FLIGHT, IN_FLIGHT_BYTES, type IncomingMessage, type Take } from '../../transport.js';
+import type { IncomingMessage, Take } from '../../transport.js';
 import { readHeaders } from '../clients.js';
 import { assignerByTopic } from './assigner.js';
-import { connect, loadKafkaJs, type Target } from './client.js';
+import { connect, type Target } from './client.js';
+import { Hand } from './hand.js';
+import { loadKafkaJs } from './library.js';
 
 const HEARTBEAT_MS = 1000;
 /** The least that brokers allow by default. A dead instance's partitions wait this long, and a needless rebalance loses nothing. */
@@ -16,6 +19,7 @@ const REQUEST_MS = 15_000;
 const FETCH_MS = 500;
 /** From each broker, and as compressed. The first batch of a fetch comes whole, however large it is. */
 const FETCH_BYTES = 2 ** 20;
+const PARTITIONS_AT_ONCE = 64;
 
 export async function openReceiver(
   session: Session,
@@ -33,7 +37,7 @@ export async function openReceiver(
     heartbeatInterval: HEARTBEAT_MS,
     maxWaitTimeInMs: FETCH_MS,
     maxBytes: FETCH_BYTES,
-    retry: { retries: 2, restartOnFailure: () => Promise.resolve(false) },
+    retry: { retries: 5, restartOnFailure: () => Promise.resolve(false) },
   });
   const { CRASH, FETCH_START, REQUEST_TIMEOUT } = consumer.events;
   // It is stopped by a crash, after which it has left its group. `disconnect()` would block the process for ever if it
@@ -52,37 +56,31 @@ export async function openReceiver(
   await consumer.connect();
   await consumer.subscribe({ topics: [target.topic], fromBeginning: true });
   session.onClose(() => crashed);
-  await consumer.run({ eachBatchAutoResolve: false, eachBatch: (payload) => takeBatch(payload, take) });
+  const hand = new Hand(take);
+  await consumer.run({
+    partitionsConsumedConcurrently: PARTITIONS_AT_ONCE,
+    eachBatchAutoResolve: false,
+    eachBatch: (payload) => takeBatch(payload, hand),
+  });
 }
 
 /** The client commits the offsets that are resolved, also if this rejects. */
-async function takeBatch(payload: KafkaJs.EachBatchPayload, take: Take): Promise<void> {
-  // The client sends none by itself, and the store may be slow. It learns of a rebalance again after the batch.
-  const heartbeats = setInterval(() => void payload.heartbeat().catch(() => {}), HEARTBEAT_MS).unref();
-  try {
-    for (const some of inHandfuls(payload.batch.messages)) {
-      await Promise.all(some.map((message) => take(readMessage(message))));
-      payload.resolveOffset(some.at(-1)!.offset);
-      await payload.heartbeat();
-    }
-  } finally {
-    clearInterval(heartbeats);
+async function takeBatch(payload: KafkaJs.EachBatchPayload, hand: Hand): Promise<void> {
+  // Such as a rebalance, or the end of the session. The rest of the batch then stays with the broker.
+  const interruption = new AbortController();
+  const interrupt = (reason: unknown): void => interruption.abort(reason);
+  // The client sends none during a batch, and the store may be slow.
+  const heartbeats = setInterval(() => void payload.heartbeat().catch(interrupt), HEARTBEAT_MS).unref();
+  let takenSoFar = DONE;
+  for (const message of payload.batch.messages) {
+    while (hand.isFull) await hand.whenOneLeaves();
+    if (interruption.signal.aborted) break;
+    const taken = hand.add(readMessage(message));
+    takenSoFar = Promise.all([takenSoFar, taken]).then(() => payload.resolveOffset(message.offset));
+    takenSoFar.catch(interrupt);
   }
-}
-
-/** A batch that came compressed may be many times the size of a fetch. */
-function* inHandfuls(messages: readonly KafkaJs.KafkaMessage[]): Generator<KafkaJs.KafkaMessage[]> {
-  let handful: KafkaJs.KafkaMessage[] = [];
-  let bytes = 0;
-  for (const message of messages) {
-    handful.push(message);
-    bytes += message.value?.length ?? 0;
-    if (handful.length < IN_FLIGHT && bytes < IN_FLIGHT_BYTES) continue;
-    yield handful;
-    handful = [];
-    bytes = 0;
-  }
-  if (handful.length > 0) yield handful;
+  await takenSoFar.finally(() => clearInterval(heartbeats));
+  interruption.signal.throwIfAborted();
 }
 
 function readMessage({ value, key, headers = {} }: KafkaJs.KafkaMessage): IncomingMessage {

@@ -2,7 +2,8 @@ import { setImmediate } from 'node:timers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Session } from '../../session.js';
 import { CONTENT_TYPE, type OutgoingMessage, Refusal, type Send } from '../../transport.js';
-import { connect, loadKafkaJs, type Target, typeOf } from './client.js';
+import { connect, type Target } from './client.js';
+import { loadKafkaJs, typeOf } from './library.js';
 
 type Produce = (batch: readonly OutgoingMessage[]) => Promise<void>;
 
