@@ -15,10 +15,11 @@ import { calls, errors, gate, warnings } from '../support/app.js';
 import { range, until } from '../support/durable.js';
 import { bareClient, BROKER_IDS, MockKafka, produce } from './kafka.js';
 
-// Of Kafka's protocol: three requests, and two errors.
+// Of Kafka's protocol: four requests, and two errors.
 const PRODUCE = 0;
 const FETCH = 1;
 const JOIN_GROUP = 11;
+const LEAVE_GROUP = 13;
 const MESSAGE_TOO_LARGE = 10;
 const NOT_ENOUGH_REPLICAS = 19;
 
@@ -189,6 +190,29 @@ describe('groups', () => {
       ...range(3).map((partition) => `events/${partition}`),
       ...range(5).map((partition) => `returns/${partition}`),
     ]);
+  });
+
+  it('leaves its group when it gives back a message that is stuck, and commits only those before it', async () => {
+    const { requests, services } = withSockets();
+    const stuck = gate();
+    const listener = hearing(OrderPlaced, async ({ orderId }) => {
+      calls.push(orderId);
+      if (orderId === 'stuck') await stuck.passed;
+    });
+    const messages = ['before', 'stuck', 'after'].map((id) => asMessage(id));
+    await produce(cluster.brokers, { topic: 'events', messages });
+    const billing = await services.startBilling({ providers: [listener] });
+    await heard(3);
+    const closing = billing.app.close();
+    await until(() => requests.includes(LEAVE_GROUP)).finally(stuck.open);
+    await closing;
+
+    const admin = bareClient(cluster.brokers).admin();
+    const [{ partitions }] = await admin
+      .connect()
+      .then(() => admin.fetchOffsets({ groupId: 'billing', topics: ['events'] }))
+      .finally(() => admin.disconnect());
+    expect(partitions.find(({ partition }) => partition === 0)!.offset).toBe('1');
   });
 
   it('goes on at the offsets of a deployed group, and shares the partitions with its members', async () => {

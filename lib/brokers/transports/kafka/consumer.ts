@@ -56,7 +56,7 @@ export async function openReceiver(
   await consumer.connect();
   await consumer.subscribe({ topics: [target.topic], fromBeginning: true });
   session.onClose(() => crashed);
-  const hand = new Hand(take);
+  const hand = new Hand(take, session.signal);
   await consumer.run({
     partitionsConsumedConcurrently: PARTITIONS_AT_ONCE,
     eachBatchAutoResolve: false,

@@ -2,14 +2,21 @@ import { IN_FLIGHT, IN_FLIGHT_BYTES, type IncomingMessage, type Take } from '../
 
 /** The messages that `take` has, from all partitions. */
 export class Hand {
-  private count = 0;
+  /** For each message, the function that stops the wait for it. */
+  private readonly inHand = new Set<(reason: unknown) => void>();
   private bytes = 0;
   private readonly waiting: (() => void)[] = [];
 
-  constructor(private readonly take: Take) {}
+  constructor(
+    private readonly take: Take,
+    private readonly signal: AbortSignal,
+  ) {
+    // The consumer leaves its group only after its batches, and a store that is away may take long to say so.
+    signal.addEventListener('abort', () => this.inHand.forEach((drop) => drop(signal.reason)));
+  }
 
   get isFull(): boolean {
-    return this.count >= IN_FLIGHT || this.bytes >= IN_FLIGHT_BYTES;
+    return this.inHand.size >= IN_FLIGHT || this.bytes >= IN_FLIGHT_BYTES;
   }
 
   /** Resolves when a message has left, after which another partition may be first to fill its place. */
@@ -18,12 +25,16 @@ export class Hand {
   }
 
   async add(message: IncomingMessage): Promise<void> {
-    this.count++;
+    this.signal.throwIfAborted();
+    let drop!: (reason: unknown) => void;
     this.bytes += message.body.length;
     try {
-      await this.take(message);
+      await new Promise<void>((resolve, reject) => {
+        this.inHand.add((drop = reject));
+        this.take(message).then(resolve, reject);
+      });
     } finally {
-      this.count--;
+      this.inHand.delete(drop);
       this.bytes -= message.body.length;
       for (const wake of this.waiting.splice(0)) wake();
     }
