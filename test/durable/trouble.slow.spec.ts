@@ -211,9 +211,9 @@ it('the listeners of an instance that has died are taken over together', async (
   const retrying = await until(() =>
     tables.expireClaims().then(async () => (await publications.counts()).retrying),
   );
-  expect(retrying).toBe(30);
   proxy.mend();
   finish.open();
+  expect(retrying).toBe(30);
 });
 
 it('an instance that loses the database aborts its signals before another takes their events over', async () => {
