@@ -44,8 +44,11 @@ export function assignerByTopic(protocol: Protocol, ownTopic: string): KafkaJs.P
         for (const topic of new Set(members.flatMap(({ topics }) => topics))) {
           const readers = members.filter(({ topics }) => topics.includes(topic));
           const count = Math.max(countPartitions(topic), ...readers.map((reader) => reader.partitionCount));
-          for (let partition = 0; partition < count; partition++)
-            (readers[partition % readers.length]!.assignment[topic] ??= []).push(partition);
+          const partitions = Array.from({ length: count }, (_, partition) => partition);
+          for (const [seat, { assignment }] of readers.entries()) {
+            const share = partitions.filter((partition) => partition % readers.length === seat);
+            if (share.length > 0) assignment[topic] = share;
+          }
         }
         return Promise.resolve(members.map((member) => writeAssignment(protocol, member)));
       },

@@ -30,7 +30,8 @@ export class Hand {
     this.bytes += message.body.length;
     try {
       await new Promise<void>((resolve, reject) => {
-        this.inHand.add((drop = reject));
+        drop = reject;
+        this.inHand.add(drop);
         this.take(message).then(resolve, reject);
       });
     } finally {
