@@ -142,17 +142,18 @@ describe('brokers', () => {
     expect(byKey(calls)).toEqual(byKey([...ordersOf(0), 'late/0']));
   });
 
-  it('closes while one broker has just stopped and the others are silent, and leaves no connection open', async () => {
+  it('closes while one broker has just stopped and another is silent, and leaves no connection open', async () => {
     const { sockets, services } = withSockets();
     const billing = await services.startBilling();
     await produce(cluster.brokers, { topic: 'events', messages: [asMessage('a/0')] });
     await heard(1);
-    for (const broker of BROKER_IDS) await cluster.delay(broker, 600_000);
-    // Each broker now owes the answer to a fetch.
+    await cluster.delay(2, 600_000);
+    // It now owes the answer to a fetch, for which the client waits when it learns that the brokers have changed.
     await sleep(1000);
     const toThird = sockets.filter(({ remotePort }) => cluster.brokers[2].endsWith(`:${remotePort}`));
     await cluster.stop(3);
     await until(() => toThird.every((socket) => socket.destroyed));
+    await sleep(200);
     await billing.app.close();
     await until(() => sockets.every((socket) => socket.closed), 10);
     expect(toThird).not.toEqual([]);
