@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { afterEach, describe, expect, it, jest } from '@jest/globals';
 import { NestFactory } from '@nestjs/core';
 import { ContextStartedEvent, EventsModule, OnApplicationEvent } from 'nestjs-context-events';
+import { BrokerModule, inMemoryBroker } from 'nestjs-context-events/brokers';
 import { DurableEventsModule } from 'nestjs-context-events/durable';
 import pg from 'pg';
 import { calls, expectErrors, fail, gate, logger, warnings } from '../support/app.js';
@@ -118,31 +119,45 @@ describe('a frozen database', () => {
   });
 });
 
-it('a publish rejects while the synchronous standby is away', async () => {
+it('while the synchronous standby is away, a publish rejects and no message of a broker is acknowledged', async () => {
   expectErrors(/synchronous standby|did not answer|timeout/);
-  const { publish } = await start(undefined, { queryTimeoutSeconds: 2, workers: false });
+  const broker = inMemoryBroker();
+  const imports = [
+    BrokerModule.forRoot({
+      transport: broker,
+      source: '/shop',
+      receive: { group: 'shop', events: [Parcel] },
+    }),
+  ];
+  const { publish } = await start(undefined, { queryTimeoutSeconds: 2 }, { imports });
   const waitFor = async (standby: string) => {
     await sql(`ALTER SYSTEM SET synchronous_standby_names = '${standby}'`);
     await sql('SELECT pg_reload_conf()');
   };
+  const isRefused = () =>
+    publish(new Parcel('own')).then(
+      () => false,
+      ({ message }) => message.includes('synchronous standby'),
+    );
+  let isAcknowledged = false;
   await waitFor('away');
   try {
     // The setting takes a moment to reach every process.
-    await until(
-      () =>
-        publish(new Parcel(1)).then(
-          () => false,
-          ({ message }) => message.includes('standby'),
-        ),
-      20,
-    );
-    await expect(publish(new Parcel(2))).rejects.toThrow(
-      /synchronous standby.*has not confirmed|did not answer/,
-    );
+    await until(isRefused);
+    broker.deliver({
+      specversion: '1.0',
+      id: '1',
+      source: '/other',
+      type: 'test.parcel',
+      data: { content: 'message' },
+    });
+    void broker.drained().then(() => (isAcknowledged = true));
+    await until(() => isAcknowledged || warnings.some((warning) => /standby|did not answer/.test(warning)));
+    expect(isAcknowledged).toBe(false);
   } finally {
     await waitFor('');
   }
-  await publish(new Parcel(3));
+  await until(() => isAcknowledged && calls.includes('message'));
 });
 
 describe('start-up', () => {

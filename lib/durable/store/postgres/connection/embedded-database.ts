@@ -72,7 +72,7 @@ async function createCluster(type: typeof PGlite, dataDir: string, cluster: stri
   // Made aside, so that a kill during the first start leaves no half-made database behind.
   const draft = `${cluster}.new`;
   await rm(draft, { recursive: true, force: true });
-  const pglite = await type.create(draft);
+  const pglite = await type.create(draft, { extensions: { withoutTimers } });
   const [row] = await run<{ version: string }>(pglite, `SELECT current_setting('server_version') AS version`);
   await pglite.close();
   if (parseInt(row!.version) !== POSTGRES_MAJOR) {
