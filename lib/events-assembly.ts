@@ -12,7 +12,6 @@ import { ApplicationEventMulticaster } from './multicaster/application-event-mul
 import { MulticasterLink } from './multicaster/multicaster-link.js';
 import { ModuleScanner } from './nest/module-scanner.js';
 import { ProviderRegistrar } from './nest/provider-registrar.js';
-import { FollowOptionPlugin } from './transactions/follow-option-plugin.js';
 import { TransactionFollower } from './transactions/transaction-follower.js';
 import { TransactionPlugin } from './transactions/transaction-plugin.js';
 import { WebPlugin } from './web/web-plugin.js';
@@ -69,10 +68,9 @@ export class EventsAssembly {
       },
     });
     const parentTransactions = parentPublisher && transactionsByPublisher.get(parentPublisher);
-    this.transactions = new TransactionPlugin(this.host, parentTransactions);
+    this.transactions = new TransactionPlugin(this.host, parentTransactions, options.follow, modules);
     transactionsByPublisher.set(publisher, this.transactions);
-    this.follower = new TransactionFollower(this.transactions.scope, this.host.limits);
-    this.host.use(new FollowOptionPlugin(options.follow, modules, this.follower.clients, this.transactions));
+    this.follower = new TransactionFollower(this.transactions.following);
     this.host.use(new WebPlugin(this.context, publisher, http, options.requestEvents ?? false));
   }
 }

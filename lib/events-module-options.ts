@@ -17,8 +17,8 @@ import {
 /** The options of `EventsModule.forRoot`. */
 export interface EventsModuleOptions extends MulticasterOptions {
   /**
-   * Database clients, or their injection tokens. An event that is published in the callback of such a client's
-   * transaction call belongs to that transaction. `[]` says that none is to be followed.
+   * Database clients that we cannot find, or their injection tokens. Transactions on `pg` and `mysql2`, and those of
+   * the clients among the providers, are followed without it. `[]` follows none.
    */
   readonly follow?: readonly (InjectionToken | object)[];
   /** Listener objects that are not providers. */

@@ -37,7 +37,6 @@ export function withTransactionEvents<Connection, Handle, Options>(
           'Run: npm install @nestjs-cls/transactional@^3.3 nestjs-cls@^6.3',
       );
     }
-    port.noteAdapterOf(connection);
     return followed(adapter.optionsFactory(connection, extras.slice(0, -1)), port);
   };
   return wrapper;

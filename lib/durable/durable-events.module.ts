@@ -86,6 +86,7 @@ function createPlugin(
     );
   }
   checkDurableOptions(options);
+  transactions.demand();
   const plugin = new DurablePlugin(options, host, transactions, opener);
   host.use({ refresh: () => onBootstrapFailure(modules, plugin.close) });
   return plugin;

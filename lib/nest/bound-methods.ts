@@ -5,39 +5,36 @@ import type { Wrapper } from './nest-container.js';
 type Method = (...args: never[]) => unknown;
 
 /**
- * Names the fields, as `Orders.emit`, in which a provider that injects `owner` keeps one of its `methods`. Constructors
- * run before we can replace a method, so calls through such a field pass us by. A bound function shows only its name
- * and its length, so the result is good for a warning and no more.
+ * Constructors run before we can replace a method. So where a provider that injects `owner` keeps that method in a
+ * field, as it is or bound, the field gets the replacement.
  */
-export function fieldsBinding(
+export function rebindFields(
   modules: ModulesContainer,
   owner: unknown,
-  methods: readonly unknown[],
-): string[] {
-  const functions = methods.filter((method): method is Method => typeof method === 'function');
-  if (functions.length === 0) return [];
-  const isKept = (value: unknown): boolean =>
-    typeof value === 'function' &&
-    !types.isProxy(value) &&
-    functions.some((method) => value === method || isBound(value as Method, method));
+  before: unknown,
+  after: unknown,
+): void {
+  if (before === after) return;
   const wrappers = [...modules.values()].flatMap((module) => [
     ...module.providers.values(),
     ...module.controllers.values(),
   ]);
-  return wrappers.filter((wrapper) => injects(wrapper, owner)).flatMap((wrapper) => keptIn(wrapper, isKept));
+  for (const { instance } of wrappers.filter((wrapper) => injects(wrapper, owner)) as {
+    instance: unknown;
+  }[]) {
+    if (Object(instance) !== instance || types.isProxy(instance)) continue;
+    for (const [key, { value }] of Object.entries(Object.getOwnPropertyDescriptors(instance)))
+      if (standsFor(value, before as Method))
+        Reflect.set(instance as object, key, (after as Method).bind(owner));
+  }
 }
 
-function isBound(value: Method, method: Method): boolean {
-  return value.name === `bound ${method.name}` && value.length <= method.length;
+// A bound function shows only its name and its length, which is shorter if arguments are bound too.
+function standsFor(value: unknown, method: Method): boolean {
+  if (typeof value !== 'function' || types.isProxy(value)) return false;
+  return value === method || (value.name === `bound ${method.name}` && value.length === method.length);
 }
 
 function injects(wrapper: Wrapper, owner: unknown): boolean {
   return wrapper.getCtorMetadata()?.some((dependency) => dependency?.instance === owner) ?? false;
-}
-
-function keptIn({ name, instance }: Wrapper, isKept: (value: unknown) => boolean): string[] {
-  if (isKept(instance)) return [String(name)];
-  if (Object(instance) !== instance || types.isProxy(instance)) return [];
-  const fields = Object.entries(Object.getOwnPropertyDescriptors(instance));
-  return fields.filter(([, { value }]) => isKept(value)).map(([key]) => `${String(name)}.${key}`);
 }

@@ -22,8 +22,6 @@ export function findProvider<T>(
 
 export interface ProviderView {
   readonly token: InjectionToken;
-  /** The class that Nest constructs, or else the token. */
-  readonly type: unknown;
   readonly isSingleton: boolean;
   /** Of a singleton. */
   readonly instance: unknown;
@@ -34,7 +32,6 @@ export function providersOf(modules: ModulesContainer): ProviderView[] {
   const wrappers = [...modules.values()].flatMap((module) => [...module.providers.values()]);
   return wrappers.map((wrapper) => ({
     token: wrapper.token,
-    type: wrapper.isNotMetatype ? wrapper.token : wrapper.metatype,
     isSingleton: !wrapper.isTransient && wrapper.isDependencyTreeStatic(),
     instance: wrapper.instance,
   }));

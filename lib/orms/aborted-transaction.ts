@@ -7,14 +7,15 @@ import { LIBRARIES } from './libraries.js';
  */
 export async function isAborted(handle: unknown): Promise<boolean> {
   try {
-    await probe(handle);
+    await sendProbe(handle);
     return false;
   } catch (error) {
     return saysAborted(error);
   }
 }
 
-function probe(handle: unknown): PromiseLike<unknown> | undefined {
+/** Nothing if the handle is of no library that we know. */
+export function sendProbe(handle: unknown): PromiseLike<unknown> | undefined {
   for (const library of LIBRARIES) {
     const outcome = library.probe(handle);
     if (outcome) return outcome;

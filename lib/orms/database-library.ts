@@ -1,4 +1,4 @@
-import type { Intercept } from './client-interceptor.js';
+import type { Interception } from './interceptor.js';
 import type { Recognition } from './recogniser.js';
 
 /** The comment keeps Pgpool-II from sending it to a standby, whose transaction is not the one that failed. */
@@ -21,10 +21,9 @@ export interface DatabaseLibrary {
   readonly clients?: LibraryClients;
 }
 
-export interface LibraryClients {
+export interface LibraryClients extends Interception {
   /** The object to intercept, if `value` is a client of this library or stands for one. */
   find(value: object, peek: Peek): object | undefined;
-  readonly intercept: Intercept;
   /** The client's methods that escape us if they are bound before start-up, because we replace nothing that they call. */
   readonly lostIfBound?: readonly string[];
 }

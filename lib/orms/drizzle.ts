@@ -1,5 +1,6 @@
 import { chainOf } from '../support/reflection.js';
-import type { ClientInterceptor } from './client-interceptor.js';
+import type { Interceptor, Method } from './interceptor.js';
+import type { Moments } from './moments.js';
 import { type DatabaseLibrary, hasMethods, type Peek, PROBE } from './database-library.js';
 import { recognisePg } from './pg.js';
 import { recognisePostgresJs } from './postgres-js.js';
@@ -9,6 +10,7 @@ const ENTITY_KIND = Symbol.for('drizzle:entityKind');
 
 interface DrizzleHandle {
   readonly session?: { readonly client?: unknown };
+  readonly resultKind?: unknown;
   execute(query: string | { getSQL(): object }): PromiseLike<unknown[] | { rows: unknown[] }>;
 }
 
@@ -16,7 +18,7 @@ export const drizzle: DatabaseLibrary = {
   name: 'Drizzle',
   recogniseHandle,
   probe: (handle) => (hasFunctions<DrizzleHandle>(handle, 'execute') ? handle.execute(PROBE) : undefined),
-  clients: { find, intercept },
+  clients: { packageName: 'drizzle-orm', find, intercept },
 };
 
 function recogniseHandle(handle: unknown): Recognition {
@@ -57,22 +59,41 @@ function throughExecute(database: DrizzleHandle): RunSql {
 function find(value: object, peek: Peek): object | undefined {
   // The result of `withReplicas` opens its transactions on the primary.
   const primary = peek('$primary') as object | undefined;
-  if (!hasMethods(peek, 'transaction', 'selectDistinct', 'insert', 'with')) return undefined;
-  // A synchronous SQLite driver commits when the callback returns, and so cannot wait for a listener.
-  return peek('resultKind') === 'sync' ? undefined : (primary ?? value);
+  return hasMethods(peek, 'transaction', 'selectDistinct', 'insert', 'with') ? (primary ?? value) : undefined;
 }
 
 // The database's own `transaction` calls its session's, also if it was bound before start-up.
-function intercept(database: object, interceptor: ClientInterceptor): void {
-  const { session } = database as DrizzleHandle;
-  interceptCalls(session ?? database, interceptor, undefined);
+function intercept(database: object, interceptor: Interceptor): void {
+  const { session, resultKind } = database as DrizzleHandle;
+  const around = resultKind === 'sync' ? aroundSynchronous : aroundAsynchronous;
+  interceptor.replace(session, 'transaction', around(interceptor, { client: database }));
 }
 
-function interceptCalls(target: object, interceptor: ClientInterceptor, savepointOf: unknown): void {
-  interceptor.transactionCall(target, 'transaction', {
-    describe: () => (handle: object) => {
-      interceptCalls(handle, interceptor, handle);
-      return { handle, savepointOf };
-    },
+type Around = Parameters<Interceptor['replace']>[2];
+type Origin = { readonly client: object } | { readonly savepointOf: object };
+
+function aroundAsynchronous(interceptor: Interceptor, origin: Origin): Around {
+  return interceptor.aroundCall(() => (handle: object) => {
+    interceptor.wrap(handle, 'transaction', aroundAsynchronous(interceptor, { savepointOf: handle }));
+    return { handle, ...origin, commitsAtOnce: true };
   });
+}
+
+/** A synchronous SQLite driver commits when the callback returns, so nothing can be awaited before its commit. */
+function aroundSynchronous(interceptor: Interceptor, origin: Origin): Around {
+  return (transaction, self, [callback, ...rest]) => {
+    let moments: Moments | undefined;
+    const work = (handle: object): unknown => {
+      interceptor.wrap(handle, 'transaction', aroundSynchronous(interceptor, { savepointOf: handle }));
+      moments = interceptor.watcher.begun({ handle, ...origin });
+      return moments ? moments.enter(() => (callback as Method)(handle)) : (callback as Method)(handle);
+    };
+    try {
+      const result = transaction.call(self, work, ...rest);
+      moments?.ended('committed');
+      return result;
+    } finally {
+      moments?.ended('rolled back');
+    }
+  };
 }

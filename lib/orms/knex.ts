@@ -1,7 +1,11 @@
-import type { EventEmitter } from 'node:events';
+import { types } from 'node:util';
 import { DONE, isThenable } from '../support/promises.js';
-import type { ClientInterceptor, Method } from './client-interceptor.js';
+import type { Interceptor, Method } from './interceptor.js';
 import { type DatabaseLibrary, hasMethods, PROBE } from './database-library.js';
+import { sendToSqlite } from './driver-calls.js';
+import { outcomeOfFailedCommit } from './failed-commit.js';
+import { requireMember } from './missing-member.js';
+import type { Moments } from './moments.js';
 import {
   hasFunctions,
   type PgClient,
@@ -9,7 +13,7 @@ import {
   refuseOutsideTransaction,
   transactionEnded,
 } from './recogniser.js';
-import type { TransactionReport } from './transaction-report.js';
+import { TransactionReport } from './transaction-report.js';
 
 interface KnexHandle {
   raw(text: string): PromiseLike<unknown>;
@@ -35,6 +39,7 @@ export const knex: DatabaseLibrary = {
   recogniseHandle: recogniseKnex,
   probe: (handle) => (hasFunctions<KnexHandle>(handle, 'raw') ? handle.raw(PROBE) : undefined),
   clients: {
+    packageName: 'knex',
     find: (value, peek) =>
       hasMethods(peek, 'transaction', 'transactionProvider', 'raw') ? value : undefined,
     intercept,
@@ -58,30 +63,47 @@ export function recogniseKnex(handle: unknown, library = 'Knex'): Recognition {
   };
 }
 
-function intercept(instance: object, interceptor: ClientInterceptor): void {
-  const { client } = instance as KnexHandle;
-  if (client) interceptClient(client, interceptor);
-  // A test's mock of an instance has no client behind it.
-  else interceptor.transactionCall(instance, 'transaction', { describe: () => (handle) => ({ handle }) });
-  interceptor.handsOut(instance, 'withUserParams', (copy: object) => intercept(copy, interceptor));
+function intercept(instance: object, interceptor: Interceptor): void {
+  const client = requireMember<{ dialect?: unknown }>(instance, 'client');
+  // Every way to begin ends here. The client of a transaction is of the same class.
+  interceptor.replaceInClass(client, 'transaction', (begin, self, args) =>
+    aroundBegin(interceptor, begin, self, args),
+  );
+  if (client.dialect !== 'sqlite3') return;
+  interceptor.replace(Object.getPrototypeOf(client), 'query', (query, self, args) => {
+    const [connection, statement] = args as [object, string | { sql?: unknown }];
+    const text = typeof statement === 'string' ? statement : statement.sql;
+    return sendToSqlite(interceptor, connection, text, () => query.apply(self, args));
+  });
 }
 
-/** Every way to begin ends here, with a callback. Where the user has given none, it only hands out the transaction. */
-function interceptClient(client: unknown, interceptor: ClientInterceptor): void {
-  interceptor.replace(client, 'transaction', (begin, self, [callback, ...rest]) => {
-    let report: TransactionReport | undefined;
-    let letGo = (): Promise<void> => DONE;
+function aroundBegin(
+  interceptor: Interceptor,
+  begin: Method,
+  client: unknown,
+  [callback, ...rest]: unknown[],
+): unknown {
+  let report: TransactionReport | undefined;
+  let letGo = (): Promise<void> => DONE;
+  const { watcher } = interceptor;
+  const call = watcher.opening((begun) => {
     const watched = (handle: KnexTransaction): unknown => {
-      report = begun(handle, interceptor);
-      const result = report.enter(() => started((callback as Method)(handle)));
+      const moments = begun({ handle, savepointOf: handle.parentTransaction });
+      const work = (): unknown => started((callback as Method)(handle));
+      if (!moments) return work();
+      report = reportEnd(handle, moments);
+      // One that is not async may only hand the transaction out, and whoever waits for that has to continue in it.
+      const mayHandOut =
+        !handle.parentTransaction && !types.isAsyncFunction(callback) && watcher.seesContinuations;
+      const result = mayHandOut ? work() : moments.enter(work);
       // Knex ends the transaction of a callback that returns a promise. Any other is ended by hand.
-      if (result instanceof Promise) letGo = report.hold();
+      if (result instanceof Promise) letGo = moments.hold('for a callback');
       return result;
     };
-    const call = begin.call(self, watched, ...rest) as { _promise: Promise<unknown> };
-    call._promise = call._promise.finally(() => report?.ended().then(letGo));
-    return call;
+    return begin.call(client, watched, ...rest) as Promise<unknown>;
   });
+  const settled = call.then((value) => value).finally(() => report?.ended().then(letGo));
+  return Object.assign(call, { then: settled.then.bind(settled), catch: settled.catch.bind(settled) });
 }
 
 /** A query builder runs when it is awaited, and Objection's then calls the user's hooks. */
@@ -89,28 +111,22 @@ function started(result: unknown): unknown {
   return isThenable(result) ? Promise.resolve(result) : result;
 }
 
-function begun(handle: KnexTransaction, interceptor: ClientInterceptor): TransactionReport {
-  const report = interceptor.begun({ handle, savepointOf: handle.parentTransaction });
+function reportEnd(handle: KnexTransaction, moments: Moments): TransactionReport {
+  const report = new TransactionReport(moments);
   const { commit, rollback, executionPromise } = handle;
   const sendCommit = async (value: unknown): Promise<unknown> => {
     const wasOpen = !handle.isCompleted();
     const response = await commit(value);
-    if (wasOpen) await executionPromise.then(() => report.committed(), ignore);
+    if (wasOpen)
+      moments.ended(await executionPromise.then(() => 'committed' as const, outcomeOfFailedCommit));
     return response;
   };
   handle.commit = (value) => {
     const committing = report.commit(() => sendCommit(value), rollback);
     // Knex's own never rejects, so not everybody awaits it. A refusal also rejects the transaction's promise.
-    committing.catch(ignore);
+    committing.catch(() => {});
     return committing;
   };
   handle.rollback = (error) => report.rollback(() => rollback(error));
-  interceptClient(handle.client, interceptor);
-  interceptor.replace(handle.client, 'stream', (stream, self, args) => {
-    report.keepIn(args[2] as EventEmitter);
-    return stream.apply(self, args);
-  });
   return report;
 }
-
-function ignore(): void {}

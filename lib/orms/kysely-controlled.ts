@@ -1,9 +1,10 @@
-import type { ClientInterceptor } from './client-interceptor.js';
+import { handingOut, type Interceptor } from './interceptor.js';
+import type { TransactionWatcher } from './moments.js';
 import { NamedSavepoints } from './named-savepoints.js';
-import type { TransactionReport } from './transaction-report.js';
+import { TransactionReport } from './transaction-report.js';
 
-/** Each returns a copy of a Kysely instance or transaction. */
-export const DERIVING_METHODS = [
+/** Each returns a copy of a transaction. */
+const DERIVING_METHODS = [
   'withPlugin',
   'withoutPlugins',
   'withSchema',
@@ -20,32 +21,37 @@ export class ControlledTransaction {
   private readonly handles = new WeakSet<object>();
   private readonly isNamedBy = (value: unknown): boolean => this.handles.has(value as object);
   private readonly report: TransactionReport;
-  private readonly savepoints: NamedSavepoints;
+  /** Only if no driver sees them. */
+  private readonly savepoints: NamedSavepoints | undefined;
   private readonly sendRollback: Send;
 
   constructor(
     private readonly handle: object,
-    private readonly interceptor: ClientInterceptor,
+    private readonly interceptor: Interceptor,
+    begun: TransactionWatcher['begun'],
   ) {
-    this.report = interceptor.begun({ handle, isNamedBy: this.isNamedBy });
-    this.savepoints = new NamedSavepoints(interceptor);
+    const moments = begun({ handle, isNamedBy: this.isNamedBy })!;
+    this.report = new TransactionReport(moments);
+    this.savepoints = moments.isSeenByDriver ? undefined : new NamedSavepoints();
     const command = (handle as { rollback(): { execute: Send } }).rollback();
     this.sendRollback = () => command.execute();
   }
 
   intercept(handle: object): void {
-    const { report, savepoints, isNamedBy } = this;
+    const { report, savepoints, isNamedBy, interceptor } = this;
     this.handles.add(handle);
-    for (const name of DERIVING_METHODS)
-      this.interceptor.handsOut(handle, name, (copy: object) => this.intercept(copy));
+    const interceptCopy = handingOut((copy: object) => this.intercept(copy));
+    for (const name of DERIVING_METHODS) interceptor.wrap(handle, name, interceptCopy);
     this.aroundCommand(handle, 'commit', (send) =>
-      report.commit(() => send().then(() => report.committed()), this.sendRollback),
+      report.commit(() => send().then(() => report.moments.ended('committed')), this.sendRollback),
     );
     this.aroundCommand(handle, 'rollback', (send) => report.rollback(send));
     const savepoint = { handle: this.handle, isNamedBy, savepointOf: this.handle };
-    this.aroundSavepoint(handle, 'savepoint', (name) => savepoints.begun(name, savepoint));
-    this.aroundSavepoint(handle, 'releaseSavepoint', (name) => savepoints.released(name));
-    this.aroundSavepoint(handle, 'rollbackToSavepoint', (name) => savepoints.rolledBackTo(name));
+    this.aroundSavepoint(handle, 'savepoint', (name) =>
+      savepoints?.begin(name, () => interceptor.watcher.begun(savepoint)),
+    );
+    this.aroundSavepoint(handle, 'releaseSavepoint', (name) => savepoints?.released(name));
+    this.aroundSavepoint(handle, 'rollbackToSavepoint', (name) => savepoints?.rolledBackTo(name));
   }
 
   private aroundCommand(
@@ -53,9 +59,9 @@ export class ControlledTransaction {
     method: string,
     around: (send: Send, name: unknown) => unknown,
   ): void {
-    this.interceptor.replace(handle, method, (makeCommand, self, args) => {
+    this.interceptor.wrap(handle, method, (makeCommand, self, args) => {
       const command = makeCommand.apply(self, args);
-      this.interceptor.replace(command, 'execute', (execute) =>
+      this.interceptor.wrap(command, 'execute', (execute) =>
         around(() => execute.call(command) as Promise<unknown>, args[0]),
       );
       return command;

@@ -1,6 +1,6 @@
-import type { ClientInterceptor, Intercept } from './client-interceptor.js';
+import type { Interceptor } from './interceptor.js';
 import { type DatabaseLibrary, hasMethods, PROBE } from './database-library.js';
-import { ControlledTransaction, DERIVING_METHODS } from './kysely-controlled.js';
+import { ControlledTransaction } from './kysely-controlled.js';
 import { hasFunctions, type Recognition, transactionEnded } from './recogniser.js';
 
 const QUERY_ID = { queryId: 'nestjs-context-events' };
@@ -25,10 +25,10 @@ export const kysely: DatabaseLibrary = {
   probe: (handle) =>
     hasFunctions<KyselyHandle>(handle, 'executeQuery') ? handle.executeQuery(compiled(PROBE, [])) : undefined,
   clients: {
+    packageName: 'kysely',
     find: (value, peek) =>
       hasMethods(peek, 'transaction', 'selectFrom', 'withoutPlugins') ? value : undefined,
     intercept,
-    lostIfBound: ['transaction', 'startTransaction'],
   },
 };
 
@@ -51,52 +51,20 @@ function compiled(sql: string, parameters: unknown[]): object {
   return { sql, parameters, query, queryId: QUERY_ID };
 }
 
-function intercept(database: object, interceptor: ClientInterceptor): void {
-  interceptor.handsOut(database, 'transaction', (builder: object) =>
-    interceptBuilder(builder, interceptor, withCallback),
+// Making a builder sends nothing.
+function intercept(database: object, interceptor: Interceptor): void {
+  const builders = database as { transaction(): object; startTransaction?(): object };
+  interceptor.replaceInClass(
+    builders.transaction(),
+    'execute',
+    interceptor.aroundCall(() => (handle) => ({ handle, commitsAtOnce: true })),
   );
-  interceptor.handsOut(database, 'startTransaction', (builder: object) =>
-    interceptBuilder(builder, interceptor, withoutCallback),
+  if (!builders.startTransaction) return;
+  interceptor.replaceInClass(builders.startTransaction(), 'execute', (execute, self, args) =>
+    interceptor.watcher.opening(async (begun) => {
+      const handle = (await execute.apply(self, args)) as object;
+      new ControlledTransaction(handle, interceptor, begun).intercept(handle);
+      return handle;
+    }),
   );
-  interceptor.handsOut(database, 'connection', (builder: object) =>
-    interceptConnection(builder, interceptor),
-  );
-  for (const name of DERIVING_METHODS) {
-    interceptor.handsOut(database, name, (derived: object) => intercept(derived, interceptor));
-  }
-}
-
-function interceptBuilder(
-  builder: object,
-  interceptor: ClientInterceptor,
-  interceptExecute: Intercept,
-): void {
-  interceptExecute(builder, interceptor);
-  for (const name of ['setIsolationLevel', 'setAccessMode']) {
-    interceptor.handsOut(builder, name, (next: object) =>
-      interceptBuilder(next, interceptor, interceptExecute),
-    );
-  }
-}
-
-function withCallback(builder: object, interceptor: ClientInterceptor): void {
-  interceptor.transactionCall(builder, 'execute', { describe: () => (handle) => ({ handle }) });
-}
-
-function withoutCallback(builder: object, interceptor: ClientInterceptor): void {
-  interceptor.replace(builder, 'execute', async (execute, self, args) => {
-    const handle = (await execute.apply(self, args)) as object;
-    new ControlledTransaction(handle, interceptor).intercept(handle);
-    return handle;
-  });
-}
-
-function interceptConnection(builder: object, interceptor: ClientInterceptor): void {
-  interceptor.replace(builder, 'execute', (execute, self, [callback, ...rest]) => {
-    const onConnection = (database: object): unknown => {
-      intercept(database, interceptor);
-      return (callback as (database: object) => unknown)(database);
-    };
-    return execute.call(self, onConnection, ...rest);
-  });
 }

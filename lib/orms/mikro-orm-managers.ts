@@ -1,16 +1,17 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { DONE, once } from '../support/promises.js';
-import type { ClientInterceptor, Method } from './client-interceptor.js';
-import type { CallbackBeginning, LibraryContext } from './moments.js';
+import { outcomeOfFailedCommit } from './failed-commit.js';
+import { handingOut, type Interceptor, type Method } from './interceptor.js';
+import type { CallbackBeginning, LibraryContext, TransactionWatcher } from './moments.js';
 import { hasFunctions } from './recogniser.js';
-import type { TransactionReport } from './transaction-report.js';
+import { TransactionReport } from './transaction-report.js';
 
 export interface EntityManager {
   /** The transaction of Knex or Kysely. */
   getTransactionContext(): object | undefined;
   /** The entity manager that this one stands for in the current async context. */
   getContext(validate: boolean): EntityManager;
-  getConnection?(type: 'write'): Connection;
+  getConnection(type: 'write'): Connection;
   fork(options: object): EntityManager;
   flush(): Promise<void>;
   execute(text: string): Promise<unknown>;
@@ -48,25 +49,29 @@ export class EntityManagers {
   /** For each entity manager that the running code has left, the fork that takes its place. */
   private readonly standIns = new AsyncLocalStorage<Map<unknown, () => EntityManager>>();
 
-  constructor(private readonly interceptor: ClientInterceptor) {}
+  constructor(private readonly interceptor: Interceptor) {}
 
   interceptAll(em: EntityManager): void {
-    const connection = em.getConnection?.('write');
-    if (connection) this.interceptConnection(connection);
-    this.interceptManager(em);
+    this.interceptConnection(em.getConnection('write'));
+    this.interceptManager(em, 'replace');
   }
 
   private interceptConnection(connection: Connection): void {
     const { interceptor } = this;
     const rollback = connection.rollback.bind(connection);
-    interceptor.transactionCall(connection, 'transactional', {
-      describe: (_, [, options]) => {
-        const savepointOf = (options as TransactionOptions | undefined)?.ctx;
-        return (handle) => ({ handle, savepointOf });
-      },
+    const aroundTransactional = interceptor.aroundCall((_, [, options]) => {
+      const savepointOf = (options as TransactionOptions | undefined)?.ctx;
+      return (handle) => ({ handle, savepointOf });
     });
+    interceptor.replace(connection, 'transactional', aroundTransactional);
     interceptor.replace(connection, 'begin', (begin, self, [options = {}]) =>
-      this.begin(options as TransactionOptions, (changed) => begin.call(self, changed) as Promise<object>),
+      interceptor.watcher.opening((begun) =>
+        this.begin(
+          options as TransactionOptions,
+          (changed) => begin.call(self, changed) as Promise<object>,
+          begun,
+        ),
+      ),
     );
     interceptor.replace(connection, 'commit', (commit, self, args) => {
       const [transaction, hooks] = args as [object, Hooks | undefined];
@@ -84,17 +89,17 @@ export class EntityManagers {
   private async begin(
     options: TransactionOptions,
     send: (options: TransactionOptions) => Promise<object>,
+    begun: TransactionWatcher['begun'],
   ): Promise<object> {
     let report: TransactionReport | undefined;
     const eventBroadcaster = withHooks(options.eventBroadcaster, (event, transaction, callHooks) => {
-      if (event !== 'afterTransactionStart') return callHooks();
-      report = this.begun(transaction, options);
-      return report.enter(callHooks);
+      if (event === 'afterTransactionStart') report = this.reportOn(transaction, options, begun);
+      return callHooks();
     });
     try {
       const transaction = await send({ ...options, eventBroadcaster });
       // MikroORM 6 calls no hooks for a savepoint.
-      report ??= this.begun(transaction, options);
+      report ??= this.reportOn(transaction, options, begun);
       return transaction;
     } catch (error) {
       await report?.rollback(() => {});
@@ -102,14 +107,20 @@ export class EntityManagers {
     }
   }
 
-  private begun(handle: object, { ctx, eventBroadcaster }: TransactionOptions): TransactionReport {
+  private reportOn(
+    handle: object,
+    { ctx, eventBroadcaster }: TransactionOptions,
+    begun: TransactionWatcher['begun'],
+  ): TransactionReport | undefined {
     const em = eventBroadcaster?.em;
     const isNamedBy = (value: unknown): boolean =>
       hasFunctions<EntityManager>(value, 'getTransactionContext') && value.getTransactionContext() === handle;
     const context = em && this.contextOf(em);
-    const report = this.interceptor.begun({ handle, isNamedBy, savepointOf: ctx, context });
+    const moments = begun({ handle, isNamedBy, savepointOf: ctx, context });
+    if (!moments) return undefined;
+    const report = new TransactionReport(moments);
     this.reports.set(handle, report);
-    if (em) this.calls.get(em)?.holds.push(report.hold());
+    if (em) this.calls.get(em)?.holds.push(moments.hold());
     return report;
   }
 
@@ -124,17 +135,17 @@ export class EntityManagers {
     };
   }
 
-  private interceptManager(em: EntityManager): void {
+  private interceptManager(em: EntityManager, how: 'replace' | 'wrap'): void {
     const { interceptor } = this;
-    interceptor.transactionCall(em, 'transactional', { describe });
-    interceptor.handsOut(em, 'fork', this.interceptFork);
-    interceptor.replace(em, 'getContext', this.aroundGetContext);
-    interceptor.replace(em, 'flush', this.aroundCall);
-    interceptor.replace(em, 'rollback', this.aroundCall);
-    interceptor.replace(em, 'commit', this.aroundCommit);
+    interceptor[how](em, 'transactional', interceptor.aroundCall(describe));
+    interceptor[how](em, 'fork', this.aroundFork);
+    interceptor[how](em, 'getContext', this.aroundGetContext);
+    interceptor[how](em, 'flush', this.aroundCall);
+    interceptor[how](em, 'rollback', this.aroundCall);
+    interceptor[how](em, 'commit', this.aroundCommit);
   }
 
-  private readonly interceptFork = (fork: EntityManager): void => this.interceptManager(fork);
+  private readonly aroundFork = handingOut((fork: EntityManager) => this.interceptManager(fork, 'wrap'));
 
   // MikroORM's TransactionContext cannot be reached from here, so it is overruled where it is read.
   private readonly aroundGetContext = (getContext: Method, self: EntityManager, args: unknown[]): unknown => {
@@ -148,15 +159,14 @@ export class EntityManagers {
   private readonly aroundCommit = (commit: Method, self: EntityManager, args: unknown[]): unknown =>
     this.during(self.getContext(false), true, () => commit.apply(self, args));
 
-  /** The hooks of the call are in the manager's transaction. The later phases wait for the end of the call. */
+  /** The later phases wait for the end of the call. */
   private async during(em: EntityManager, isCommit: boolean, send: () => unknown): Promise<unknown> {
+    if (this.calls.has(em)) return send();
     const report = this.reports.get(em.getTransactionContext()!);
-    const sendInside = (): unknown => (report ? report.enter(send) : send());
-    if (this.calls.has(em)) return sendInside();
-    const holds = report ? [report.hold()] : [];
+    const holds = report ? [report.moments.hold()] : [];
     this.calls.set(em, { isCommit, holds });
     try {
-      return await sendInside();
+      return await send();
     } finally {
       this.calls.delete(em);
       for (const letGo of holds) await letGo();
@@ -172,15 +182,15 @@ function commitWith(
   takeBack: () => unknown,
 ): Promise<void> {
   const reporting = withHooks(hooks, async (event, _transaction, callHooks) => {
-    if (event === 'afterTransactionCommit') report.committed();
+    if (event === 'afterTransactionCommit') report.moments.ended('committed');
     if (event !== 'beforeTransactionCommit') return callHooks();
-    await report.enter(callHooks);
+    await callHooks();
     await report.aboutToCommit(takeBack);
   });
   return report.end(async () => {
     await send(reporting);
-    report.committed();
-  });
+    report.moments.ended('committed');
+  }, outcomeOfFailedCommit);
 }
 
 function withHooks(hooks: Hooks | undefined, around: AroundHooks): Hooks {

@@ -9,6 +9,7 @@ export const mikroOrm: DatabaseLibrary = {
   recogniseHandle,
   probe: (handle) => (hasFunctions<EntityManager>(handle, 'execute') ? handle.execute(PROBE) : undefined),
   clients: {
+    packageName: '@mikro-orm/core',
     find,
     intercept: (em, interceptor) => new EntityManagers(interceptor).interceptAll(em as EntityManager),
   },

@@ -1,3 +1,8 @@
+import type { Command, DialectName } from './sql-commands.js';
+
+/** `unknown` if the answer to `COMMIT` was lost, or if somebody else has the last word. */
+export type Outcome = 'committed' | 'rolled back' | 'unknown';
+
 /** A library's own note of the current transaction, which it keeps in the async context. */
 export interface LibraryContext {
   /** Runs `task` where the library does not see the transaction. */
@@ -10,53 +15,88 @@ export interface LibraryContext {
 
 /** A transaction or a savepoint that has just begun. */
 export interface Beginning {
-  /** What its events are written through. */
-  readonly handle: unknown;
+  /** What stands for it. The events are written through the handle of whoever has seen it first. */
+  readonly handle?: unknown;
   /** Whether another value that the user holds stands for it too. */
   readonly isNamedBy?: (value: unknown) => boolean;
   /** The handle of the transaction that this is a savepoint of. */
   readonly savepointOf?: unknown;
   readonly context?: LibraryContext;
-  /** The library has begun it for one call of its own, so only its hooks can publish in it. */
-  readonly isInternal?: boolean;
-  /** There is no database behind the handle, and a test may count its calls. */
-  readonly isMock?: boolean;
+  /** The handle is a connection, and we see its statements. */
+  readonly isOnConnection?: boolean;
+  /** The client that has begun it, whose transactions are all on one database. */
+  readonly client?: object;
+  /** The app itself has told us of it. */
+  readonly isDeclared?: boolean;
+  /** An error that is swallowed does not abort it, so it needs no probe. */
+  readonly cannotAbort?: boolean;
 }
 
 /** What a library has done by the time that it calls the callback of its transaction call. */
 export interface CallbackBeginning extends Beginning {
   /** Given if the call began nothing: it stayed in the transaction of the handle, if any, or put that aside. */
   readonly instead?: 'joined' | 'suspended';
-  /** Whether the callback has rolled back by hand, where the library then reports success. */
-  readonly isRolledBack?: () => boolean;
+  /** What a success of the call means, if the callback can change that. */
+  readonly outcome?: () => Outcome;
+  /** No code of the user's runs between the callback and `COMMIT`. */
+  readonly commitsAtOnce?: boolean;
   /** Calls the user's callback, where the library does more than to await its result. */
   readonly run?: (callback: (handle: unknown) => unknown) => unknown;
 }
 
 /** What a library reports of a transaction or savepoint that has begun. Only the first outcome counts. */
 export interface Moments {
+  /** Then the driver reports its savepoints and its outcome. */
+  readonly isSeenByDriver?: boolean;
   /** Runs the user's code in it. */
   enter<T>(task: () => T): T;
   /** Nothing but `COMMIT` or `RELEASE` is left to do. If this rejects, the library must roll back. */
   aboutToCommit(): Promise<void>;
-  committed(): void;
-  rolledBack(): void;
+  ended(outcome: Outcome): void;
   /**
    * For a call that is busy with it, and may still have its connection when the outcome comes. The later phases wait
    * until the result is called, which settles after them.
    */
-  hold(): () => Promise<void>;
+  hold(reason?: 'for a callback'): () => Promise<void>;
+}
+
+/** How the connections of one driver answer. `Handle` is the connection, and `Result` the answer to a statement. */
+export interface Dialect<Handle = object, Result = unknown> {
+  readonly name: DialectName;
+  /** What a failed statement has done to its transaction, if anything. `commit` is set if it was meant to commit. */
+  outcomeOf(error: unknown, commit: Command | undefined): Outcome | undefined;
+  /** For a commit that we refuse. Left out where a failed `COMMIT` leaves the transaction open. */
+  rollBack?(this: void, handle: Handle): Promise<unknown>;
+  /** Whether a `COMMIT` that has succeeded was a rollback. */
+  hasRolledBack?(result: Result): boolean;
+  /** What the server has said with its last answer, if anything. */
+  isInTransaction?(handle: Handle, result: Result): boolean | undefined;
+  /** Returns the function that stops listening. */
+  onLost?(handle: Handle, listener: () => void): () => void;
+}
+
+/** One connection, whose statements a driver reports. */
+export interface Connection {
+  /** What the text does to transactions. Nothing if the statement is of no concern to us. */
+  commandsOf(text: unknown): readonly Command[] | undefined;
+  /** Calls `send` when the statement may go. Whoever awaits the result continues in the connection's transaction. */
+  send<Result>(commands: readonly Command[], send: () => Promise<Result>): Promise<Result>;
 }
 
 export type Work = (beginning: CallbackBeginning) => unknown;
 
-/** An app that follows a client. */
+/** What drivers and libraries report to. */
 export interface TransactionWatcher {
-  /** For a library that shows its commits. Returns nothing for a savepoint in a transaction that nobody follows. */
-  begun(beginning: Beginning, client: object): Moments | undefined;
+  /** Whether code is in a transaction once it has awaited that. Otherwise it is so only by `enter`. */
+  readonly seesContinuations: boolean;
+  connection(handle: object, dialect: Dialect): Connection;
   /**
-   * Goes around a call with a callback: `open` makes the call, and `work` is the callback. If `begun` has not told of
-   * its transaction, the moments are taken from the call.
+   * Goes around a call with a callback: `open` makes the call, and `work` is the callback. If nobody else sees its
+   * transaction, the moments are taken from the call.
    */
-  called(open: (work: Work) => PromiseLike<unknown>, work: Work, client: object): Promise<unknown>;
+  called(open: (work: Work) => PromiseLike<unknown>, work: Work): Promise<unknown>;
+  /** Goes around a call with no callback, which calls `begun` once its transaction or savepoint has. */
+  opening<T>(call: (begun: TransactionWatcher['begun']) => T): T;
+  /** For one that no driver sees. Returns nothing for a savepoint in a transaction that nobody follows. */
+  begun(this: void, beginning: Beginning): Moments | undefined;
 }

@@ -1,40 +1,34 @@
 import { DONE } from '../support/promises.js';
-import type { ClientInterceptor } from './client-interceptor.js';
-import type { Beginning } from './moments.js';
-import type { TransactionReport } from './transaction-report.js';
+import type { Moments } from './moments.js';
 
 interface Savepoint {
   readonly name: unknown;
-  readonly beginning: Beginning;
-  readonly report: TransactionReport;
+  readonly begin: () => Moments | undefined;
+  readonly moments: Moments | undefined;
 }
 
-/** The savepoints of one transaction as the database keeps them, for a library that ends them by name. */
+/** The savepoints of one transaction as the database keeps them, which ends them by name. */
 export class NamedSavepoints {
   private readonly savepoints: Savepoint[] = [];
 
-  constructor(private readonly interceptor: ClientInterceptor) {}
-
-  begun(name: unknown, beginning: Beginning): TransactionReport {
-    const report = this.interceptor.begun(beginning);
-    this.savepoints.push({ name, beginning, report });
-    return report;
+  begin(name: unknown, begin: Savepoint['begin']): void {
+    this.savepoints.push({ name, begin, moments: begin() });
   }
 
   released(name: unknown): void {
-    for (const { report } of this.take(name)) report.committed();
+    for (const { moments } of this.take(name)) moments?.ended('committed');
   }
 
-  /** Settles after the rollback phases. */
+  /** Settles after the rollback phases, unless a call still holds the savepoint. */
   rolledBackTo(name: unknown): Promise<void> {
     const taken = this.take(name);
     const [target] = taken;
     if (!target) return DONE;
-    const letGo = target.report.hold();
-    for (const { report } of taken) report.rolledBack();
+    const letGo = target.moments?.hold();
+    for (const { moments } of taken) moments?.ended('rolled back');
     // The database keeps the savepoint, and may be rolled back to it again.
-    this.begun(name, target.beginning);
-    return letGo();
+    this.begin(name, target.begin);
+    return letGo?.() ?? DONE;
   }
 
   /** The last one of this name, and all that came after it. */

@@ -1,4 +1,8 @@
-import { type DatabaseLibrary, PROBE } from './database-library.js';
+import type { EventEmitter } from 'node:events';
+import { type DatabaseLibrary, hasMethods, type Peek, PROBE } from './database-library.js';
+import { callBack, classOfConnection, keepContext } from './driver-calls.js';
+import type { Interceptor, Method } from './interceptor.js';
+import type { Dialect } from './moments.js';
 import {
   hasFunctions,
   type PgClient,
@@ -18,7 +22,23 @@ interface PgHandle extends PgClient {
   readonly totalCount?: unknown;
 }
 
-export const pg: DatabaseLibrary = { name: 'pg', recogniseHandle: recognisePg, probe };
+/** The first argument of `query`, unless that is a text. */
+interface Statement extends Partial<EventEmitter> {
+  readonly text?: unknown;
+  readonly callback?: unknown;
+  /** Of a cursor or a stream. */
+  readonly submit?: unknown;
+}
+
+/** An error of the server that leaves the connection alive. */
+const REFUSAL = /^(?!08|57P)[0-9A-Z]{5}$/;
+
+export const pg: DatabaseLibrary = {
+  name: 'pg',
+  recogniseHandle: recognisePg,
+  probe,
+  clients: { packageName: 'pg', find, intercept },
+};
 
 export function recognisePg(handle: unknown): Recognition {
   if (!hasFunctions<PgHandle>(handle, 'query')) return undefined;
@@ -42,3 +62,58 @@ function probe(handle: unknown): Promise<unknown> | undefined {
   if (handle.readyForQuery !== true || !handle.getTransactionStatus) return handle.query(PROBE);
   return handle.getTransactionStatus() === 'E' ? Promise.reject(transactionAborted()) : Promise.resolve();
 }
+
+function find(value: object, peek: Peek): object | undefined {
+  if (hasMethods(peek, 'query', 'connect', 'escapeIdentifier')) return classOfConnection(value);
+  // A pool
+  const type = peek('Client');
+  if (!hasMethods(peek, 'query', 'connect') || typeof type !== 'function') return undefined;
+  return classOfConnection(type.prototype as object);
+}
+
+function intercept(prototype: object, interceptor: Interceptor): void {
+  interceptor.replace(prototype, 'query', (query, client: object, args) => {
+    const [statement, values] = args as [string | Statement | undefined, unknown];
+    const config = typeof statement === 'object' ? statement : undefined;
+    const connection = interceptor.watcher.connection(client, dialect);
+    const commands = connection.commandsOf(config ? config.text : statement);
+    if (commands && config?.submit) keepContext(config);
+    if (!commands || config?.submit) return query.apply(client, args);
+    const callback = args.find((argument) => typeof argument === 'function') ?? config?.callback;
+    if (typeof callback !== 'function')
+      return connection.send(commands, () => Promise.resolve(query.apply(client, args)));
+    const withoutCallback: unknown = config?.callback
+      ? Object.create(config, { callback: { writable: true } })
+      : statement;
+    const send = (): Promise<unknown[]> =>
+      Promise.resolve(
+        query.call(client, withoutCallback, values === callback ? undefined : values),
+      ) as Promise<unknown[]>;
+    callBack(
+      connection.send(commands, send).then((result) => [null, result]),
+      callback as Method,
+    );
+    return undefined;
+  });
+}
+
+type Result = { readonly command?: string } | { readonly command?: string }[];
+
+const dialect: Dialect<PgClient & EventEmitter, Result> = {
+  name: 'postgres',
+  outcomeOf(error, commit) {
+    if (!commit) return undefined;
+    const { code, severity } = Object(error) as Record<string, unknown>;
+    return severity && REFUSAL.test(String(code)) ? 'rolled back' : 'unknown';
+  },
+  rollBack: (client) => client.query('ROLLBACK'),
+  hasRolledBack: (result) => !Array.isArray(result) && result.command === 'ROLLBACK',
+  isInTransaction(client) {
+    const status = client.getTransactionStatus?.();
+    return status ? status !== 'I' : undefined;
+  },
+  onLost(client, listener) {
+    client.on('end', listener);
+    return () => client.off('end', listener);
+  },
+};

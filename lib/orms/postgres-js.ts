@@ -1,10 +1,13 @@
 import { AsyncResource } from 'node:async_hooks';
-import type { ClientInterceptor, Method } from './client-interceptor.js';
+import { handingOut, type Interceptor, type Method } from './interceptor.js';
 import { type DatabaseLibrary, hasMethods, PROBE } from './database-library.js';
-import type { CallbackBeginning } from './moments.js';
+import type { CallbackBeginning, Outcome } from './moments.js';
 import { hasFunctions, type Recognition } from './recogniser.js';
 
 const TEXT_OID = 25;
+
+/** From version 4 on, each `begin` runs in the stores of this channel. Nothing there can hold a `COMMIT` back. */
+export const TRANSACTION_CHANNEL = 'tracing:postgres:transaction:start';
 
 interface PostgresJsHandle {
   unsafe(text: string, values?: unknown[]): PromiseLike<object[]>;
@@ -16,6 +19,7 @@ export const postgresJs: DatabaseLibrary = {
   recogniseHandle: recognisePostgresJs,
   probe: (handle) => (hasFunctions<PostgresJsHandle>(handle, 'unsafe') ? handle.unsafe(PROBE) : undefined),
   clients: {
+    packageName: 'postgres',
     find: (value, peek) => (hasMethods(peek, 'begin', 'unsafe', 'typed') ? value : undefined),
     intercept,
     lostIfBound: ['begin'],
@@ -38,26 +42,31 @@ function withLowerCaseNames(row: object): object {
   return Object.fromEntries(Object.entries(row).map(([name, value]) => [name.toLowerCase(), value]));
 }
 
-function intercept(sql: object, interceptor: ClientInterceptor): void {
-  interceptor.transactionCall(sql, 'begin', {
-    promiseMethods: ['cancel', 'signal'],
-    describe: () => (handle: object) => opened(handle, undefined, interceptor),
-  });
+function intercept(sql: object, interceptor: Interceptor): void {
+  const describe = () => (handle: object) => ({ ...opened(handle, undefined, interceptor), client: sql });
+  interceptor.replace(sql, 'begin', interceptor.aroundCall(describe, ['cancel', 'signal']));
 }
 
-function opened(sql: object, savepointOf: unknown, interceptor: ClientInterceptor): CallbackBeginning {
+function opened(sql: object, savepointOf: unknown, interceptor: Interceptor): CallbackBeginning {
   const handle = withRowCallbacksBound(sql, interceptor);
-  const describe = () => (inner: object) => opened(inner, handle, interceptor);
-  for (const name of ['savepoint', 'begin']) interceptor.transactionCall(handle, name, { describe });
-  let isRolledBack = false;
-  interceptor.replace(handle, 'rollback', (rollback, self, args) => {
-    isRolledBack = true;
-    return rollback.apply(self, args);
-  });
+  const aroundSavepoint = interceptor.aroundCall(() => (inner: object) => opened(inner, handle, interceptor));
+  for (const name of ['savepoint', 'begin']) interceptor.wrap(handle, name, aroundSavepoint);
+  let outcome: Outcome = 'committed';
+  // After `prepare`, any connection of any process may finish it.
+  for (const [name, result] of [
+    ['rollback', 'rolled back'],
+    ['prepare', 'unknown'],
+  ] as const) {
+    interceptor.wrap(handle, name, (method, self, args) => {
+      const returned = method.apply(self, args);
+      if (outcome !== 'rolled back') outcome = result;
+      return returned;
+    });
+  }
   return {
     handle,
     savepointOf,
-    isRolledBack: () => isRolledBack,
+    outcome: () => outcome,
     run(callback) {
       const result = callback(handle);
       return Array.isArray(result) ? Promise.all(result) : result;
@@ -66,13 +75,13 @@ function opened(sql: object, savepointOf: unknown, interceptor: ClientIntercepto
 }
 
 /** postgres.js calls back with rows in the async context of its socket, which knows nothing of the transaction. */
-function withRowCallbacksBound(sql: object, interceptor: ClientInterceptor): object {
+function withRowCallbacksBound(sql: object, interceptor: Interceptor): object {
   const bindCallbacks = (query: unknown): unknown => {
     if (!hasFunctions<{ cursor: unknown }>(query, 'cursor')) return query;
-    for (const name of ['cursor', 'forEach']) interceptor.replace(query, name, callWithBoundCallback);
+    for (const name of ['cursor', 'forEach']) interceptor.wrap(query, name, callWithBoundCallback);
     return query;
   };
-  for (const name of ['unsafe', 'file']) interceptor.handsOut(sql, name, bindCallbacks);
+  for (const name of ['unsafe', 'file']) interceptor.wrap(sql, name, handingOut(bindCallbacks));
   return new Proxy(sql as Method, {
     apply: (tag, self, args: unknown[]) => bindCallbacks(tag.apply(self, args)),
   });

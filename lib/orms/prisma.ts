@@ -1,5 +1,7 @@
-import type { ClientInterceptor, Method } from './client-interceptor.js';
+import type { Interceptor, Method } from './interceptor.js';
 import { type DatabaseLibrary, hasMethods, type Peek, PROBE } from './database-library.js';
+import { requireMember } from './missing-member.js';
+import { aroundBatch } from './prisma-batch.js';
 import { hasFunctions, type Recognition, transactionAborted } from './recogniser.js';
 
 const RAW_QUERY_FAILED = /Raw query failed\. Code: `(\w{5})`\. Message: `(.*?)(?:\nDETAIL: .*)?`\s*$/s;
@@ -19,7 +21,7 @@ export const prisma: DatabaseLibrary = {
   name: 'Prisma',
   recogniseHandle,
   probe: (handle) => (hasFunctions<PrismaHandle>(handle, '$queryRawUnsafe') ? probe(handle) : undefined),
-  clients: { find, intercept },
+  clients: { packageName: '@prisma/client', find, intercept },
 };
 
 function recogniseHandle(handle: unknown): Recognition {
@@ -60,17 +62,20 @@ function find(value: object, peek: Peek): object | undefined {
 }
 
 // A handle is a Proxy of its client, so it has the client's replaced method, and a change to it would change the client.
-function intercept(client: object, interceptor: ClientInterceptor): void {
+function intercept(client: object, interceptor: Interceptor): void {
+  requireMember(client, '_activeProvider');
   const handles = new WeakSet<object>();
   const describe = (self: object) => (handle: object) => {
     const savepointOf = handles.has(self) ? self : undefined;
     handles.add(handle);
-    return { handle, savepointOf };
+    // Prisma 6 never gives back a connection whose COMMIT has failed, so a refusal of ours must come before that.
+    return { handle, savepointOf, client, commitsAtOnce: true };
   };
-  if (!hasFunctions<{ _transactionWithCallback: unknown }>(client, '_transactionWithCallback'))
-    return interceptor.transactionCall(client, '$transaction', { describe });
-  // `$transaction` calls it, also if that was bound before start-up, or is wrapped by an extension.
-  interceptor.replace(client, '_transactionWithCallback', (method, self, [argument]) => {
+  interceptor.replace(client, '_transactionWithArray', (method, self: object, args) =>
+    handles.has(self) ? method.apply(self, args) : aroundBatch(interceptor, method, self, args),
+  );
+  // `$transaction` calls these, also if that was bound before start-up, or is wrapped by an extension.
+  interceptor.replace(client, '_transactionWithCallback', (method, self: object, [argument]) => {
     const call = argument as CallbackCall;
     const open = (callback: unknown): unknown => method.call(self, { ...call, callback });
     return interceptor.called(open, call.callback, describe(self));

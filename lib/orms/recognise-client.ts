@@ -1,14 +1,12 @@
 import { types } from 'node:util';
 import { chainOfClass } from '../support/reflection.js';
-import type { Intercept } from './client-interceptor.js';
-import type { Peek } from './database-library.js';
+import type { LibraryClients, Peek } from './database-library.js';
 import { LIBRARIES } from './libraries.js';
 
 export interface RecognisedClient {
   /** The object to intercept. It is the same for all that stand for one client, as an ORM and its manager do. */
   readonly client: object;
-  readonly intercept: Intercept;
-  readonly lostIfBound?: readonly string[];
+  readonly library: LibraryClients;
 }
 
 export const FOLLOWED_LIBRARIES = LIBRARIES.filter(({ clients }) => clients).map(({ name }) => name);
@@ -25,29 +23,36 @@ export function recogniseClient(value: unknown): RecognisedClient | undefined {
   }
 }
 
-/** For any provider: runs no getter and no trap. A Proxy, such as Prisma's client, is judged by its class. */
-export function glimpseClient(value: unknown, type: unknown): object | undefined {
-  if (Object(value) !== value) return undefined;
-  if (types.isProxy(value))
-    return isClientClass(type) ? (recogniseClient(value)?.client ?? (value as object)) : undefined;
-  return find(value as object, peekWithoutRunning(value as object))?.client;
+/** For any provider: runs no getter and reads no Proxy. Of those, only Prisma's are clients. */
+export function glimpseClient(value: unknown): boolean {
+  if (Object(value) !== value) return false;
+  if (!types.isProxy(value)) return looksLikeClient(value as object);
+  try {
+    return '_originalClient' in (value as object);
+  } catch {
+    return false;
+  }
 }
 
 export function isClientClass(type: unknown): boolean {
   if (types.isProxy(type)) return false;
   const [prototype] = chainOfClass(type);
-  return prototype !== undefined && find(prototype, peekWithoutRunning(prototype)) !== undefined;
+  return prototype !== undefined && looksLikeClient(prototype);
+}
+
+function looksLikeClient(value: object): boolean {
+  return find(value, peekWithoutRunning(value)) !== undefined;
 }
 
 function find(value: object, peek: Peek): RecognisedClient | undefined {
   for (const { clients } of LIBRARIES) {
     const client = clients?.find(value, peek);
-    if (clients && client) return { client, intercept: clients.intercept, lostIfBound: clients.lostIfBound };
+    if (clients && client) return { client, library: clients };
   }
   return undefined;
 }
 
-function peekWithoutRunning(value: object): Peek {
+export function peekWithoutRunning(value: object): Peek {
   return (key) => {
     for (let link: unknown = value; link && !types.isProxy(link); link = Object.getPrototypeOf(link)) {
       const descriptor = Object.getOwnPropertyDescriptor(link, key);

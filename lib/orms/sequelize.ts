@@ -1,7 +1,7 @@
-import { entryOf } from '../support/maps.js';
-import type { ClientInterceptor, Method } from './client-interceptor.js';
+import type { Interceptor } from './interceptor.js';
 import { type DatabaseLibrary, hasMethods, PROBE } from './database-library.js';
-import type { Beginning, LibraryContext } from './moments.js';
+import { requireMember } from './missing-member.js';
+import type { LibraryContext, Moments } from './moments.js';
 import { NamedSavepoints } from './named-savepoints.js';
 import {
   hasFunctions,
@@ -10,14 +10,13 @@ import {
   refuseOutsideTransaction,
   transactionEnded,
 } from './recogniser.js';
-import type { TransactionReport } from './transaction-report.js';
+import { TransactionReport } from './transaction-report.js';
 
 interface Sequelize {
   getDialect(): string;
   readonly transaction: unknown;
   query(text: string, options: object): Promise<unknown>;
-  readonly queryInterface?: object;
-  readonly modelManager?: { readonly models: readonly object[] };
+  getQueryInterface(): object;
 }
 
 /** What `Sequelize.useCLS` was given. */
@@ -30,8 +29,6 @@ interface Namespace {
 interface SequelizeTransaction {
   commit(): Promise<void>;
   rollback(): Promise<void>;
-  /** Those of `findOrCreate`, if that has begun it. */
-  readonly options?: { readonly where?: unknown };
   readonly sequelize?: unknown;
   readonly connection?: PgClient;
   readonly finished?: string;
@@ -45,9 +42,9 @@ export const sequelize: DatabaseLibrary = {
   recogniseHandle,
   probe,
   clients: {
+    packageName: 'sequelize',
     find: (value, peek) => (hasMethods(peek, 'transaction', 'getDialect', 'define') ? value : undefined),
     intercept,
-    lostIfBound: ['transaction'],
   },
 };
 
@@ -88,56 +85,52 @@ function probe(handle: unknown): Promise<unknown> | undefined {
   });
 }
 
-function intercept(client: object, interceptor: ClientInterceptor): void {
-  refuseVersion7(client);
-  const { queryInterface, modelManager } = client as Sequelize;
-  const reports = new WeakMap<object, TransactionReport>();
-  const savepointsByRoot = new WeakMap<object, NamedSavepoints>();
+/** Of the transactions that no driver sees. */
+const unseen = new WeakMap<object, { readonly moments: Moments; readonly savepoints: NamedSavepoints }>();
 
-  const begun = (handle: SequelizeTransaction): Beginning => {
+function intercept(client: object, interceptor: Interceptor): void {
+  if (isVersion7(client as Sequelize)) return;
+  const { watcher } = interceptor;
+  const { prototype } = requireMember<{ prototype: object }>(client.constructor, 'Transaction');
+  // Every way to begin passes here, also a `transaction` that was bound before start-up.
+  interceptor.replace(prototype, 'prepareEnvironment', (prepare, handle: SequelizeTransaction, args) =>
+    watcher.opening(async (begun) => {
+      const result = await prepare.apply(handle, args);
+      const beginning = { handle, savepointOf: handle.parent };
+      const savepoints = handle.parent && unseen.get(rootOf(handle))?.savepoints;
+      if (savepoints) {
+        savepoints.begin(handle.name, () => watcher.begun(beginning));
+        reportRollbackTo(handle, savepoints);
+      } else {
+        const moments = begun(beginning);
+        if (moments && !handle.parent) reportEnd(handle, moments);
+      }
+      return result;
+    }),
+  );
+
+  const describe = () => (handle: SequelizeTransaction) => {
     const namespace = Reflect.get(client.constructor, '_cls') as Namespace | undefined;
-    const beginning = { handle, savepointOf: handle?.parent, isInternal: Boolean(handle?.options?.where) };
-    if (handle?.parent) {
-      const savepoints = entryOf(savepointsByRoot, rootOf(handle), () => new NamedSavepoints(interceptor));
-      reports.set(handle, savepoints.begun(handle.name, beginning));
-      reportRollbackTo(handle, savepoints);
-    } else if (hasFunctions<SequelizeTransaction>(handle, 'commit', 'rollback')) {
-      reports.set(handle, reportEnd(handle, interceptor.begun(beginning)));
-    }
-    return { ...beginning, context: namespace && contextIn(namespace, handle) };
+    return { handle, savepointOf: handle.parent, context: namespace && contextIn(namespace, handle) };
   };
-  interceptor.replace(client, 'transaction', (transaction, self, args) => {
-    const index = args.findIndex((argument) => typeof argument === 'function');
-    const open = (callback: unknown): unknown => transaction.apply(self, args.with(index, callback));
-    if (index >= 0) return interceptor.called(open, args[index] as Method, begun);
-    const opening = Promise.resolve(transaction.apply(self, args) as SequelizeTransaction);
-    return opening.then((handle) => begun(handle).handle);
-  });
+  interceptor.replaceInClass(client, 'transaction', interceptor.aroundCall(describe));
 
   // A transaction's own `commit` goes on to the user's hooks, and rejects if one throws.
-  interceptor.replace(queryInterface, 'commitTransaction', async (commit, self, args) => {
-    const response = await commit.apply(self, args);
-    const handle = args[0] as SequelizeTransaction;
-    if (!handle.parent) reports.get(handle)?.committed();
-    return response;
+  const queryInterface = (client as Sequelize).getQueryInterface();
+  interceptor.replaceInClass(queryInterface, 'commitTransaction', (commit, self, args) => {
+    const committing = commit.apply(self, args) as Promise<unknown>;
+    const moments = unseen.get(args[0] as object)?.moments;
+    return moments ? committing.then(() => moments.ended('committed')) : committing;
   });
-
-  const aroundHooks = (runHooks: Method, model: unknown, args: unknown[]): unknown => {
-    const report = args.map((each) => reports.get(transactionIn(each))).find(Boolean);
-    return report ? report.enter(() => runHooks.apply(model, args)) : runHooks.apply(model, args);
-  };
-  for (const model of modelManager?.models ?? []) interceptor.replace(model, 'runHooks', aroundHooks);
-  interceptor.handsOut(modelManager, 'addModel', (model) =>
-    interceptor.replace(model, 'runHooks', aroundHooks),
-  );
 }
 
-function reportEnd(handle: SequelizeTransaction, report: TransactionReport): TransactionReport {
+function reportEnd(handle: SequelizeTransaction, moments: Moments): void {
+  if (!moments.isSeenByDriver) unseen.set(handle, { moments, savepoints: new NamedSavepoints() });
+  const report = new TransactionReport(moments);
   const commit = handle.commit.bind(handle);
   const rollback = handle.rollback.bind(handle);
   handle.commit = () => report.commit(commit, rollback);
   handle.rollback = () => report.rollback(rollback) as Promise<void>;
-  return report;
 }
 
 /**
@@ -157,18 +150,14 @@ function rootOf(handle: SequelizeTransaction): SequelizeTransaction {
   return handle.parent ? rootOf(handle.parent) : handle;
 }
 
-/** Of a hook's options. A model's instance, which may have a column of that name, is not read. */
-function transactionIn(argument: unknown): object {
-  return Object.getOwnPropertyDescriptor(Object(argument), 'transaction')?.value as object;
-}
-
-// Its nested call reuses the transaction by default, and its transactions end in other ways.
-function refuseVersion7(client: object): void {
+/** Its calls differ, so it is left to the driver. Throws if that is none of ours. */
+function isVersion7(client: Sequelize): boolean {
   const version = String(Reflect.get(client.constructor, 'version'));
-  if (!(Number.parseInt(version) >= 7)) return;
+  if (!(Number.parseInt(version) >= 7)) return false;
+  if (['postgres', 'mysql'].includes(client.getDialect())) return true;
   throw new TypeError(
-    `Cannot follow Sequelize ${version}, because only version 6 is known. Take it out of the option "follow", and ` +
-      'open its outermost transactions through EventTransactions.run().',
+    `Cannot follow Sequelize ${version} on ${client.getDialect()}, because only version 6 is known there. Set the ` +
+      'option follow: [], and open the outermost transactions through EventTransactions.run().',
   );
 }
 

@@ -1,7 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import Module from 'node:module';
-import { resolve } from 'node:path';
-import { logWarning } from '../support/log.js';
+import { entryOf } from '../support/maps.js';
+import { appRequire } from './missing-member.js';
 import type { LibraryContext } from './moments.js';
 
 const PACKAGE = 'typeorm-transactional';
@@ -23,34 +22,40 @@ interface Package {
   getTransactionalContext(): StorageDriver | undefined;
 }
 
-const packages = new WeakMap<object, Package | undefined>();
+const packages = new WeakMap<object, Package>();
 
 /** Nothing unless the transaction begins inside a call of the package's `@Transactional()`. */
 export function transactionalContextOf(dataSource: object, handle: unknown): LibraryContext | undefined {
-  const name = Reflect.get(dataSource, NAME_OF_DATA_SOURCE) as string | undefined;
-  if (name === undefined) return undefined;
-  if (!packages.has(dataSource)) packages.set(dataSource, findPackage(dataSource, name));
-  const driver = packages.get(dataSource)?.getTransactionalContext();
-  return driver?.active ? new TransactionalContext(driver, MANAGER_PREFIX + name, handle) : undefined;
+  const driver = transactionalPackageOf(dataSource)?.getTransactionalContext();
+  return driver?.active
+    ? new TransactionalContext(driver, MANAGER_PREFIX + nameOf(dataSource)!, handle)
+    : undefined;
+}
+
+/** Nothing unless the data source has been added to the package. Throws if the package cannot be found. */
+export function transactionalPackageOf(dataSource: object): Package | undefined {
+  const name = nameOf(dataSource);
+  return name === undefined ? undefined : entryOf(packages, dataSource, () => findPackage(dataSource, name));
+}
+
+function nameOf(dataSource: object): string | undefined {
+  return Reflect.get(dataSource, NAME_OF_DATA_SOURCE) as string | undefined;
 }
 
 // The package keeps its context to itself, so the app's copy of it, which is loaded already, has to be found.
-function findPackage(dataSource: object, name: string): Package | undefined {
-  for (const from of [process.argv[1] ?? 'main.js', 'main.js']) {
+function findPackage(dataSource: object, name: string): Package {
+  for (const from of [undefined, 'main.js']) {
     try {
-      // Not a named import, whose argument a bundler would try to work out.
-      const found = Module.createRequire(resolve(from))(`${PACKAGE}/dist/common/index.js`) as Package;
+      const found = appRequire(from)(`${PACKAGE}/dist/common/index.js`) as Package;
       if (found.getDataSourceByName(name) === dataSource && 'getTransactionalContext' in found) return found;
     } catch {
       // Not installed there.
     }
   }
-  logWarning(
-    `The app's copy of ${PACKAGE} was not found from its main file or its working directory. Commits and rollbacks ` +
-      'are followed, but BEFORE_COMMIT listeners write outside the transaction, async listeners inside it, and ' +
-      'NOT_SUPPORTED is not seen. Keep the package out of the bundle.',
+  throw new Error(
+    `Cannot follow the transactions of ${PACKAGE}, because the app's copy of it was not found from its main file or ` +
+      'its working directory. Keep the package out of the bundle.',
   );
-  return undefined;
 }
 
 /** The package notes `null` for the manager when it suspends a transaction, and when its own callback has ended. */

@@ -1,6 +1,7 @@
-import { DONE } from '../support/promises.js';
-import type { ClientInterceptor, Method } from './client-interceptor.js';
+import type { Interceptor } from './interceptor.js';
 import { type DatabaseLibrary, hasMethods, type Peek, PROBE } from './database-library.js';
+import { sendToSqlite } from './driver-calls.js';
+import { requireMember } from './missing-member.js';
 import {
   hasFunctions,
   type PgClient,
@@ -9,11 +10,10 @@ import {
   type ThroughPg,
   transactionEnded,
 } from './recogniser.js';
-import { type QueryRunner as WatchedRunner, RunnerWatch } from './typeorm-query-runner.js';
-import { transactionalContextOf } from './typeorm-transactional.js';
+import { interceptRunners, type QueryRunner as WatchedRunner } from './typeorm-query-runner.js';
+import { transactionalContextOf, transactionalPackageOf } from './typeorm-transactional.js';
 
-/** Each opens a transaction of its own, unless its manager has a runner. */
-const SAVING_METHODS = ['save', 'remove', 'softRemove', 'recover'];
+const SQLITE_TYPES = /sqlite|sqljs|capacitor|cordova|expo|nativescript|react-native/;
 
 interface DataSource {
   readonly options?: { readonly type?: unknown };
@@ -22,6 +22,10 @@ interface DataSource {
 
 interface EntityManager {
   readonly queryRunner?: QueryRunner;
+  /** TypeORM 1 */
+  readonly dataSource?: DataSource;
+  /** TypeORM 0.3 */
+  readonly connection: DataSource;
 }
 
 interface QueryRunner extends WatchedRunner {
@@ -43,7 +47,7 @@ export const typeOrm: DatabaseLibrary = {
   name: 'TypeORM',
   recogniseHandle,
   probe,
-  clients: { find, intercept },
+  clients: { packageName: 'typeorm', find, intercept },
 };
 
 function recogniseHandle(handle: unknown): Recognition {
@@ -91,47 +95,29 @@ function find(value: object, peek: Peek): object | undefined {
 }
 
 // The data source's own `transaction` calls its manager's, also after typeorm-transactional has replaced it.
-function intercept(dataSource: DataSource, interceptor: ClientInterceptor): void {
-  const call = {
-    describe: ({ queryRunner }: EntityManager) => {
-      const savepointOf = queryRunner?.isTransactionActive ? queryRunner : undefined;
-      return (handle: unknown) => ({
-        handle,
-        savepointOf,
-        context: transactionalContextOf(dataSource, handle),
-      });
-    },
+function intercept(dataSource: DataSource, interceptor: Interceptor): void {
+  transactionalPackageOf(dataSource);
+  const describe = (manager: EntityManager) => {
+    const { queryRunner } = manager;
+    const savepointOf = queryRunner?.isTransactionActive ? queryRunner : undefined;
+    return (handle: unknown) => {
+      const context = transactionalContextOf(manager.dataSource ?? manager.connection, handle);
+      return { handle, savepointOf, context };
+    };
   };
+  interceptor.replaceInClass(dataSource.manager, 'transaction', interceptor.aroundCall(describe));
 
-  // `save` makes its runner after one `await`, so between these two microtasks no other code can make one.
-  let isSaving = false;
-  const markNext = (mark: boolean): void =>
-    void DONE.then(() => {
-      isSaving = mark;
-    });
-  const aroundSaving = (save: Method, self: unknown, args: unknown[]): unknown => {
-    markNext(true);
-    const saving = save.apply(self, args);
-    markNext(false);
-    return saving;
-  };
-
-  const interceptManager = (manager: EntityManager): void => {
-    interceptor.transactionCall(manager, 'transaction', call);
-    if (!manager.queryRunner)
-      for (const name of SAVING_METHODS) interceptor.replace(manager, name, aroundSaving);
-  };
-  if (dataSource.manager) interceptManager(dataSource.manager);
-  interceptor.handsOut(dataSource, 'createEntityManager', interceptManager);
-
-  // There is a runner for each query, so one is watched only from its first transaction.
-  const savingRunners = new WeakSet<QueryRunner>();
-  const aroundStart = (start: Method, runner: QueryRunner, args: unknown[]): unknown => {
-    RunnerWatch.of(runner, dataSource, interceptor).isInternal = savingRunners.delete(runner);
-    return start.apply(runner, args);
-  };
-  interceptor.handsOut(dataSource, 'createQueryRunner', (runner: QueryRunner) => {
-    if (isSaving) savingRunners.add(runner);
-    if (runner?.broadcaster) interceptor.replace(runner, 'startTransaction', aroundStart);
-  });
+  // A runner takes no connection before its first query. MongoDB's is not there before the data source has connected.
+  const runner = requireMember<{ createQueryRunner(mode: string): object | undefined }>(
+    dataSource,
+    'driver',
+  ).createQueryRunner('master');
+  if (!runner) return;
+  const prototype = Object.getPrototypeOf(runner) as object;
+  const isSqlite = SQLITE_TYPES.test(String(dataSource.options?.type));
+  interceptRunners(prototype, interceptor, isSqlite);
+  if (!isSqlite) return;
+  interceptor.replace(prototype, 'query', (query, self: object, args) =>
+    sendToSqlite(interceptor, self, args[0], () => query.apply(self, args)),
+  );
 }

@@ -19,8 +19,5 @@ export interface AdapterCall<Handle> {
 
 /** What transactions offer a feature that adapts a library of transactions. Inject it by type. */
 export abstract class AdapterPort {
-  /** Start-up does not warn of a client whose transactions an adapter reports. */
-  abstract noteAdapterOf(client: unknown): void;
-
   abstract watchAdapter<Handle>(call: AdapterCall<Handle>): Promise<unknown>;
 }

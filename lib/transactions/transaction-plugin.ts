@@ -1,3 +1,4 @@
+import type { ModulesContainer } from '@nestjs/core';
 import type { PluginHost } from '../context/plugin-host.js';
 import type { EventPlugin } from '../core/plugin.js';
 import { labelOf } from '../events/named-event.js';
@@ -5,57 +6,88 @@ import type { Publication } from '../events/publication.js';
 import { filtered } from '../listeners/listener-filters.js';
 import type { Listener } from '../listeners/listener.js';
 import type { TransactionPhase } from '../listeners/transaction-phase.js';
+import { sendProbe } from '../orms/aborted-transaction.js';
 import { logWarning } from '../support/log.js';
-import { DONE, once } from '../support/promises.js';
+import { andFinally, DONE, once } from '../support/promises.js';
+import { Following } from './following.js';
+import type { Probe } from './place.js';
+import { TransactionCapture } from './transaction-capture.js';
 import type { TransactionPort } from './transaction-port.js';
-import { TransactionScope } from './transaction-scope.js';
 import type { Transaction } from './transaction.js';
 
 type Task = () => Promise<void>;
 
-/** Names may be made at run time, without end. */
-const MOST_DOUBTS = 1000;
+const DOUBTS = {
+  'unfollowed client':
+    'it is in a transaction of a postgres.js client that is not among the providers. Put that client in the option ' +
+    '"follow", or pass it to EventTransactions.follow().',
+  'no promise hooks':
+    'a transaction with no callback is open, and this runtime has no promise hooks to tell whether the publish ' +
+    'belongs to it. Use EventTransactions.within(handle, work) or the option "transaction", with null for none.',
+};
 
 /** Puts `phase` listeners off, and tells other features which transaction a publish belongs to. */
 export class TransactionPlugin implements EventPlugin, TransactionPort {
-  readonly scope: TransactionScope;
-  /** Whether the app has had a listener that depends on how a transaction ends. */
-  hasDependentListeners = false;
-  /** The types of event that have been warned of. */
-  private readonly doubted = new Set<string>();
+  readonly following: Following;
+  private readonly capturing: TransactionCapture;
 
   constructor(
     private readonly host: PluginHost,
-    private readonly parent: TransactionPlugin | undefined,
+    parent: TransactionPlugin | undefined,
+    follow: readonly unknown[] | undefined,
+    modules: ModulesContainer,
   ) {
-    this.scope = parent?.scope ?? new TransactionScope();
-    this.scope.serve(host);
+    this.capturing = parent?.capturing ?? new TransactionCapture();
+    this.capturing.serve(host);
+    this.following = new Following(follow, modules, this.capturing);
+    // Its clients may open the transactions whose events the parent's listeners wait for.
+    if (parent?.capturing.followsAll) this.demand();
     host.use(this);
+    host.use(this.following);
+  }
+
+  demand(): void {
+    this.following.demand();
   }
 
   current(): Transaction | undefined {
-    const transaction = this.scope.current();
+    const transaction = this.capturing.current();
     return transaction?.isOpen ? transaction : undefined;
   }
 
   transactionOf(publication: Publication): Transaction | undefined {
-    const captured = publication.capturedBy(this.scope);
-    if (captured?.isInDoubt) this.warnOfDoubt(labelOf(publication.bare));
+    const captured = publication.capturedBy(this.capturing);
+    if (captured?.doubt)
+      throw new Error(`Cannot publish ${labelOf(publication.bare)}: ${DOUBTS[captured.doubt]}`);
     return captured?.transaction;
   }
 
-  unfollowedHandleOf(publication: Publication): unknown {
-    return publication.options?.transaction ?? publication.capturedBy(this.scope)?.unfollowedHandle;
+  unknownHandleOf(publication: Publication): unknown {
+    const captured = publication.capturedBy(this.capturing);
+    return captured ? captured.unknownHandle : (publication.options?.transaction ?? undefined);
   }
 
-  afterCommit(publication: Publication, listenerId: string, task: Task): Promise<void> {
-    return this.defer(publication, 'AFTER_COMMIT', listenerId, task, task) ?? task();
+  async identify(handle: unknown): Promise<Transaction | 'no transaction' | 'unseen'> {
+    const scope = this.capturing.followsAll ? this.following.scope : undefined;
+    const probe: Probe = { isSeen: false, transaction: undefined };
+    await scope?.probe(probe, async () => {
+      try {
+        await sendProbe(handle);
+      } catch {
+        // It has been seen on its way, or the write through the handle will fail too.
+      }
+    });
+    const { isSeen, transaction } = probe;
+    if (!transaction) return isSeen ? 'no transaction' : 'unseen';
+    transaction.describe({ handle });
+    transaction.hasEvents = true;
+    return transaction.receiver ?? transaction;
   }
 
   route(unfiltered: Listener): Listener | undefined {
-    const { phase, fallbackExecution, durable } = unfiltered.options;
-    if (phase || durable) this.hasDependentListeners = true;
+    const { phase, fallbackExecution } = unfiltered.options;
     if (!phase) return undefined;
+    this.demand();
     // The condition is asked when the phase has come, as in Spring.
     const listener = filtered(unfiltered);
     const skip = once((publication: Publication) => warnOfSkip(listener, phase, publication));
@@ -64,60 +96,51 @@ export class TransactionPlugin implements EventPlugin, TransactionPort {
       const outside: Task = () => this.host.callDetached(listener, event, publication);
       const whenMissed: Task = fallbackExecution ? outside : () => skip(publication);
       const whenDue = phase === 'BEFORE_COMMIT' ? inside : outside;
-      const deferred = this.defer(publication, phase, listener.id, whenDue, whenMissed);
-      return deferred ?? (fallbackExecution ? inside() : skip(publication));
+      const deferTo = (origin: Transaction | string | undefined): Promise<void> => {
+        if (typeof origin === 'object') return this.defer(origin, publication, listener, whenDue, whenMissed);
+        return fallbackExecution ? inside() : skip(publication);
+      };
+      const transaction = this.transactionOf(publication);
+      const handle = this.unknownHandleOf(publication);
+      return handle ? this.identify(handle).then(deferTo) : deferTo(transaction);
     };
     return { ...listener, defers: true, invoke };
   }
 
   close(): void {
-    this.scope.release(this.host);
-    if (!this.parent) this.scope.disable();
+    this.capturing.release(this.host);
   }
 
-  /** Returns nothing if the publish belongs to no followed transaction. */
   private defer(
+    origin: Transaction,
     publication: Publication,
-    phase: TransactionPhase,
-    listenerId: string,
+    { id, options }: Listener,
     whenDue: Task,
     whenMissed: Task,
-  ): Promise<void> | undefined {
-    const origin = this.transactionOf(publication);
-    if (!origin) return undefined;
+  ): Promise<void> {
+    const phase = options.phase!;
     // So that shutdown waits for the transaction.
-    const end = this.host.beginWork(() => `${listenerId} on ${labelOf(publication.event)} (${phase})`);
+    const end = this.host.beginWork(() => `${id} on ${labelOf(publication.event)} (${phase})`);
     return origin.defer({
       phase,
       origin,
-      sequence: publication.capturedBy(this.scope)!.sequence,
-      listenerId,
+      sequence: publication.capturedBy(this.capturing)!.sequence,
+      listener: { id, limits: this.host.limits },
       settle(verdict) {
         const outcome = verdict === 'not due' ? DONE : verdict === 'due' ? whenDue() : whenMissed();
-        if (outcome !== DONE) return outcome.finally(end);
-        end();
-        return DONE;
+        return andFinally(outcome, () => {
+          end();
+          return DONE;
+        });
       },
     });
-  }
-
-  private warnOfDoubt(label: string): void {
-    if (this.doubted.has(label) || this.doubted.size >= MOST_DOUBTS) return;
-    this.doubted.add(label);
-    logWarning(
-      `${label} was published while a transaction with no callback was open, and is not part of it: its durable and ` +
-        'phase listeners do not wait for that commit. If it belongs there, publish it inside ' +
-        'EventTransactions.within(handle, work), or with the option "transaction". This is logged once for each type.',
-    );
   }
 }
 
 function warnOfSkip({ id }: Listener, phase: TransactionPhase, { event }: Publication): Promise<void> {
   logWarning(
     `${id} was skipped for ${labelOf(event)}, because it runs at ${phase} and no transaction was open. ` +
-      'Await the publish inside a transaction of a client that is in the option "follow", or inside ' +
-      'EventTransactions.within() or run(), after start-up, or set fallbackExecution: true. ' +
-      'This is logged once.',
+      'Await the publish inside a transaction, after start-up, or set fallbackExecution: true. This is logged once.',
   );
   return DONE;
 }

@@ -1,10 +1,12 @@
 import type { Publication } from '../events/publication.js';
+import type { Outcome } from '../orms/moments.js';
 
 /** A transaction or a savepoint that we follow. */
 export interface FollowedTransaction {
+  /** What statements are sent through. */
   readonly handle: unknown;
-  /** The followed client that made it. Without one, only the user says that the handle is of a transaction. */
-  readonly client: object | undefined;
+  /** Who has seen it begin. If only the user says so, the handle may be a pool, which is in no transaction. */
+  readonly witness: 'connection' | { readonly client: object } | undefined;
   /** The same for a transaction and its savepoints. */
   readonly root: FollowedTransaction;
   /** Until it is about to commit, or has ended. */
@@ -17,24 +19,23 @@ export interface FollowedTransaction {
    */
   writeLast(write: () => Promise<boolean>): void;
   /** Runs `task` when the outcome is final, ahead of the listeners that wait for it. */
-  whenEnded(task: (committed: boolean) => Promise<void>): Promise<void>;
+  whenEnded(task: (outcome: Outcome) => Promise<void>): Promise<void>;
 }
 
 /** What transactions offer other features. Inject it by type. */
 export abstract class TransactionPort {
+  /** Says that the app depends on how its transactions end, so that they are followed from start-up. */
+  abstract demand(): void;
+
   /** The open transaction that the running code is in. */
   abstract current(): FollowedTransaction | undefined;
 
-  /** For a listener that depends on the outcome. It warns if the publish may be in a transaction that it does not name. */
+  /** For a listener that depends on the outcome. Throws if the runtime cannot tell. */
   abstract transactionOf(publication: Publication): FollowedTransaction | undefined;
 
-  /** What a publish that is in no followed transaction has named, by its option or by `within`. */
-  abstract unfollowedHandleOf(publication: Publication): unknown;
+  /** What a publish has named, by its option or by `within`, if we know of no transaction by it. */
+  abstract unknownHandleOf(publication: Publication): unknown;
 
-  /** Runs `task` if the followed transaction of the publish commits, and at once if there is none. */
-  abstract afterCommit(
-    publication: Publication,
-    listenerId: string,
-    task: () => Promise<void>,
-  ): Promise<void>;
+  /** Finds out what such a handle stands for, by a statement through it. `unseen` if no driver of ours gets that. */
+  abstract identify(handle: unknown): Promise<FollowedTransaction | 'no transaction' | 'unseen'>;
 }

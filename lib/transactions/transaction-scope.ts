@@ -1,179 +1,185 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import type { PluginHost } from '../context/plugin-host.js';
-import type { EventPlugin } from '../core/plugin.js';
-import type { PublishOptions } from '../events/publication.js';
+import { channel } from 'node:diagnostics_channel';
 import type { Beginning } from '../orms/moments.js';
-import { type Circumstances, type Surroundings, Transaction } from './transaction.js';
+import { TRANSACTION_CHANNEL } from '../orms/postgres-js.js';
+import type { TransactionLibrary } from './adapter-port.js';
+import { Continuations } from './continuations.js';
+import { entering, findIn, joining, NOWHERE, type Opening, type Place, type Probe } from './place.js';
+import { type Surroundings, Transaction } from './transaction.js';
 
-/** Ties a publish to the transaction that was open at the time, however late its listeners are reached. */
-export interface CapturedTransaction {
-  readonly transaction?: Transaction;
-  /** What `within` has named, if nobody follows that. */
-  readonly unfollowedHandle?: unknown;
-  /** The publish order. */
-  readonly sequence: number;
-  /** It names no transaction, and one that it may have been meant for is open. */
-  readonly isInDoubt: boolean;
-}
-
-/** What the running code has entered. */
-interface Place {
-  readonly transaction?: Transaction;
-  readonly unfollowedHandle?: unknown;
-  /** Entered by its handle, so it holds even where a library's own context says otherwise. */
-  readonly isNamed: boolean;
-  readonly outer: Place | undefined;
-}
-
-interface Unfinished {
-  readonly root: Transaction;
-  /** The number of the transaction whose code began it. */
-  readonly begunIn: number | undefined;
-}
-
-/** Knows which transaction the running code is in, and which one a handle stands for. An app shares its parent's. */
-export class TransactionScope implements EventPlugin, Surroundings {
-  // Made by the first transaction. On Node 20 a storage slows every promise in the process, from its first `run`.
-  private storage: AsyncLocalStorage<Place | undefined> | undefined = undefined;
+/** Knows which transaction the running code is in, and which one a handle stands for. All apps of a process share one. */
+export class TransactionScope implements Surroundings {
+  // On Node 20 a storage slows every promise in the process, from its first `run`.
+  private readonly storage = new AsyncLocalStorage<Place>();
   /** About one for each connection. */
-  private readonly unfinished: Unfinished[] = [];
-  private readonly waitingHosts = new Set<PluginHost>();
-  private sequence = 0;
+  private readonly unfinished = new Set<Transaction>();
+  private readonly postgresJs = channel(TRANSACTION_CHANNEL);
+  private continuations: Continuations<Place> | undefined = undefined;
+  private onFinished: (() => void) | undefined = undefined;
   /** The number of the last transaction or savepoint that has begun. */
-  lastNumber = 0;
+  private lastNumber = 0;
 
-  /** The scope becomes a plugin of the app only at the first transaction, so that until then a publish pays nothing. */
-  serve(host: PluginHost): void {
-    if (this.storage) host.use(this);
-    else this.waitingHosts.add(host);
+  get place(): Place {
+    return this.storage.getStore() ?? NOWHERE;
   }
 
-  release(host: PluginHost): void {
-    this.waitingHosts.delete(host);
+  get seesContinuations(): boolean {
+    return this.continuations?.areSeen ?? false;
   }
 
-  disable(): void {
-    this.storage?.disable();
+  /** Whether a commit that is still to come has work for us. */
+  get hasEvents(): boolean {
+    return [...this.unfinished].some((root) => root.hasEvents);
   }
 
-  begin(beginning: Beginning, circumstances: Circumstances): Transaction {
-    this.activate();
+  /** From now on, code is also in a transaction whose beginning or statement it has awaited. */
+  followContinuations(): void {
+    // Before Node 24 this enables the hook of async_hooks, which has to come ahead of ours.
+    this.storage.run(NOWHERE, () => {});
+    this.postgresJs.bindStore(this.storage, (call) => ({ ...this.place, unfollowedCall: call as object }));
+    this.continuations ??= new Continuations({
+      held: () => {
+        const place = this.storage.getStore();
+        return place && place.joined.length > 0 ? place : undefined;
+      },
+      take: ({ joined }) => {
+        for (const root of joined) this.continueIn(root);
+      },
+    });
+  }
+
+  /** `listener` is called after each transaction. */
+  whenFinished(listener: () => void): void {
+    this.onFinished = listener;
+  }
+
+  close(): void {
+    this.continuations?.close();
+    this.continuations = undefined;
+    this.postgresJs.unbindStore(this.storage);
+    this.storage.disable();
+  }
+
+  begin(beginning: Beginning, parent: Transaction | undefined): Transaction {
     this.lastNumber++;
-    const transaction = new Transaction(this, this.lastNumber, beginning, circumstances);
-    if (!transaction.parent)
-      this.unfinished.push({ root: transaction, begunIn: this.current()?.root.number });
+    const transaction = new Transaction(this, this.lastNumber, beginning, parent);
+    if (!parent) {
+      this.unfinished.add(transaction);
+      this.continuations?.beginPassing();
+    }
+    for (let { opening } = this.place; opening?.isWaiting; opening = opening.outer)
+      opening.begun = transaction;
     return transaction;
   }
 
   forget(root: Transaction): void {
-    const index = this.unfinished.findIndex((each) => each.root === root);
-    if (index >= 0) this.unfinished.splice(index, 1);
-  }
-
-  capture(options: PublishOptions | undefined): CapturedTransaction | undefined {
-    const named = options?.transaction;
-    const place = named ? undefined : this.place();
-    const transaction = named ? this.namedBy(named) : place?.transaction?.receiver;
-    const unfollowedHandle = place?.unfollowedHandle;
-    const isInDoubt = !named && !unfollowedHandle && this.hasRivalOf(transaction);
-    if (!transaction && !unfollowedHandle && !isInDoubt) return undefined;
-    if (transaction) transaction.root.hasEvents = true;
-    this.sequence++;
-    return { transaction, unfollowedHandle, sequence: this.sequence, isInDoubt };
+    this.unfinished.delete(root);
+    if (this.unfinished.size === 0) this.continuations?.endPassing();
+    this.onFinished?.();
   }
 
   /** The transaction of the running code; with `connection`, the one on that data source. */
   current(connection?: unknown): Transaction | undefined {
-    return this.place(connection)?.transaction?.receiver;
+    const place = this.storage.getStore();
+    return (
+      place && findIn(place, (transaction, isNamed) => counts(transaction, isNamed, connection))?.receiver
+    );
+  }
+
+  /** Why the running code may be in another transaction than `current` says, if it may. */
+  doubt(): 'unfollowed client' | 'no promise hooks' | undefined {
+    const { since, unfollowedCall } = this.place;
+    if (unfollowedCall?.outcome === null) return 'unfollowed client';
+    if (this.seesContinuations) return undefined;
+    // A transaction with no callback then leaves no trace in the code that uses it.
+    const isRival = (root: Transaction): boolean => root.number > since && root.isOpen && !root.hasCallback;
+    return [...this.unfinished].some(isRival) ? 'no promise hooks' : undefined;
   }
 
   // A savepoint may share its handle with the transaction around it, so the caller's own come first, innermost first.
   namedBy(handle: unknown): Transaction | undefined {
-    for (let place = this.storage?.getStore(); place; place = place.outer) {
-      const { transaction } = place;
-      if (transaction && !transaction.hasEnded && transaction.isNamedBy(handle)) return transaction.receiver;
-    }
-    for (let index = this.unfinished.length - 1; index >= 0; index--) {
-      const { root } = this.unfinished[index]!;
+    const own = findIn(this.place, (transaction) => !transaction.hasEnded && transaction.isNamedBy(handle));
+    if (own) return own.receiver;
+    let found: Transaction | undefined;
+    for (const root of this.unfinished) {
       const named = root.savepoints.findLast((each) => each.isNamedBy(handle)) ?? root;
       // One that has committed is still named by the library's after-commit hooks.
-      if (named.isNamedBy(handle) && !root.isRolledBack) return named.receiver ?? root;
+      if (named.isNamedBy(handle) && !root.isRolledBack) found = named.receiver ?? root;
     }
-    return undefined;
+    return found;
+  }
+
+  /** For the running continuation of a promise, what it calls, and what waits for it. */
+  continueIn(root: Transaction): void {
+    if (!this.seesContinuations) return;
+    const { place } = this;
+    const next = joining(place, root);
+    if (next !== place) this.storage.enterWith(next);
   }
 
   /** For the callback of a transaction call. */
   enter<T>(transaction: Transaction, task: () => T): T {
-    return this.activate().run({ transaction, isNamed: false, outer: this.outer() }, task);
+    return this.storage.run(entering(this.place, transaction, false, this.lastNumber), task);
   }
 
+  /** For code that names its transaction. It stays in a savepoint of that one, if it is in one. */
   join<T>(transaction: Transaction, task: () => T): T {
-    const here = this.place()?.transaction;
-    const isInside = here?.root === transaction.root && here.number >= transaction.number && !here.hasEnded;
-    return isInside ? task() : this.activate().run({ transaction, isNamed: true, outer: this.outer() }, task);
+    const here = this.current();
+    const isInside = here?.root === transaction.root && here.number >= transaction.number;
+    return this.storage.run(entering(this.place, isInside ? here : transaction, true, this.lastNumber), task);
   }
 
-  joinUnfollowed<T>(unfollowedHandle: unknown, task: () => T): T {
-    return this.activate().run({ unfollowedHandle, isNamed: true, outer: this.outer() }, task);
-  }
-
-  /** Runs `task` outside every transaction of ours. */
-  suspend<T>(task: () => T): T {
-    return this.activate().run(undefined, task);
+  /** Runs `task` outside every transaction that has begun by now, or in that of a handle which we do not know. */
+  suspend<T>(task: () => T, unknownHandle?: unknown): T {
+    const librariesAside = librariesOf(this.place);
+    return this.storage.run({ ...NOWHERE, since: this.lastNumber, unknownHandle, librariesAside }, task);
   }
 
   /** Runs `task` outside every transaction, ours and the library's, and keeps the rest of the async context. */
   detach<T>(task: () => T): T {
-    const place = this.storage?.getStore();
-    return place ? this.suspend(() => leaveLibraries(place, task)) : task();
+    const { place } = this;
+    if (place === NOWHERE && this.unfinished.size === 0) return task();
+    return this.storage.run({ ...NOWHERE, since: this.lastNumber }, () => leaveAll(librariesOf(place), task));
   }
 
-  private activate(): AsyncLocalStorage<Place | undefined> {
-    if (!this.storage) {
-      this.storage = new AsyncLocalStorage();
-      for (const host of this.waitingHosts) host.use(this);
-      this.waitingHosts.clear();
-    }
-    return this.storage;
+  /** Runs a call that begins a transaction or a savepoint. */
+  open<T>(call: (opening: Opening) => T): T {
+    const { place } = this;
+    const outer = place.opening?.isWaiting ? place.opening : undefined;
+    const opening: Opening = { begun: undefined, isWaiting: true, outer };
+    return this.storage.run({ ...place, opening }, call, opening);
   }
 
-  private place(connection?: unknown): Place | undefined {
-    let place = this.storage?.getStore();
-    while (place && !counts(place, connection)) place = place.outer;
-    return place;
+  /** Runs what a `COMMIT` waits for. */
+  prepare<T>(root: Transaction, task: () => T): T {
+    return this.storage.run({ ...this.place, preparing: root }, task);
   }
 
-  // A loop that starts each transaction from the last would otherwise keep them all alive.
-  private outer(): Place | undefined {
-    let outer = this.storage?.getStore();
-    while (outer?.transaction?.root.hasEnded) outer = outer.outer;
-    return outer;
-  }
-
-  /**
-   * A transaction with no callback leaves no trace in the async context of the code that uses it. So a publish outside
-   * every transaction may be meant for any of them, and one inside a transaction for those that its code has begun.
-   */
-  private hasRivalOf(transaction: Transaction | undefined): boolean {
-    const number = transaction?.root.number;
-    return this.unfinished.some(
-      ({ root, begunIn }) => (!transaction || begunIn === number) && root.isUnattended,
-    );
+  /** `send` sends a probe. Whoever waits for it does not join its transaction. */
+  probe<T>(probe: Probe, send: () => T): T {
+    return this.storage.run({ ...NOWHERE, since: Infinity, probe }, send);
   }
 }
 
 /** False where a library has suspended the transaction, or if that is on another data source than `connection`. */
-function counts({ transaction, isNamed }: Place, connection: unknown): boolean {
-  for (const library of transaction?.libraries ?? []) {
+function counts(transaction: Transaction, isNamed: boolean, connection: unknown): boolean {
+  for (const library of transaction.libraries) {
     if (!isNamed && library.isCurrent?.() === false) return false;
     if (connection && library.connection && connection !== library.connection) return false;
   }
-  return true;
+  return !transaction.root.hasEnded;
 }
 
-function leaveLibraries<T>(place: Place | undefined, task: () => T, index = 0): T {
-  if (!place) return task();
-  const library = place.transaction?.libraries[index];
-  if (!library) return leaveLibraries(place.outer, task);
-  return library.leave(() => leaveLibraries(place, task, index + 1));
+function librariesOf(place: Place): TransactionLibrary[] {
+  const libraries = new Set(place.librariesAside);
+  findIn(place, (transaction) => {
+    for (const library of transaction.libraries) libraries.add(library);
+    return false;
+  });
+  return [...libraries];
+}
+
+function leaveAll<T>(libraries: readonly TransactionLibrary[], task: () => T, index = 0): T {
+  const library = libraries[index];
+  return library ? library.leave(() => leaveAll(libraries, task, index + 1)) : task();
 }

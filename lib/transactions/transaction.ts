@@ -1,6 +1,5 @@
-import type { PluginHost } from '../context/plugin-host.js';
 import { isAborted, saysAborted } from '../orms/aborted-transaction.js';
-import type { Beginning, Moments } from '../orms/moments.js';
+import type { Beginning, Moments, Outcome } from '../orms/moments.js';
 import { logWarning } from '../support/log.js';
 import { DONE } from '../support/promises.js';
 import type { TransactionLibrary } from './adapter-port.js';
@@ -9,43 +8,34 @@ import { isDueBeforeCommit, settleNow, type WaitingCall, WaitingCalls } from './
 
 /** What a transaction asks of the scope. */
 export interface Surroundings {
-  /** Runs `task` in the transaction, unless the running code is in it already. */
   join<T>(transaction: Transaction, task: () => T): T;
   forget(root: Transaction): void;
 }
 
-/** What the app knows of a transaction that has begun, beyond what its library says. */
-export interface Circumstances {
-  /** The transaction that this is a savepoint of. */
-  readonly parent: Transaction | undefined;
-  readonly client: object | undefined;
-  /** Its library reports its moments, which otherwise a `WatchedCall` takes from its call. */
-  readonly isReported?: boolean;
-  readonly limits: PluginHost['limits'];
-}
-
 /**
- * The life of one transaction or savepoint, in the order of its moments: begun, about to commit, committed or rolled
- * back, afterwards. Every transaction of a followed client passes here, so one without events awaits nothing of ours.
+ * The life of one transaction or savepoint, in the order of its moments: begun, about to commit, ended,
+ * afterwards. Every transaction of the process passes here, so one without events awaits nothing of ours.
  */
 export class Transaction implements Moments, FollowedTransaction {
   /** A savepoint that is `committed` has only been released, and still shares the fate of its parent. */
-  private state: 'open' | 'about to commit' | 'committed' | 'rolled back' = 'open';
+  private state: 'open' | 'about to commit' | Outcome = 'open';
   readonly root: Transaction;
-  readonly parent: Transaction | undefined;
   readonly handle: unknown;
-  readonly client: object | undefined;
+  readonly witness: FollowedTransaction['witness'];
   readonly libraries: TransactionLibrary[] = [];
+  /** What each of those who have seen it begin says of it. */
+  private readonly descriptions: Beginning[] = [];
   /** The calls that are busy with it. One with a callback is from start to end. */
   private holds = 0;
+  private callbacks = 0;
 
   // The rest is used only on the root.
   /** Those that are open, outermost first. */
   readonly savepoints: Transaction[] = [];
   /** Whether anything was published in it, and so can depend on how it ends. */
   hasEvents = false;
-  /** The calls of `within` that are under way in it. */
-  withins = 0;
+  /** The app has told us of it, so it counts even if that app follows nothing. */
+  isDeclared = false;
   private readonly waiting: WaitingCalls;
   private readonly writes: (() => Promise<boolean>)[] = [];
   /** Those of its savepoints too. */
@@ -60,19 +50,19 @@ export class Transaction implements Moments, FollowedTransaction {
 
   constructor(
     private readonly scope: Surroundings,
-    /** Rises with each transaction and savepoint of the app. */
+    /** Rises with each transaction and savepoint. */
     readonly number: number,
-    private readonly beginning: Beginning,
-    readonly circumstances: Circumstances,
+    beginning: Beginning,
+    /** The transaction that this is a savepoint of. */
+    readonly parent: Transaction | undefined,
   ) {
-    const { parent, client } = circumstances;
-    this.parent = parent;
+    const { handle, isOnConnection, client } = beginning;
     this.root = parent?.root ?? this;
-    this.handle = beginning.handle ?? parent?.handle;
-    this.client = client ?? parent?.client;
+    this.handle = parent ? parent.handle : handle;
+    this.witness = parent ? parent.witness : isOnConnection ? 'connection' : client && { client };
     this.waiting = parent?.waiting ?? new WaitingCalls();
     if (parent) this.root.savepoints.push(this);
-    if (beginning.context) this.addLibrary(beginning.context);
+    this.describe(beginning);
   }
 
   get isOpen(): boolean {
@@ -80,9 +70,8 @@ export class Transaction implements Moments, FollowedTransaction {
   }
 
   get hasEnded(): boolean {
-    return (
-      this.state === 'committed' || this.state === 'rolled back' || (!!this.parent && this.root.hasEnded)
-    );
+    const { state } = this;
+    return (state !== 'open' && state !== 'about to commit') || (!!this.parent && this.root.hasEnded);
   }
 
   get isRolledBack(): boolean {
@@ -91,13 +80,14 @@ export class Transaction implements Moments, FollowedTransaction {
     return false;
   }
 
-  get isHeld(): boolean {
-    return this.holds > 0;
+  /** Then we know which code is its own. */
+  get hasCallback(): boolean {
+    return this.callbacks > 0;
   }
 
-  /** Whether the code that works in it may be anywhere, since no async context leads from that code to it. */
-  get isUnattended(): boolean {
-    return this.isOpen && !this.isHeld && this.withins === 0 && !this.beginning.isInternal;
+  /** Only once it has ended. */
+  get outcome(): Outcome {
+    return this.isRolledBack ? 'rolled back' : (this.root.state as Outcome);
   }
 
   /** Where a row would go that its code wrote now. Nothing once the whole transaction has ended. */
@@ -105,18 +95,21 @@ export class Transaction implements Moments, FollowedTransaction {
     if (this.root.hasEnded) return undefined;
     // A savepoint with no callback has no code of its own, and takes all that comes until it ends.
     const last = this.root.savepoints.at(-1);
-    if (last && !last.isHeld) return last;
+    if (last && !last.hasCallback) return last;
     // What outlives a savepoint is still in the transaction around it.
     return this.hasEnded ? this.parent!.receiver : this;
   }
 
   isNamedBy(value: unknown): boolean {
-    return value === this.handle || this.beginning.isNamedBy?.(value) === true;
+    return this.descriptions.some(({ handle, isNamedBy }) => value === handle || isNamedBy?.(value));
   }
 
-  addLibrary(library: TransactionLibrary): void {
-    this.libraries.push(library);
-    if (library.forget) this.root.librariesToTell.push(library);
+  describe(beginning: Beginning): void {
+    const library: TransactionLibrary | undefined = beginning.context;
+    this.descriptions.push(beginning);
+    if (beginning.isDeclared) this.root.isDeclared = true;
+    if (library) this.libraries.push(library);
+    if (library?.forget) this.root.librariesToTell.push(library);
   }
 
   enter<T>(task: () => T): T {
@@ -136,9 +129,13 @@ export class Transaction implements Moments, FollowedTransaction {
     this.root.writes.push(write);
   }
 
-  whenEnded(task: (committed: boolean) => Promise<void>): Promise<void> {
-    const settle: WaitingCall['settle'] = (verdict) => task(verdict === 'due');
-    return this.defer({ phase: 'AFTER_COMMIT', sequence: -1, listenerId: '', origin: this, settle });
+  whenEnded(task: (outcome: Outcome) => Promise<void>): Promise<void> {
+    return this.defer({
+      phase: 'AFTER_COMPLETION',
+      sequence: -1,
+      origin: this,
+      settle: () => task(this.outcome),
+    });
   }
 
   // About to commit
@@ -155,7 +152,7 @@ export class Transaction implements Moments, FollowedTransaction {
       this.seal();
       return DONE;
     }
-    if (this.state === 'rolled back') return Promise.reject(droppedEvents());
+    if (this.hasEnded) return Promise.reject(droppedEvents());
     this.preparing ??= this.prepare();
     return this.preparing;
   }
@@ -169,7 +166,7 @@ export class Transaction implements Moments, FollowedTransaction {
       let hasSent = false;
       for (const write of this.writes) hasSent = (await write()) || hasSent;
       // A write that has succeeded shows as well as a probe that the transaction is sound.
-      this.isAborted = !hasSent && !this.beginning.isMock && (await isAborted(this.handle));
+      this.isAborted = !hasSent && !this.descriptions[0]!.cannotAbort && (await isAborted(this.handle));
     } catch (error) {
       if (!saysAborted(error)) throw error;
       this.isAborted = true;
@@ -178,37 +175,25 @@ export class Transaction implements Moments, FollowedTransaction {
   }
 
   private async runRounds(): Promise<void> {
-    const { maxDepth, maxPendingEvents } = this.circumstances.limits;
     const library = this.libraries.find((each) => each.reenter !== undefined);
     for (let round = 0; this.isOpen && this.waiting.has(isDueBeforeCommit); round++) {
-      const run = (): Promise<void> =>
-        this.waiting.runRound((due) => {
-          if (round > 0 && (round >= maxDepth || due.length > maxPendingEvents)) throw endless(due.at(-1)!);
-        });
+      const run = (): Promise<void> => this.waiting.runRound((due) => refuseEndless(round, due));
       await (library?.reenter?.(run) ?? run());
     }
   }
 
-  // A library with a timeout may have ended it while its work still ran.
-  private seal(): void {
+  /** What is published from now on comes too late for the commit. A library with a timeout may have ended it already. */
+  seal(): void {
     if (this.state === 'open') this.state = 'about to commit';
   }
 
-  // Committed, or rolled back
+  // Ended
 
-  committed(): void {
-    this.end(this.isAborted ? 'rolled back' : 'committed');
-  }
-
-  rolledBack(): void {
-    this.end('rolled back');
-  }
-
-  private end(outcome: 'committed' | 'rolled back'): void {
+  ended(outcome: Outcome): void {
     if (this.hasEnded) return;
-    this.state = outcome;
+    this.state = this.isAborted ? 'rolled back' : outcome;
     if (this.parent) this.endInnerSavepoints();
-    if (!this.isHeld) void this.afterwards();
+    if (this.holds === 0) void this.afterwards();
   }
 
   /** They end with this one. Those of a sibling, which a concurrent call has made, stay open. */
@@ -222,11 +207,13 @@ export class Transaction implements Moments, FollowedTransaction {
 
   // Afterwards
 
-  hold(): () => Promise<void> {
+  hold(reason?: 'for a callback'): () => Promise<void> {
     this.holds++;
+    if (reason) this.callbacks++;
     return () => {
       this.holds--;
-      return !this.isHeld && this.hasEnded ? this.afterwards() : DONE;
+      if (reason) this.callbacks--;
+      return this.holds === 0 && this.hasEnded ? this.afterwards() : DONE;
     };
   }
 
@@ -250,9 +237,11 @@ async function settleInTurn(calls: readonly WaitingCall[]): Promise<void> {
   }
 }
 
-function endless({ listenerId }: WaitingCall): RangeError {
-  return new RangeError(
-    `${listenerId}: BEFORE_COMMIT listeners keep publishing events for each other, past maxDepth or ` +
+function refuseEndless(round: number, due: readonly WaitingCall[]): void {
+  const { id, limits } = due.at(-1)!.listener!;
+  if (round === 0 || (round < limits.maxDepth && due.length <= limits.maxPendingEvents)) return;
+  throw new RangeError(
+    `${id}: BEFORE_COMMIT listeners keep publishing events for each other, past maxDepth or ` +
       'maxPendingEvents. Break the cycle with a condition.',
   );
 }

@@ -1,4 +1,6 @@
+import type { PluginHost } from '../context/plugin-host.js';
 import type { TransactionPhase } from '../listeners/transaction-phase.js';
+import type { Outcome } from '../orms/moments.js';
 
 /** `missed` means that the transaction may have committed, but the phase had passed. */
 export type Verdict = 'due' | 'not due' | 'missed';
@@ -8,9 +10,10 @@ export interface WaitingCall {
   readonly phase: TransactionPhase;
   /** The publish order. */
   readonly sequence: number;
-  readonly listenerId: string;
+  /** Missing for a task of ours. */
+  readonly listener?: { readonly id: string; readonly limits: PluginHost['limits'] };
   /** The transaction or savepoint that its event was published in. */
-  readonly origin: { readonly isRolledBack: boolean };
+  readonly origin: { readonly isRolledBack: boolean; readonly outcome: Outcome };
   /** Called once. */
   settle(verdict: Verdict): Promise<void>;
 }
@@ -51,14 +54,13 @@ export function isDueBeforeCommit({ phase, origin }: WaitingCall): boolean {
   return phase === 'BEFORE_COMMIT' && !origin.isRolledBack;
 }
 
-/** For a call whose time is up: its origin has rolled back, or is past `BEFORE_COMMIT`, or has committed. */
+/** For a call whose time is up: its origin has rolled back, or is past `BEFORE_COMMIT`, or has ended. */
 export function settleNow(call: WaitingCall): Promise<void> {
   return call.settle(verdictOn(call));
 }
 
 function verdictOn({ phase, origin }: WaitingCall): Verdict {
-  if (origin.isRolledBack)
-    return phase === 'AFTER_ROLLBACK' || phase === 'AFTER_COMPLETION' ? 'due' : 'not due';
-  if (phase === 'BEFORE_COMMIT') return 'missed';
-  return phase === 'AFTER_ROLLBACK' ? 'not due' : 'due';
+  if (phase === 'AFTER_COMPLETION') return 'due';
+  if (phase === 'BEFORE_COMMIT') return origin.isRolledBack ? 'not due' : 'missed';
+  return origin.outcome === (phase === 'AFTER_COMMIT' ? 'committed' : 'rolled back') ? 'due' : 'not due';
 }

@@ -1,68 +1,87 @@
-import type { CallbackBeginning } from '../orms/moments.js';
+import { outcomeOfFailedCommit } from '../orms/failed-commit.js';
+import type { CallbackBeginning, Outcome } from '../orms/moments.js';
 import { DONE } from '../support/promises.js';
-import type { Circumstances, Transaction } from './transaction.js';
+import type { Opening } from './place.js';
+import type { Transaction } from './transaction.js';
 import type { TransactionScope } from './transaction-scope.js';
 
 export type Open<Argument, Result> = (work: (argument: Argument) => Promise<Result>) => PromiseLike<Result>;
 export type Work<Argument, Result> = (argument: Argument) => Result | PromiseLike<Result>;
 
-/** What has begun when a library calls the work. */
-export type Describe<Argument> = (argument: Argument) => [CallbackBeginning, Circumstances];
+/** What a call knows of the transaction when its library calls the work. */
+export interface Description<Argument> {
+  beginningOf(argument: Argument): CallbackBeginning;
+  /** What it is a savepoint of. Asked only if nobody else has seen it begin. */
+  parentOf(beginning: CallbackBeginning): Transaction | undefined;
+}
 
 /**
- * Runs the callback of one transaction call in its transaction. If nobody else reports that transaction, the call gives
- * the moments: it has begun when the work starts, is about to commit when that ends, and has committed if the call succeeds.
+ * Runs the callback of one transaction call in its transaction, and has the call wait for the later phases. If nobody
+ * else sees that transaction, the call gives the moments: it has begun when the work starts, is about to commit when
+ * that ends, and has committed if the call succeeds.
  */
 export class WatchedCall<Argument, Result> {
-  /** A transaction with a higher number has begun during the call. */
-  private readonly numberBefore: number;
   /** One for each attempt, since a library may call the work again after a conflict. */
   private readonly holds: (() => Promise<void>)[] = [];
   /** Of the last attempt, if this call reports it. */
   private own: Transaction | undefined = undefined;
-  /** Of the last attempt, if its library or an inner call reports it. */
+  /** Of the last attempt, if its driver, its library or an inner call reports it. */
   private shared: Transaction | undefined = undefined;
   private work: 'not ended' | 'succeeded' | 'failed' = 'not ended';
+  private beginning: CallbackBeginning | undefined = undefined;
   private hasSettled = false;
 
   constructor(
     private readonly scope: TransactionScope,
     private readonly callback: Work<Argument, Result>,
-    private readonly describe: Describe<Argument>,
-  ) {
-    this.numberBefore = scope.lastNumber;
-  }
+    private readonly description: Description<Argument>,
+  ) {}
 
   /** A library's own call may succeed without the work, as a mock does. From a user's opener that is a mistake. */
-  async run(open: Open<Argument, Result>, opener: 'library' | 'user'): Promise<Result> {
-    try {
-      const result = await open((argument) => this.begin(argument));
-      if (opener === 'user' && this.work === 'not ended' && !this.shared?.hasEnded) throw notAwaited();
-      if (this.work === 'succeeded') this.own?.committed();
-      return result;
-    } finally {
-      this.hasSettled = true;
-      this.own?.rolledBack();
-      for (const letGo of this.holds) {
-        const afterwards = letGo();
-        if (afterwards !== DONE) await afterwards;
+  run(open: Open<Argument, Result>, opener: 'library' | 'user'): Promise<Result> {
+    return this.scope.open(async (opening) => {
+      let outcome: Outcome = 'rolled back';
+      try {
+        const result = await open((argument) => this.begin(argument, opening));
+        if (opener === 'user' && this.work === 'not ended' && !this.shared?.hasEnded) throw notAwaited();
+        if (this.work === 'succeeded') outcome = this.beginning!.outcome?.() ?? 'committed';
+        return result;
+      } catch (error) {
+        if (this.work === 'succeeded') outcome = outcomeOfFailedCommit(error);
+        throw error;
+      } finally {
+        this.hasSettled = true;
+        opening.isWaiting = false;
+        this.own?.ended(outcome);
+        for (const letGo of this.holds) {
+          const afterwards = letGo();
+          if (afterwards !== DONE) await afterwards;
+        }
       }
-    }
+    });
   }
 
-  private begin(argument: Argument): Promise<Result> {
+  private begin(argument: Argument, opening: Opening): Promise<Result> {
     if (this.hasSettled) return Promise.reject(notAwaited());
     const { scope } = this;
-    const [beginning, circumstances] = this.describe(argument);
-    if (beginning.instead) return this.instead(beginning, async () => this.callback(argument));
-    this.own?.rolledBack();
+    const beginning = this.description.beginningOf(argument);
+    const seen = opening.begun?.isOpen ? opening.begun : undefined;
+    const parent = seen || beginning.instead ? undefined : this.description.parentOf(beginning);
+    // The release of a savepoint in a transaction that nobody follows is no commit.
+    if (beginning.instead || (beginning.savepointOf && !seen && !parent)) {
+      opening.isWaiting = false;
+      return this.instead(beginning, async () => this.callback(argument));
+    }
+    this.own?.ended('rolled back');
     this.work = 'not ended';
-    this.shared = this.reportedElsewhere(beginning, circumstances);
-    if (this.shared && beginning.context) this.shared.addLibrary(beginning.context);
-    this.own = this.shared ? undefined : scope.begin(beginning, circumstances);
+    this.shared = seen ?? (parent ? undefined : this.takenOver(beginning));
+    this.shared?.describe(beginning);
+    this.own = this.shared ? undefined : scope.begin(beginning, parent);
+    this.beginning = beginning;
     const transaction = this.shared ?? this.own!;
-    this.holds.push(transaction.hold());
-    return scope.enter(transaction, () => this.attempt(transaction, beginning, argument));
+    this.holds.push(transaction.hold('for a callback'));
+    opening.isWaiting = false;
+    return scope.enter(transaction, () => this.attempt(transaction, beginning, argument, opening));
   }
 
   private instead({ instead, handle }: CallbackBeginning, task: () => Promise<Result>): Promise<Result> {
@@ -70,30 +89,25 @@ export class WatchedCall<Argument, Result> {
     return this.scope.namedBy(handle)?.enter(task) ?? task();
   }
 
-  /** One that the call has begun, or one with no callback that the call only takes over. */
-  private reportedElsewhere(
-    { handle }: CallbackBeginning,
-    { parent }: Circumstances,
-  ): Transaction | undefined {
+  /** One with no callback that had begun before the call. */
+  private takenOver({ handle }: CallbackBeginning): Transaction | undefined {
     const named = handle === undefined ? undefined : this.scope.namedBy(handle);
-    if (!named?.isOpen) return undefined;
-    const { isReported } = named.circumstances;
-    if (named.number > this.numberBefore)
-      return isReported || named === this.scope.current() ? named : undefined;
-    return isReported && !named.isHeld && !parent ? named : undefined;
+    return named?.isOpen && !named.hasCallback ? named : undefined;
   }
 
   private async attempt(
     transaction: Transaction,
     beginning: CallbackBeginning,
     argument: Argument,
+    opening: Opening,
   ): Promise<Result> {
     try {
       const value = await this.callback(argument);
-      if (beginning.isRolledBack?.()) transaction.rolledBack();
+      if (beginning.outcome?.() === 'rolled back') transaction.ended('rolled back');
       else if (!this.hasSettled) {
-        // Also for a shared one, since the opener may have put an async context around the work that listeners need too.
-        const preparing = transaction === this.own ? transaction.aboutToCommit() : transaction.beforeCommit();
+        // Also for a shared one: by its COMMIT the library may refuse statements, and the opener's async context is gone.
+        const isLastStep = transaction === this.own || beginning.commitsAtOnce;
+        const preparing = isLastStep ? transaction.aboutToCommit() : transaction.beforeCommit();
         if (preparing !== DONE) await preparing;
       }
       // Nobody waits for its outcome, or its events have counted as rolled back, so it must not commit.
@@ -103,6 +117,9 @@ export class WatchedCall<Argument, Result> {
     } catch (error) {
       this.work = 'failed';
       throw error;
+    } finally {
+      opening.begun = undefined;
+      opening.isWaiting = !this.hasSettled;
     }
   }
 }

@@ -77,12 +77,9 @@ describe('a delivery and the transaction of its publisher', () => {
     expect([calls, warnings]).toEqual([['committed'], []]);
   });
 
-  it('is an error, past any handler, with a handle that cannot be written through', async () => {
+  it('is an error, past any handler, with a handle that is in no transaction', async () => {
     const { transactions, publish } = await start(undefined, {}, { options: { errorHandler: () => {} } });
     const work = () => publish(new Parcel('never'));
-    await expect(transactions.run((run) => run({ unknown: 'library' }), work)).rejects.toThrow(
-      /set adaptTransaction/,
-    );
     for (const name of ['pg', 'TypeORM', 'Drizzle']) {
       const { source } = await connect(name);
       const notATransaction = (run) => run(source.manager ?? source);
@@ -93,8 +90,22 @@ describe('a delivery and the transaction of its publisher', () => {
     expect(await server.stored()).toEqual([]);
   });
 
+  it('follows a transaction of an unknown library, and is an error with a handle of one that is only named', async () => {
+    const { transactions, publisher, publish, drained } = await start();
+    const transaction = { unknown: 'library' };
+    await expect(publisher.publishEvent(new Parcel('named'), { transaction })).rejects.toThrow(
+      /set adaptTransaction/,
+    );
+    const open = (work) => work(transaction);
+    await expect(
+      transactions.run(open, () => publish(new Parcel('undone')).then(() => fail('work'))),
+    ).rejects.toThrow('work');
+    await transactions.run(open, () => publish(new Parcel('kept'))).then(drained);
+    expect(calls).toEqual(['kept']);
+  });
+
   it.each(['pg', 'TypeORM', 'Drizzle', 'Knex'])(
-    'is stored after the commit if %s is in another database',
+    'is stored with the commit if %s is in another database',
     async (name) => {
       const { open } = await connect(name, await postgres.database());
       const adaptTransaction = () => (name === 'Knex' ? 'other-database' : undefined);
@@ -117,10 +128,11 @@ describe('a delivery and the transaction of its publisher', () => {
   );
 
   it('keeps the event out of the error when the write fails', async () => {
-    const { open, sql } = await connect('Drizzle');
+    const { source, open, sql } = await connect('Drizzle');
     const { transactions, publish } = await start();
+    transactions.follow(source);
     const work = (tx) => sql(tx, 'SET TRANSACTION READ ONLY').then(() => publish(new Parcel('secret')));
-    const error: any = await transactions.run(open, work).catch((thrown) => thrown);
+    const error: any = await open(work).catch((thrown) => thrown);
     expect(error.message).toMatch(/read-only transaction/);
     expect(error.stack).not.toContain('secret');
   });

@@ -1,6 +1,5 @@
 // While a transaction stays open anywhere in the database, no deleted row is cleaned away.
 import { afterEach, describe, expect, it, jest } from '@jest/globals';
-import pg from 'pg';
 import { calls, gate } from '../support/app.js';
 import { useServer } from '../support/durable-server.js';
 import { listener, Parcel, quickly, range, until } from '../support/durable.js';
@@ -60,11 +59,10 @@ async function readsForAnEvent({ publish }: App, part?: 'waiting' | 'limits') {
 
 /** A transaction that nobody follows, so its event is written at once. */
 async function writeEarly({ publisher }: App, content: string) {
-  const client = new pg.Client(server.url);
-  await client.connect();
-  await client.query('BEGIN');
-  await publisher.publishEvent(new Parcel(content), { transaction: client });
-  return () => client.query('COMMIT').then(() => client.end());
+  const connection = await (await server.connect('postgres.js')).source.reserve();
+  await connection`BEGIN`;
+  await publisher.publishEvent(new Parcel(content), { transaction: connection });
+  return () => connection`COMMIT`.then(() => connection.release());
 }
 
 describe('under a held snapshot', () => {

@@ -165,7 +165,7 @@ describe('a standby', () => {
     expect(await countReadOnly(connectionString)).toMatchObject([{ listenerId: 'a', pending: 1 }]);
   });
 
-  it('that holds a transaction has its events stored after the commit, with one warning', async () => {
+  it('that holds a transaction has its events delivered after the commit', async () => {
     const { publish, transactions, drained } = await start();
     const { open } = await connect('pg', await caughtUp());
     await transactions.run(open, () => publish(new Parcel('committed')));
@@ -174,7 +174,7 @@ describe('a standby', () => {
     );
     await expect(rolledBack).rejects.toThrow('no');
     await drained();
-    expect([calls, warnings]).toEqual([['committed'], [expect.stringContaining('on a standby')]]);
+    expect([calls, warnings]).toEqual([['committed'], []]);
   });
 });
 

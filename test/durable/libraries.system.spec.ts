@@ -53,14 +53,13 @@ describe.each(names)('a transaction of %s, with no option,', (name) => {
 
 it('takes all the libraries side by side in one app, and adaptTransaction for one of them', async () => {
   const adapted: string[] = [];
-  const throughKnex = (knex) => ({
+  const throughUnsafe = (handle) => ({
     async executeSql(text: string, values?: unknown[]) {
       adapted.push(text);
-      const connection = await knex.client.acquireConnection();
-      return connection.query(text, values);
+      return { rows: await handle.unsafe(text, values) };
     },
   });
-  const adaptTransaction = (handle) => (handle.isTransaction && handle.raw ? throughKnex(handle) : undefined);
+  const adaptTransaction = (handle) => (handle.unsafe ? throughUnsafe(handle) : undefined);
   const { transactions, publish, drained } = await start(undefined, { adaptTransaction });
   for (const name of names) {
     const { open } = await connect(name);
@@ -131,15 +130,14 @@ describe('the publish option "transaction"', () => {
     expect([calls, await server.stored()]).toEqual([[], []]);
   });
 
-  it('warns that a transaction on another database, which nobody follows, cannot take the event back', async () => {
-    const { open } = await connect('pg', await server.postgres.database());
+  it('finds the transaction of a handle on another database, whose client Nest does not know', async () => {
+    const { open } = await connect('Kysely', await server.postgres.database());
     const { publisher, drained } = await start();
-    for (const content of [1, 2])
-      await open((transaction) => publisher.publishEvent(new Parcel(content), { transaction }));
+    const publishing = (content: number) => (transaction) =>
+      publisher.publishEvent(new Parcel(content), { transaction });
+    await open(publishing(1));
+    await expect(open((handle) => publishing(2)(handle).then(() => fail('work')))).rejects.toThrow('work');
     await drained();
-    expect([calls, warnings]).toEqual([
-      [1, 2],
-      [expect.stringContaining('a rollback will not take it back')],
-    ]);
+    expect([calls, warnings]).toEqual([[1], []]);
   });
 });

@@ -4,7 +4,7 @@ import {
   byKey,
   byNumber,
   FORMAT_1,
-  FORMAT_4,
+  OWN_TABLES,
   numbers,
   orders,
   type Releases,
@@ -71,7 +71,7 @@ export async function expectEveryStateDelivered({ releases, commit, store, expir
     'absent incoming',
   ];
   expect(await statesIn(store, commit)).toEqual(
-    expect.arrayContaining(commit === FORMAT_4 ? inDeliveries : inJobs),
+    expect.arrayContaining(OWN_TABLES.includes(commit) ? inDeliveries : inJobs),
   );
 
   const next = await start('new', undefined, store, [...listeners, ...absent]);

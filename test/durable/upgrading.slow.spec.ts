@@ -7,8 +7,9 @@ import {
   FORMAT_1,
   FORMAT_2,
   FORMAT_3,
-  FORMAT_4,
+  FORMAT_5,
   orders,
+  OWN_TABLES,
   RELEASES,
   troubleOf,
   useReleases,
@@ -72,12 +73,12 @@ describe('what an earlier release has stored', () => {
     expectEveryStateDelivered({ releases, commit, store: onServer({ timeScale: TIME_SCALE }), expireClaims }),
   );
 
-  it.each([FORMAT_3, FORMAT_4])(
+  it.each([FORMAT_3, ...OWN_TABLES])(
     'keeps the pauses, errors, error groups, delays, limits and idempotency keys of %s',
     (commit) => expectOperatorsViewKept({ releases, commit, store: onServer() }),
   );
 
-  it.each([FORMAT_2, FORMAT_3, FORMAT_4])(
+  it.each([FORMAT_2, FORMAT_3, ...OWN_TABLES])(
     'keeps the records of markHandled and of repeats of %s',
     async (commit) => {
       const listener = { id: 'marking', marks: true, retries: 0 };
@@ -96,6 +97,15 @@ describe('what an earlier release has stored', () => {
       ]);
     },
   );
+
+  it('keeps its settings, but for a tick that has not begun', async () => {
+    await storeBacklog(FORMAT_5);
+    await server.sql(`INSERT INTO nestjs_events.durable_schedule
+      SELECT listener, 'a rule', id, now(), true FROM nestjs_events.durable_delivery ORDER BY position DESC LIMIT 1`);
+    await migrate();
+    const stored = await server.sql('SELECT retries FROM nestjs_events.durable_delivery ORDER BY position');
+    expect(stored.map(({ retries }) => retries)).toEqual([0, 0, 0, 0, 0, null]);
+  });
 
   it('is delivered once if it is both in the outbox and a job, and a damaged row holds up no other', async () => {
     await storeBacklog(FORMAT_3);
@@ -330,32 +340,35 @@ describe(`instances of ${FORMAT_3}`, () => {
   });
 });
 
-it(`instances of ${FORMAT_4} publish and work right through the upgrade, and can start after it`, async () => {
-  const listeners = [{ id: 'plain', retries: 0 }, KEYED, LIMITED];
-  const instances = [await start('old', FORMAT_4, onServer(), listeners)];
-  const published: typeof BACKLOG = [];
-  async function publishUntil(isOver: () => boolean) {
-    for (let round = 0; !isOver() || round < 10; round++) {
-      const batch = orders(published.length, 8, 8);
-      await instances[round % instances.length].publish(batch, { isolation: 'READ COMMITTED' });
-      published.push(...batch);
+it.each(OWN_TABLES)(
+  'instances of %s publish and work right through the upgrade, and can start after it',
+  async (commit) => {
+    const listeners = [{ id: 'plain', retries: 0 }, KEYED, LIMITED];
+    const instances = [await start('old', commit, onServer(), listeners)];
+    const published: typeof BACKLOG = [];
+    async function publishUntil(isOver: () => boolean) {
+      for (let round = 0; !isOver() || round < 10; round++) {
+        const batch = orders(published.length, 8, 8);
+        await instances[round % instances.length].publish(batch, { isolation: 'READ COMMITTED' });
+        published.push(...batch);
+      }
     }
-  }
-  const starting = startNew(listeners).then((next) => instances.push(next));
-  await publishUntil(() => instances.length === 2);
-  await starting;
-  instances.push(await start('restarted', FORMAT_4, onServer(), listeners));
-  await publishUntil(() => got('keyed', 'restarted').length > 0);
-  await server.drained();
-  await Promise.all(instances.map((each) => each.stop()));
+    const starting = startNew(listeners).then((next) => instances.push(next));
+    await publishUntil(() => instances.length === 2);
+    await starting;
+    instances.push(await start('restarted', commit, onServer(), listeners));
+    await publishUntil(() => got('keyed', 'restarted').length > 0);
+    await server.drained();
+    await Promise.all(instances.map((each) => each.stop()));
 
-  expect(byNumber(got('plain'))).toEqual(published);
-  expect(byNumber(got('limited'))).toEqual(published);
-  expectOneAtATime('keyed', published);
-  expect(await opener.migrationSql(onServer())).toBe('');
-  // An exchange that is under way as the functions are replaced may fail, and is sent again.
-  expect(troubleOf(...instances).filter((line) => !line.includes('will try again'))).toEqual([]);
-});
+    expect(byNumber(got('plain'))).toEqual(published);
+    expect(byNumber(got('limited'))).toEqual(published);
+    expectOneAtATime('keyed', published);
+    expect(await opener.migrationSql(onServer())).toBe('');
+    // An exchange that is under way as the functions are replaced may fail, and is sent again.
+    expect(troubleOf(...instances).filter((line) => !line.includes('will try again'))).toEqual([]);
+  },
+);
 
 describe('an earlier release that starts on the upgraded store', () => {
   it.each([FORMAT_2, FORMAT_3])('publishes rightly while the deploy lasts, if it is %s', async (commit) => {

@@ -56,7 +56,7 @@ describe('a publish in a transaction', () => {
 
   it('notifies nobody, and locks nothing but the table that it writes to against being dropped', async () => {
     const { open } = await connect();
-    const { publisher } = await start([listener('a', { key: () => 'k' })]);
+    const { publisher } = await start([listener('a', { key: () => 'k' })], {}, { options: { follow: [] } });
     const statements = watchStatements();
     const locks = await open(async (client: any) => {
       // Nobody follows this transaction, so the event is written at once.
@@ -177,8 +177,8 @@ describe('a publish that waits behind a lock', () => {
   const waiting = () => count(`wait_event_type = 'Lock' AND query LIKE '%durable_insert%'`);
 
   async function whileLocked(work: () => Promise<void>) {
-    const { open } = await connect();
-    await open((client) => client.query(`LOCK ${DELIVERIES} IN SHARE MODE`).then(work));
+    const unlock = await server.hold(`LOCK ${DELIVERIES} IN SHARE MODE`);
+    await work().finally(unlock);
   }
 
   it('is cancelled on the server when it times out, so its event never comes and connections stay within max', async () => {

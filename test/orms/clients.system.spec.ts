@@ -1,13 +1,12 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, it, jest } from '@jest/globals';
 import pg from 'pg';
-import { calls, compile, fail, gate, Ping, Pong, warnings } from '../support/app.js';
+import { calls, fail, gate, Ping, Pong, warnings } from '../support/app.js';
 import { bootDurable, listener, Parcel } from '../support/durable.js';
 import { libraries, type Library } from '../support/libraries.js';
 import { disableAsyncHooksAfterAll } from '../support/async-hooks.js';
 import { callsOf, committed, listening, rolledBack } from '../support/phases.js';
 import { Postgres, query } from '../support/postgres.js';
-import { prismaClientClass } from '../support/prisma.js';
 
 disableAsyncHooksAfterAll();
 
@@ -66,7 +65,7 @@ afterAll(async () => {
 
 async function following(name: string) {
   const library = await connect(name);
-  const parts = await listening({ options: { follow: [library.source] } });
+  const parts = await listening({ providers: [{ provide: 'db', useFactory: () => library.source }] });
   const place = async (handle, id: number) => {
     await library.sql(handle, `INSERT INTO rows VALUES (${id})`);
     await parts.publish(new Ping(id));
@@ -100,7 +99,7 @@ describe.each(Object.keys(serializable))('a followed client of %s', (name) => {
     });
   }
 
-  it('sends no statement of ours unless something is published, and then one probe for the primary', async () => {
+  it('sends no statement of ours for a phase, but one probe where no driver shows the outcome', async () => {
     const { open, sql } = await connect(name);
     const statementsOf = async (work) => {
       const sent: string[] = [];
@@ -120,7 +119,7 @@ describe.each(Object.keys(serializable))('a followed client of %s', (name) => {
     const { publish } = await following(name);
     expect(await statementsOf(() => {})).toEqual(unfollowed);
     expect(await statementsOf(() => publish(new Ping()))).toEqual(
-      unfollowed.toSpliced(-1, 0, '/*NO LOAD BALANCE*/ SELECT 1'),
+      name === 'postgres.js' ? unfollowed.toSpliced(-1, 0, '/*NO LOAD BALANCE*/ SELECT 1') : unfollowed,
     );
   });
 
@@ -141,15 +140,17 @@ describe.each(Object.keys(serializable))('a followed client of %s', (name) => {
   it('serves two apps, and is as it was when both have closed', async () => {
     const { source, open } = await connect(name);
     const state = () =>
-      [source, source.manager ?? source.session ?? source.client ?? {}].flatMap((object) =>
-        [
-          'transaction',
-          '_transactionWithCallback',
-          'transactional',
-          'begin',
-          'fork',
-          'createEntityManager',
-        ].flatMap((key) => [object[key], Object.hasOwn(object, key), Object.getPrototypeOf(object)[key]]),
+      [source, source.manager ?? source.session ?? source.client ?? {}, pg.Client.prototype].flatMap(
+        (object) =>
+          [
+            'query',
+            'transaction',
+            '_transactionWithCallback',
+            'transactional',
+            'begin',
+            'fork',
+            'createEntityManager',
+          ].flatMap((key) => [object[key], Object.hasOwn(object, key), Object.getPrototypeOf(object)[key]]),
       );
     const before = state();
     const [first, second] = [await following(name), await following(name)];
@@ -161,15 +162,6 @@ describe.each(Object.keys(serializable))('a followed client of %s', (name) => {
     expect(state()).not.toEqual(before);
     await second.app.close();
     expect(state()).toEqual(before);
-  });
-
-  it('is named in a warning at start-up if nothing follows it', async () => {
-    const { source } = await connect(name);
-    const provide = name === 'Prisma' ? prismaClientClass('postgresql') : 'db';
-    const { multicaster, app } = await compile({ providers: [{ provide, useValue: source }] });
-    multicaster.on(Ping, () => {}, { phase: 'AFTER_COMMIT' });
-    await app.init();
-    expect(warnings).toEqual([expect.stringContaining(`follow: [${provide.name ?? "'db'"}]`)]);
   });
 });
 
@@ -201,7 +193,7 @@ describe('Prisma', () => {
     }
   });
 
-  it('leaves the array form alone', async () => {
+  it('keeps the results of the array form', async () => {
     const { source } = await following('Prisma');
     expect(await source.$transaction([source.$queryRawUnsafe('SELECT 1 AS one')])).toEqual([[{ one: 1 }]]);
   });

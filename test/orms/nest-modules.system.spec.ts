@@ -37,7 +37,7 @@ const saved = async () => (await query(url, 'SELECT id FROM rows ORDER BY id')).
 const Row = new EntitySchema<any>({ name: 'rows', columns: { id: { type: Number, primary: true } } });
 const typeOrmOptions = () => ({ type: 'postgres' as const, url, driver: pg, entities: [Row] });
 
-/** With listeners before start-up, so that a client which is left out would be warned of. */
+/** With listeners before start-up. */
 async function start(setup: Setup) {
   const parts = await listening(setup, compile);
   await parts.app.init();
@@ -71,15 +71,6 @@ describe('@nestjs/typeorm', () => {
     expect(calls).toEqual([...committed(1), ...rolledBack(2)]);
   });
 
-  it('warns once, of each data source that is left out', async () => {
-    await (await start({ imports: imports() })).app.close();
-    await start({ imports: imports(), options: { follow: [DataSource] } });
-    expect(warnings).toEqual([
-      expect.stringContaining("EventsModule.forRoot({ follow: [DataSource, 'auditDataSource'] })"),
-      expect.stringContaining(`Add 'auditDataSource' to the option "follow"`),
-    ]);
-  });
-
   it('takes the client itself from forRootAsync, and follows it before any onModuleInit', async () => {
     @Injectable()
     class Seeder {
@@ -108,7 +99,6 @@ it('follows the Sequelize of @nestjs/sequelize', async () => {
   const useFactory = () => ({ uri: url, dialect: 'postgres' as const, dialectModule: pg, logging: false });
   const { app, publish } = await start({
     imports: [SequelizeModule.forRootAsync({ useFactory })],
-    options: { follow: [Sequelize] },
   });
   await expectFollowed((work) => app.get(Sequelize).transaction(work), publish);
 });
@@ -148,11 +138,9 @@ it('follows a PrismaService in each module that provides it', async () => {
     providers: [PrismaService],
     imports: [{ module: class Other {}, providers: [PrismaService] }],
   };
-  const { publish } = await start({ ...setup, options: { follow: [PrismaService] } });
+  const { publish } = await start(setup);
   expect(services).toHaveLength(2);
   for (const service of services) await expectFollowed((work) => service.$transaction(work), publish);
-  await start(setup);
-  expect(warnings).toEqual([expect.stringContaining('follow: [PrismaService]')]);
 });
 
 // Its version 6 is for Nest 11, and its version 7 for MikroORM 7. The runs with those have it.
@@ -203,7 +191,7 @@ describe.each([
   async function startTransactional() {
     source = await new DataSource(typeOrmOptions()).initialize();
     if (order === 'before') addTransactionalDataSource(source);
-    const parts = await start({ options: { follow: [source] } });
+    const parts = await start({ providers: [{ provide: DataSource, useValue: source }] });
     if (order === 'after') addTransactionalDataSource(source);
     const rows = source.getRepository(Row);
     return {

@@ -25,7 +25,7 @@ async function failWith(thrown: unknown[]) {
 
 describe('error groups', () => {
   it.each<[string, unknown[]]>([
-    ['numbers', ['Order 7 costs 1.50', 'Order 404 costs 503']],
+    ['numbers', ['Order 7 costs 1.50', 'Order 404 costs 25']],
     ['numbers that look like a status', ['No stock for order 404', 'No stock for order 503']],
     ['ids', ['No user 0198c0de-7a1b-7c3d-8e4f-aaaaaaaaaaaa', 'No user deadbeef-face-4ace-bead-decadefacade']],
     ['prefixed ids', ['No such customer: cus_9s6XKzkNRiz8i3', 'No such customer: cus_NffrFeUfNV2Hib']],

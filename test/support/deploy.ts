@@ -11,7 +11,10 @@ export const FORMAT_1 = '921777f';
 export const FORMAT_2 = '97b2aef';
 export const FORMAT_3 = '2ee1843';
 export const FORMAT_4 = 'c0da0ee';
-export const RELEASES = [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4];
+export const FORMAT_5 = '4cc8cf1';
+/** Those that keep deliveries in tables of our own. */
+export const OWN_TABLES = [FORMAT_4, FORMAT_5];
+export const RELEASES = [FORMAT_1, FORMAT_2, FORMAT_3, ...OWN_TABLES];
 
 export interface Order {
   number: number;

@@ -5,7 +5,7 @@ import { PostgresStoreOpener } from '../../lib/durable/store/postgres/postgres-s
 import type { Setup } from './app.js';
 import { bootDurable, listener, until } from './durable.js';
 import { libraries, type Library } from './libraries.js';
-import { dropDatabase, Postgres, query, sharedPostgres } from './postgres.js';
+import { dropDatabase, Postgres, query, sendApart, sharedPostgres } from './postgres.js';
 import { startProxy } from './proxy.js';
 
 /** Gives each test a new database on the server that all files share. */
@@ -60,12 +60,12 @@ function useDatabasesOf<Server extends Pick<Postgres, 'port' | 'database'>>(post
     /** Waits until a publisher that starts now would know the listener. */
     subscribed: (listenerId: string) =>
       until(async () => (await server.operator.listeners()).some((each) => each.listenerId === listenerId)),
-    /** Runs a statement in a transaction that stays open. Resolves with the function that ends it. */
+    /** Runs a statement in a transaction that stays open, and that the test is not in. Resolves with the function that ends it. */
     hold: async (text: string) => {
       const client = new pg.Client(server.url).on('error', () => {});
       await client.connect();
       opened.push({ close: () => client.end() });
-      await client.query(`BEGIN; ${text}`);
+      await sendApart(client, `BEGIN; ${text}`);
       return () => client.end();
     },
     async proxy() {

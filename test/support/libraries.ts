@@ -16,7 +16,7 @@ function poolFor(connectionString: string) {
   return new pg.Pool({ connectionString }).on('error', () => {});
 }
 
-async function bracket(client, work, begin: string, commit: string, rollback: string) {
+export async function bracket(client, work, begin: string, commit: string, rollback: string) {
   await client.query(begin);
   try {
     const result = await work(client);
@@ -31,9 +31,9 @@ async function bracket(client, work, begin: string, commit: string, rollback: st
 let savepoints = 0;
 
 // One that has been rolled back to is still there, and would hide an outer one of its name.
-function inSavepoint(client, work) {
+export function inSavepoint(client, work) {
   const name = `s${++savepoints}`;
-  return bracket(client, work, `SAVEPOINT ${name}`, `RELEASE ${name}`, `ROLLBACK TO ${name}`);
+  return bracket(client, work, `SAVEPOINT ${name}`, `RELEASE SAVEPOINT ${name}`, `ROLLBACK TO ${name}`);
 }
 
 /** For a library that makes no savepoints in a callback of its own. */
@@ -44,7 +44,7 @@ function savepointsBy(sql: Library['sql']): Library['savepoint'] {
   };
 }
 
-function drizzleLibrary(source): Library {
+export function drizzleLibrary(source): Library {
   return {
     source,
     open: (work) => source.transaction(work),
@@ -58,6 +58,61 @@ export async function drizzleOnPostgresJs(url: string): Promise<Library> {
   const { drizzle } = await import('drizzle-orm/postgres-js');
   const { source } = await libraries['postgres.js'](url);
   return drizzleLibrary(drizzle(source));
+}
+
+export async function prismaLibrary(provider: 'postgresql' | 'mysql', adapter: object): Promise<Library> {
+  const { createPrismaClient } = await import('./prisma.js');
+  const source = createPrismaClient(provider, adapter);
+  const nests = !source._clientVersion.startsWith('6.');
+  const sql = async (tx, text) => tx.$queryRawUnsafe(text);
+  return {
+    source,
+    // The defaults of 2 and 5 seconds are too short for hundreds of transactions on a busy machine.
+    open: (work) => source.$transaction(work, { maxWait: 60_000, timeout: 60_000 }),
+    savepoint: nests ? (tx) => (work) => tx.$transaction(work) : savepointsBy(sql),
+    makesSavepointsByHand: !nests,
+    sql,
+    close: () => source.$disconnect(),
+  };
+}
+
+export async function knexLibrary(config: object): Promise<Library> {
+  const { default: knex } = await import('knex');
+  const source = knex(config);
+  return {
+    source,
+    open: (work) => source.transaction(work),
+    savepoint: (tx) => (work) => tx.transaction(work),
+    sql: async (tx, text) => tx.raw(text),
+    close: () => source.destroy(),
+  };
+}
+
+export async function kyselyLibrary(dialectOf: (kysely) => any): Promise<Library> {
+  const kysely = await import('kysely');
+  const source = new kysely.Kysely({ dialect: dialectOf(kysely) });
+  const sql = (tx, text) => tx.executeQuery(kysely.CompiledQuery.raw(text));
+  return {
+    source,
+    open: (work) => source.transaction().execute(work),
+    savepoint: savepointsBy(sql),
+    makesSavepointsByHand: true,
+    sql,
+    close: () => source.destroy(),
+  };
+}
+
+export async function sequelizeLibrary(url: string, dialectModule: object): Promise<Library> {
+  const { QueryTypes, Sequelize } = await import('sequelize');
+  const source = new Sequelize(url, { dialectModule, logging: false });
+  const typeOf = (text: string) => (/^(SELECT|SHOW)/.test(text) ? QueryTypes.SELECT : QueryTypes.RAW);
+  return {
+    source,
+    open: (work) => source.transaction(work),
+    savepoint: (transaction) => (work) => source.transaction({ transaction }, work),
+    sql: (transaction, text) => source.query(text, { transaction, type: typeOf(text) }),
+    close: () => source.close(),
+  };
 }
 
 /** Each library is loaded when it is first asked for, since loading all takes seconds. */
@@ -103,53 +158,23 @@ export const libraries: Record<string, (url: string) => Promise<Library>> = {
   },
   async Prisma(url) {
     const { PrismaPg } = await import('@prisma/adapter-pg');
-    const { createPrismaClient } = await import('./prisma.js');
     const pool = poolFor(url);
     const borrowed = new Set<pg.PoolClient>();
     pool.on('acquire', (client) => borrowed.add(client));
     pool.on('release', (_error, client) => borrowed.delete(client));
-    const source = createPrismaClient('postgresql', new PrismaPg(pool));
-    const nests = !source._clientVersion.startsWith('6.');
-    const sql = async (tx, text) => tx.$queryRawUnsafe(text);
+    const library = await prismaLibrary('postgresql', new PrismaPg(pool));
     return {
-      source,
-      // The defaults of 2 and 5 seconds are too short for hundreds of transactions on a busy machine.
-      open: (work) => source.$transaction(work, { maxWait: 60_000, timeout: 60_000 }),
-      savepoint: nests ? (tx) => (work) => tx.$transaction(work) : savepointsBy(sql),
-      makesSavepointsByHand: !nests,
-      sql,
+      ...library,
       async close() {
-        await source.$disconnect();
+        await library.close();
         // Prisma 6.19 never gives back a client whose COMMIT failed, and the pool would wait for it.
         for (const client of borrowed) client.release();
         await pool.end();
       },
     };
   },
-  async Knex(connection) {
-    const { default: knex } = await import('knex');
-    const source = knex({ client: 'pg', connection });
-    return {
-      source,
-      open: (work) => source.transaction(work),
-      savepoint: (tx) => (work) => tx.transaction(work),
-      sql: async (tx, text) => tx.raw(text),
-      close: () => source.destroy(),
-    };
-  },
-  async Kysely(url) {
-    const { CompiledQuery, Kysely, PostgresDialect } = await import('kysely');
-    const source = new Kysely({ dialect: new PostgresDialect({ pool: poolFor(url) }) });
-    const sql = (tx, text) => tx.executeQuery(CompiledQuery.raw(text));
-    return {
-      source,
-      open: (work) => source.transaction().execute(work),
-      savepoint: savepointsBy(sql),
-      makesSavepointsByHand: true,
-      sql,
-      close: () => source.destroy(),
-    };
-  },
+  Knex: (connection) => knexLibrary({ client: 'pg', connection }),
+  Kysely: (url) => kyselyLibrary(({ PostgresDialect }) => new PostgresDialect({ pool: poolFor(url) })),
   async MikroORM(clientUrl) {
     const { MikroORM } = await import('@mikro-orm/postgresql');
     const orm = await MikroORM.init({ clientUrl, entities: [], discovery: { warnWhenNoEntities: false } });
@@ -162,15 +187,5 @@ export const libraries: Record<string, (url: string) => Promise<Library>> = {
       close: () => orm.close(),
     };
   },
-  async Sequelize(url) {
-    const { QueryTypes, Sequelize } = await import('sequelize');
-    const source = new Sequelize(url, { dialectModule: pg, logging: false });
-    return {
-      source,
-      open: (work) => source.transaction(work),
-      savepoint: (transaction) => (work) => source.transaction({ transaction }, work),
-      sql: (transaction, text) => source.query(text, { transaction, type: QueryTypes.SELECT }),
-      close: () => source.close(),
-    };
-  },
+  Sequelize: (url) => sequelizeLibrary(url, pg),
 };

@@ -1,7 +1,7 @@
-// What the tests of the upgrade know of the tables of formats 1 to 4.
+// What the tests of the upgrade know of the tables of formats 1 to 5.
 import { join } from 'node:path';
 import { PGlite } from '@electric-sql/pglite';
-import { FORMAT_1, FORMAT_4 } from './deploy.js';
+import { FORMAT_1, OWN_TABLES } from './deploy.js';
 import type { useDatabase } from './durable-server.js';
 import { until } from './durable.js';
 import { query } from './postgres.js';
@@ -23,7 +23,7 @@ export async function statesIn(store: Store, commit: string): Promise<string[]> 
   const jobs = `SELECT substr(name, 7) || ' ' || state AS found FROM nestjs_events.job ${commit === FORMAT_1 ? '' : outbox}`;
   const deliveries = `SELECT listener || ' ' || CASE WHEN claim IS NULL THEN state::text ELSE 'active' END AS found
     FROM nestjs_events.durable_delivery`;
-  const text = commit === FORMAT_4 ? deliveries : jobs;
+  const text = OWN_TABLES.includes(commit) ? deliveries : jobs;
   return (await queryStore(store, text)).map(({ found }) => found);
 }
 

@@ -230,3 +230,8 @@ export async function query(connectionString: string, text: string, values?: unk
     await client.end();
   }
 }
+
+/** From a callback of the event loop, so that whoever awaits this does not continue in the statement's transaction. */
+export function sendApart(client: pg.Client, text: string): Promise<unknown> {
+  return new Promise((resolve, reject) => setImmediate(() => void client.query(text).then(resolve, reject)));
+}

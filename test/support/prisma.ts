@@ -15,7 +15,7 @@ const PERSON_FIELDS = [
  * What `prisma generate` writes for a schema with `engineType = "client"` and one model: a call of Prisma's runtime
  * with these settings. Making that call here needs no download and writes no file.
  */
-export function prismaClientClass(provider: 'postgresql' | 'sqlite') {
+export function prismaClientClass(provider: 'postgresql' | 'mysql' | 'sqlite') {
   const { version } = require('@prisma/client/package.json');
   const compiler = `@prisma/client/runtime/query_compiler${version.startsWith('6.') ? '' : '_fast'}_bg.${provider}`;
   const url = version.startsWith('6.') ? 'url = env("DATABASE_URL")' : '';
@@ -39,6 +39,6 @@ export function prismaClientClass(provider: 'postgresql' | 'sqlite') {
   });
 }
 
-export function createPrismaClient(provider: 'postgresql' | 'sqlite', adapter: object) {
+export function createPrismaClient(provider: 'postgresql' | 'mysql' | 'sqlite', adapter: object) {
   return new (prismaClientClass(provider))({ adapter });
 }

@@ -2,11 +2,15 @@ import { describe, expect, it, jest } from '@jest/globals';
 import { Scope } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import knex from 'knex';
-import { EventsModule, EventTransactions } from 'nestjs-context-events';
+import { EventsModule, OnApplicationEvent } from 'nestjs-context-events';
 import pg from 'pg';
-import { boot, calls, compile, fail, Ping, type Setup, warnings } from '../support/app.js';
+import { boot, calls, fail, Ping, type Setup } from '../support/app.js';
 import { committed, listening, rolledBack } from '../support/phases.js';
 import { prismaClientClass } from '../support/prisma.js';
+
+class OtherClient {
+  transaction() {}
+}
 
 // With no connection it opens nothing.
 const client = () => knex({ client: 'pg' });
@@ -16,12 +20,12 @@ describe('start-up fails', () => {
   it.each<[string, Setup, RegExp]>([
     [
       'a client of another library',
-      { options: { follow: [new pg.Pool()] } },
-      /cannot follow this BoundPool.*EventTransactions.run\(\)/,
+      { options: { follow: [new OtherClient()] } },
+      /cannot follow this OtherClient.*EventTransactions.run\(\)/,
     ],
     [
       'the token of one',
-      { ...providing(new pg.Pool()), options: { follow: ['db'] } },
+      { ...providing(new OtherClient()), options: { follow: ['db'] } },
       /'db': cannot follow.*EventTransactions.run/,
     ],
     [
@@ -46,14 +50,59 @@ describe('start-up fails', () => {
     await expect(boot(setup)).rejects.toThrow(message);
   });
 
-  it('for Sequelize 7, whose nested call reuses the transaction', async () => {
+  it('for Sequelize 7 on a driver that we do not watch', async () => {
     class Sequelize {
       static version = '7.0.0-alpha.48';
       transaction() {}
-      getDialect() {}
+      getDialect = () => 'mssql';
       define() {}
     }
     await expect(boot({ options: { follow: [new Sequelize()] } })).rejects.toThrow(/Sequelize 7.*run\(\)/);
+  });
+
+  it.each([
+    [
+      'typeorm',
+      'startTransaction',
+      async () => {
+        const { DataSource } = await import('typeorm');
+        const source = new DataSource({ type: 'postgres', driver: pg });
+        source.driver.createQueryRunner = () => Object.create({});
+        return source;
+      },
+    ],
+    [
+      'sequelize',
+      'prepareEnvironment',
+      async () => {
+        const { Sequelize } = await import('sequelize');
+        class Renamed extends Sequelize {
+          static Transaction = class {};
+        }
+        return new Renamed({ dialect: 'postgres', dialectModule: pg });
+      },
+    ],
+    [
+      '@prisma/client',
+      '_transactionWithArray',
+      async () =>
+        Object.assign(
+          new (prismaClientClass('postgresql'))({ adapter: { provider: 'postgres', adapterName: 'none' } }),
+          { _transactionWithArray: undefined },
+        ),
+    ],
+  ])('for a version of %s that has renamed %s, and names it', async (name, member, make) => {
+    class Listener {
+      @OnApplicationEvent(Ping, { phase: 'AFTER_COMMIT' }) hear() {}
+    }
+    const root = {
+      module: class Root {},
+      imports: [EventsModule.forRoot()],
+      providers: [Listener, { provide: 'db', useValue: await make() }],
+    };
+    await expect(
+      NestFactory.createApplicationContext(root, { logger: false, abortOnError: false }),
+    ).rejects.toThrow(new RegExp(`of ${name} \\d+\\.\\d+.* no "${member}"`));
   });
 
   it('for a plain object, outside a TestingModule', async () => {
@@ -68,9 +117,9 @@ describe('start-up fails', () => {
 
   it('and leaves the other clients as they were', async () => {
     const db = client();
-    const before = Object.getOwnPropertyDescriptor(db, 'transaction');
+    const before = db.client.transaction;
     await expect(boot({ options: { follow: [db, 'missing'] } })).rejects.toThrow(/no module provides/);
-    expect(Object.getOwnPropertyDescriptor(db, 'transaction')).toEqual(before);
+    expect(db.client.transaction).toBe(before);
   });
 });
 
@@ -105,6 +154,17 @@ describe('a mock in a TestingModule', () => {
     expect(builder.execute).toHaveBeenCalledTimes(2);
   });
 
+  it("may have all of a client's methods, and nothing behind them", async () => {
+    const mock = Object.assign(jest.fn(), {
+      transaction: (work) => work({}),
+      transactionProvider() {},
+      raw() {},
+    });
+    const { publish } = await listening(providing(mock));
+    await mock.transaction(() => publish(new Ping(1)));
+    expect(calls).toEqual(committed(1));
+  });
+
   it('may hand out a QueryRunner', async () => {
     const runner = {
       manager: {},
@@ -123,7 +183,7 @@ describe('a mock in a TestingModule', () => {
     expect(runner.commitTransaction).toHaveBeenCalledTimes(1);
   });
 
-  it('may be a class of its own under the class of a client', async () => {
+  it('may be a class of its own under the class of a client, and then needs no option', async () => {
     class PrismaService extends prismaClientClass('postgresql') {}
     class Fake {
       $transaction(work) {
@@ -132,7 +192,6 @@ describe('a mock in a TestingModule', () => {
     }
     const { app, publish } = await listening({
       providers: [{ provide: PrismaService, useClass: Fake }],
-      options: { follow: [PrismaService] },
     });
     await app.get(PrismaService).$transaction(() => publish(new Ping(1)));
     expect(calls).toEqual(committed(1));
@@ -151,23 +210,7 @@ describe('a mock in a TestingModule', () => {
   });
 });
 
-describe('the warning of a client that nothing follows', () => {
-  async function warningsOf(setup: Setup, before = (_transactions: EventTransactions) => {}) {
-    const { app, transactions } = await listening(setup, compile);
-    before(transactions);
-    await app.init();
-    return warnings.splice(0);
-  }
-
-  it('comes unless the client is followed, or follow is empty, or no listener needs it', async () => {
-    const db = client();
-    expect(await warningsOf(providing(db))).toEqual([expect.stringContaining("follow: ['db']")]);
-    expect(await warningsOf({ ...providing(db), options: { follow: [] } })).toEqual([]);
-    expect(await warningsOf(providing(db), (transactions) => transactions.follow(db))).toEqual([]);
-    await boot(providing(db));
-    expect(warnings).toEqual([]);
-  });
-
+describe('the search for clients among the providers', () => {
   it('runs no getter and wakes no proxy', async () => {
     const asked: PropertyKey[] = [];
     const note = (_target, key) => void asked.push(key);
@@ -180,7 +223,7 @@ describe('the warning of a client that nothing follows', () => {
       provide: `p${id}`,
       useValue,
     }));
-    expect(await warningsOf({ providers })).toEqual([]);
+    await listening({ providers });
     expect(asked.filter((key) => /transaction|begin|primary/.test(String(key)))).toEqual([]);
   });
 });
@@ -188,21 +231,13 @@ describe('the warning of a client that nothing follows', () => {
 describe('EventTransactions.follow', () => {
   it('refuses what it cannot follow, and changes nothing once the app has closed', async () => {
     const { app, transactions } = await listening();
-    expect(() => transactions.follow(new pg.Pool())).toThrow(/^EventTransactions.follow\(\): cannot follow/);
+    expect(() => transactions.follow(new OtherClient())).toThrow(
+      /^EventTransactions.follow\(\): cannot follow/,
+    );
     await app.close();
     const db = client();
-    const before = Object.getOwnPropertyDescriptor(db, 'transaction');
+    const before = db.client.transaction;
     transactions.follow(db);
-    expect(Object.getOwnPropertyDescriptor(db, 'transaction')).toEqual(before);
-  });
-
-  it('need not be implemented by a subclass', () => {
-    class Own extends EventTransactions {
-      async run(open, work) {
-        return open(work);
-      }
-    }
-    expect(() => new Own().follow(client())).toThrow(/Own cannot follow.*Override it/);
-    expect(() => new Own().within({}, () => {})).toThrow(/Own cannot run work within.*Override it/);
+    expect(db.client.transaction).toBe(before);
   });
 });

@@ -5,23 +5,28 @@ import { EventEmitterBridgeModule } from 'nestjs-context-events/event-emitter';
 import type { Setup } from '../support/app.js';
 import { bootDurable } from '../support/durable.js';
 import { query, sharedPostgres } from '../support/postgres.js';
-import { type Client, clients, ROWS, type Way } from './ways.js';
+import { type Client, clients, ITEMS, type Way } from './ways.js';
 
 export const COMMITTED = ['BEFORE_COMMIT', 'AFTER_COMMIT', 'AFTER_COMPLETION'];
 export const ROLLED_BACK = ['AFTER_ROLLBACK', 'AFTER_COMPLETION'];
 
-/** Apps with a durable listener and one for each phase, on one database whose table `rows` says what has committed. */
+export interface JudgeSetup extends Setup {
+  /** The client is no provider, as a module-level constant or a tenant's is not. */
+  isUnknownToNest?: boolean;
+}
+
+/** Apps with a durable listener and one for each phase, and no option. The table `items` says what has committed. */
 export function useJudge() {
   const opened: Client[] = [];
   const judge = { url: '', connect, start };
   beforeAll(async () => {
     judge.url = await sharedPostgres.database();
-    await query(judge.url, ROWS);
+    await query(judge.url, ITEMS);
   });
   beforeEach(async () => {
     // Sequelize tells the console of each failed commit.
     jest.spyOn(console, 'warn').mockImplementation(() => {});
-    await query(judge.url, 'TRUNCATE rows');
+    await query(judge.url, 'TRUNCATE items');
   });
   afterEach(async () => {
     jest.restoreAllMocks();
@@ -34,7 +39,11 @@ export function useJudge() {
     return client;
   }
 
-  async function start(library: string | Client, { providers = [], ...setup }: Setup = {}, store = {}) {
+  async function start(
+    library: string | Client,
+    { providers = [], isUnknownToNest, ...setup }: JudgeSetup = {},
+    store = {},
+  ) {
     const client = typeof library === 'string' ? await connect(library) : library;
     const delivered: string[] = [];
     const phases: Record<string, string[]> = {};
@@ -47,14 +56,17 @@ export function useJudge() {
       { connectionString: judge.url, ...store },
       {
         imports: [EventEmitterModule.forRoot(), EventEmitterBridgeModule.forRoot()],
-        providers: [Mailer, ...providers],
-        options: { follow: client.source ? [client.source] : [] },
+        providers: [
+          Mailer,
+          ...(isUnknownToNest ? [] : [{ provide: 'db', useFactory: () => client.source }]),
+          ...providers,
+        ],
         ...setup,
       },
     );
     // What an earlier test has left undelivered.
     if (!('schema' in store)) await parts.drained().then(() => delivered.splice(0));
-    const { publisher, transactions, multicaster } = parts;
+    const { publisher, multicaster } = parts;
     for (const phase of Object.values(TransactionPhase))
       multicaster.on('row.saved', ({ id }: any) => void (phases[id] ??= []).push(phase), {
         phase,
@@ -62,20 +74,19 @@ export function useJudge() {
       });
     const emitter = parts.app.get(EventEmitter2);
     const event = (id: string) => new NamedEvent('row.saved', { id });
-    const insert = (handle, id: string) => client.sql(handle, `INSERT INTO rows (id) VALUES ('${id}')`);
-    const saved = async () => (await query(judge.url, 'SELECT id FROM rows')).map(({ id }) => id).sort();
+    const insert = (handle, id: string) => client.sql(handle, `INSERT INTO items (id) VALUES ('${id}')`);
+    const saved = async () =>
+      (await (client.items?.() ?? query(judge.url, 'SELECT id FROM items'))).map(({ id }) => id).sort();
 
-    /** Each writes a row and publishes its event. `inside` is all that the app does to be in the transaction. */
-    const publishers: Record<string, (handle, id: string, inside: (code) => any) => Promise<unknown>> = {
-      awaited: (handle, id, inside) => inside(() => insert(handle, id).then(() => parts.publish(event(id)))),
+    /** Each writes a row and publishes its event. */
+    const publishers: Record<string, (handle, id: string) => Promise<unknown>> = {
+      awaited: (handle, id) => insert(handle, id).then(() => parts.publish(event(id))),
+      'ahead of its row': (handle, id) => parts.publish(event(id)).then(() => insert(handle, id)),
       named: (transaction, id) =>
         insert(transaction, id).then(() => publisher.publishEvent(event(id), { transaction })),
-      publishAndForget: (handle, id, inside) =>
-        inside(() => insert(handle, id).then(() => publisher.publishAndForget(event(id)))),
-      emit: (handle, id, inside) =>
-        inside(() => insert(handle, id).then(() => emitter.emit('row.saved', { id }))),
-      emitAsync: (handle, id, inside) =>
-        inside(() => insert(handle, id).then(() => emitter.emitAsync('row.saved', { id }))),
+      publishAndForget: (handle, id) => insert(handle, id).then(() => publisher.publishAndForget(event(id))),
+      emit: (handle, id) => insert(handle, id).then(() => emitter.emit('row.saved', { id })),
+      emitAsync: (handle, id) => insert(handle, id).then(() => emitter.emitAsync('row.saved', { id })),
       ...(client.insertWithHook && {
         'from a hook': (handle, id) => client.insertWithHook!(handle, id, () => parts.publish(event(id))),
       }),
@@ -87,12 +98,10 @@ export function useJudge() {
       work: (handle, place: (id: string, how?: string) => Promise<unknown>) => any,
       outer?,
     ) {
-      const withPlace = async (handle) => {
-        const inside = (code) => (way.byHand ? transactions.within(handle, code) : code());
-        return work(handle, (id, how = 'awaited') => publishers[how](handle, id, inside));
-      };
-      if (!way.bySql) return way.run(withPlace, outer);
-      return transactions.run((run) => way.run(run, outer), withPlace, { savepoint: Boolean(outer) });
+      return way.run(
+        async (handle) => work(handle, (id, how = 'awaited') => publishers[how](handle, id)),
+        outer,
+      );
     }
 
     /** Each event is delivered once if its row is there, and not at all if it is not. Resolves with the rows. */

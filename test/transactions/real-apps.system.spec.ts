@@ -21,21 +21,11 @@ import { withInMemoryStore } from 'nestjs-context-events/testing';
 import pg from 'pg';
 import { defer, lastValueFrom } from 'rxjs';
 import { DataSource } from 'typeorm';
-import {
-  calls,
-  closeLater,
-  errors,
-  expectErrors,
-  fail,
-  gate,
-  logger,
-  turn,
-  warnings,
-} from '../support/app.js';
+import { calls, closeLater, errors, expectErrors, fail, logger, warnings } from '../support/app.js';
 import { range, until } from '../support/durable.js';
 import { query, sharedPostgres } from '../support/postgres.js';
 import { COMMITTED, useJudge } from './judge.js';
-import { type Client, ROWS, typeOrm } from './ways.js';
+import { type Client, ITEMS, typeOrm } from './ways.js';
 
 const judge = useJudge();
 const callbackOf = (client: Client) => client.transactions['a callback'];
@@ -70,7 +60,7 @@ describe('within', () => {
     class Orders {
       @Inject(EventEmitter2) emitter!: EventEmitter2;
       @Post(':id') async place(@Req() request: any, @Param('id') id: string) {
-        await request.manager.query('INSERT INTO rows VALUES ($1)', [id]);
+        await request.manager.query('INSERT INTO items VALUES ($1)', [id]);
         this.emitter.emit('row.saved', { id });
         if (Number(id) % 2) fail('odd');
       }
@@ -105,7 +95,7 @@ describe('within', () => {
         .counts()
         .then(({ pending, active }) => pending + active === 0),
     );
-    const rows = (await query(judge.url, 'SELECT id FROM rows ORDER BY id')).map(({ id }) => id);
+    const rows = (await query(judge.url, 'SELECT id FROM items ORDER BY id')).map(({ id }) => id);
     expect([rows, [...calls].sort(), warnings]).toEqual([['0', '2', '4', '6'], rows, []]);
   });
 
@@ -126,7 +116,7 @@ describe('within', () => {
     const { client, transactions, publish, event, expectAgreement } = await judge.start('Objection');
     const { Model } = await import('objection');
     class Row extends Model {
-      static override tableName = 'rows';
+      static override tableName = 'items';
       override $afterInsert() {
         return publish(event((this as any).id));
       }
@@ -140,10 +130,12 @@ describe('within', () => {
     expect(await expectAgreement(['kept', 'undone', 'returned'])).toEqual(['kept', 'returned']);
   });
 
-  it('writes through a handle that nobody follows, whose phases are skipped with a warning', async () => {
-    const { client, transactions, insert, publish, event, drained, delivered, phases } =
-      await judge.start('pg');
-    const { run } = client.transactions['run()'];
+  it('writes through a handle whose transaction we cannot see, and skips its phases with a warning', async () => {
+    const { client, transactions, insert, publish, event, drained, delivered, phases } = await judge.start(
+      'postgres.js',
+      { isUnknownToNest: true },
+    );
+    const { run } = callbackOf(client);
     const place = (handle, id: string) =>
       transactions.within(handle, () => insert(handle, id).then(() => publish(event(id))));
     await run((handle) => place(handle, 'kept'));
@@ -160,25 +152,20 @@ describe('within', () => {
     expect(() => transactions.within({}, undefined as any)).toThrow(/within\(\).*"work"/);
   });
 
-  it('keeps another request from being warned of, and so does a save() of TypeORM', async () => {
-    const { client, transactions, publish, event } = await judge.start('TypeORM');
-    const holders = [
-      (code) => byHandOf(client).run((runner) => transactions.within(runner, code)),
-      (code) => client.insertWithHook!(client.source.manager, 'a', code),
-    ];
-    for (const hold of holders) {
-      const [entered, finish] = [gate(), gate()];
-      const holding = hold(() =>
-        Promise.resolve()
-          .then(entered.open)
-          .then(() => finish.passed),
-      );
-      await entered.passed;
-      await publish(event('stranger'));
-      finish.open();
-      await holding;
+  it('and the option "transaction" take null for no transaction', async () => {
+    const { client, transactions, publisher, publish, event, insert, drained, delivered } =
+      await judge.start('TypeORM');
+    for (const way of Object.values(client.transactions)) {
+      const work = async (handle) => {
+        await publisher.publishEvent(event('by the option'), { transaction: null });
+        await transactions.within(null, () => insert(handle, 'row').then(() => publish(event('within'))));
+        await publish(event('inside'));
+        fail('work');
+      };
+      await expect(way.run(work)).rejects.toThrow('work');
+      await drained();
+      expect(delivered.splice(0).sort()).toEqual(['by the option', 'within']);
     }
-    expect(warnings.filter((warning) => !warning.includes('was skipped'))).toEqual([]);
   });
 });
 
@@ -197,7 +184,7 @@ describe("a library's own transaction", () => {
 
   it("has the events of a TypeORM entity's own listener", async () => {
     const { AfterInsert, Entity, PrimaryColumn } = await import('typeorm');
-    @Entity('rows')
+    @Entity('items')
     class Row {
       @PrimaryColumn('text') id!: string;
       @AfterInsert() async announce() {
@@ -221,7 +208,7 @@ describe("a library's own transaction", () => {
     const Row = client.source.define(
       'late',
       { id: { type: 'text', primaryKey: true } },
-      { tableName: 'rows', timestamps: false },
+      { tableName: 'items', timestamps: false },
     );
     Row.afterCreate(({ id }) => publish(event(id)));
     await Row.findOrCreate({ where: { id: 'alone' } });
@@ -322,7 +309,6 @@ describe('an event that cannot be stored', () => {
     await insert(runner, 'refused');
     transactions.within(runner, () => emitter.emit('row.saved', payloads[0][1]));
     await expect(runner.commitTransaction()).rejects.toThrow('Money');
-    await expect(runner.commitTransaction()).rejects.toThrow('Money');
     await runner.release();
     await client.source.transaction((manager) => insert(manager, 'next'));
     expect(await saved()).toEqual(['next']);
@@ -369,7 +355,7 @@ describe('the write before the commit', () => {
 
   it('is still made if the app closes while the transaction is open', async () => {
     const client = await judge.connect('MikroORM');
-    const options = { follow: [client.source], shutdownTimeoutMs: 1 };
+    const options = { shutdownTimeoutMs: 1 };
     const first = await judge.start(client, { options }, { workers: false, schema: 'closing' });
     await first.open(callbackOf(client), (_, place) => place('before'));
     await first.open(byHandOf(client), (_, place) => place('during').then(() => first.app.close()));
@@ -393,25 +379,25 @@ describe('a QueryRunner', () => {
     expect(await saved()).toEqual(['a', 'after a', 'after b', 'b']);
   });
 
-  it('may commit many times, and warns if it is released with a transaction open', async () => {
+  it('may commit many times, and one that is released with a transaction open leaves that to the next', async () => {
     const { client, publishers, phases, expectAgreement } = await judge.start('TypeORM');
     const runner = client.source.createQueryRunner();
     for (const id of ['a', 'b']) {
       await runner.startTransaction();
-      await publishers.named(runner, id, turn);
+      await publishers.named(runner, id);
       await runner.commitTransaction();
       expect(phases[id]).toEqual(COMMITTED);
     }
     await runner.startTransaction();
-    await publishers.named(runner, 'left open', turn);
+    await publishers.named(runner, 'left open');
     await runner.release();
-    expect(await expectAgreement(['a', 'b', 'left open'])).toEqual(['a', 'b']);
-    expect(warnings).toEqual([expect.stringContaining('released with its transaction open')]);
+    await client.source.transaction(async () => {});
+    expect(await expectAgreement(['a', 'b', 'left open'])).toEqual(['a', 'b', 'left open']);
   });
 
   it('counts once inside EventTransactions.run()', async () => {
     const { client, transactions, publishers, expectAgreement } = await judge.start('TypeORM');
-    const place = (id: string) => (runner) => publishers.awaited(runner, id, (code) => code());
+    const place = (id: string) => (runner) => publishers.awaited(runner, id);
     await transactions.run(byHandOf(client).run, place('kept'));
     const failingCommit = (work) => byHandOf(client).run((runner) => work(runner).then(() => fail('opener')));
     await expect(transactions.run(failingCommit, place('undone'))).rejects.toThrow('opener');
@@ -420,7 +406,7 @@ describe('a QueryRunner', () => {
 });
 
 it("takes a commit of Knex that nobody awaits, and a listener's rollback just before it", async () => {
-  const { client, transactions, multicaster, publishers, expectAgreement } = await judge.start('Knex');
+  const { client, multicaster, publishers, expectAgreement } = await judge.start('Knex');
   multicaster.on(
     'row.saved',
     ({ id }: any) => (id === 'undone' ? trx.rollback().then(() => {}) : undefined),
@@ -430,7 +416,7 @@ it("takes a commit of Knex that nobody awaits, and a listener's rollback just be
   for (const id of ['kept', 'undone']) {
     await client.source.transaction(async (handle) => {
       trx = handle;
-      await publishers.awaited(trx, id, (code) => transactions.within(trx, code));
+      await publishers.awaited(trx, id);
       void trx.commit();
     });
   }
@@ -453,9 +439,9 @@ it("follows Kysely's savepoints by name, each as often as it is rolled back to",
 });
 
 describe('a transaction that is not on the database of the store', () => {
-  it('has its events stored after the commit, with one warning, also if a hook then throws', async () => {
+  it('has its events delivered after the commit, also if a hook then throws', async () => {
     const url = await sharedPostgres.database();
-    await query(url, ROWS);
+    await query(url, ITEMS);
     const tenant = await judge.connect('Sequelize', url);
     const { open, drained, delivered } = await judge.start(tenant);
     await open(callbackOf(tenant), (_, place) => place('a'));
@@ -465,10 +451,7 @@ describe('a transaction that is not on the database of the store', () => {
       'work',
     );
     await drained();
-    expect([delivered.sort(), warnings]).toEqual([
-      ['a', 'b'],
-      [expect.stringMatching(/for mailer.*a crash in between can lose it/)],
-    ]);
+    expect([delivered.sort(), warnings]).toEqual([['a', 'b'], []]);
   });
 
   it('follows the outer one of nested calls on SQLite, which has one runner for all', async () => {
@@ -492,48 +475,77 @@ describe('a transaction that is not on the database of the store', () => {
   });
 });
 
-it('has the in-memory store follow a transaction that is named', async () => {
-  const { client, open, expectAgreement } = await judge.start('TypeORM', { override: withInMemoryStore });
-  await open(byHandOf(client), (_, place) => place('kept', 'named'));
-  await expect(
-    open(byHandOf(client), (_, place) => place('undone', 'named').then(() => fail('work'))),
-  ).rejects.toThrow('work');
-  expect([await expectAgreement(['kept', 'undone']), warnings]).toEqual([['kept'], []]);
-});
-
-describe('a method that was bound before start-up', () => {
-  it.each([
-    ['Prisma', '$transaction'],
-    ['TypeORM', 'transaction'],
-    ['Knex', 'transaction'],
-    ['Drizzle', 'transaction'],
-    ['MikroORM', 'transactional'],
-  ])('is followed, with %s', async (library, method) => {
-    const client = await judge.connect(library);
-    const run = client.source[method].bind(client.source);
-    const { open, expectAgreement } = await judge.start(client);
-    await open({ run: async (work) => run(work) }, (_, place) => place('kept'));
+it.each([false, true])(
+  'has the in-memory store follow a transaction that is named (unknown to Nest: %s)',
+  async (isUnknownToNest) => {
+    const { client, open, expectAgreement } = await judge.start('TypeORM', {
+      override: withInMemoryStore,
+      isUnknownToNest,
+    });
+    await open(byHandOf(client), (_, place) => place('kept', 'named'));
     await expect(
-      open({ run: async (work) => run(work) }, (_, place) => place('undone').then(() => fail('work'))),
+      open(byHandOf(client), (_, place) => place('undone', 'named').then(() => fail('work'))),
     ).rejects.toThrow('work');
     expect([await expectAgreement(['kept', 'undone']), warnings]).toEqual([['kept'], []]);
-  });
+  },
+);
 
-  it.each([
-    ['Kysely', 'transaction'],
-    ['Sequelize', 'transaction'],
-    ['postgres.js', 'begin'],
-  ])('is named at start-up, with %s', async (library, method) => {
-    const client = await judge.connect(library);
+it('refuses a handle in memory whose transaction we cannot see', async () => {
+  const { client, open, drained, delivered } = await judge.start('postgres.js', {
+    override: withInMemoryStore,
+    isUnknownToNest: true,
+  });
+  await expect(open(callbackOf(client), (_, place) => place('a', 'named'))).rejects.toThrow(
+    /do not see how it ends.*"follow"/,
+  );
+  await drained();
+  expect(delivered).toEqual([]);
+});
+
+describe('what a constructor has kept', () => {
+  const kept: [string, string, (db) => (work) => Promise<unknown>][] = [
+    ['Prisma', 'a bound method', (db) => db.$transaction.bind(db)],
+    ['TypeORM', 'a bound method', (db) => db.transaction.bind(db)],
+    ['Knex', 'a bound method', (db) => db.transaction.bind(db)],
+    ['Drizzle', 'a bound method', (db) => db.transaction.bind(db)],
+    ['MikroORM', 'a bound method', (db) => db.transactional.bind(db)],
+    ['Sequelize', 'a bound method', (db) => db.transaction.bind(db)],
+    ['postgres.js', 'a bound method', (db) => db.begin.bind(db)],
+    [
+      'Kysely',
+      'a bound method',
+      (db, begin = db.transaction.bind(db)) =>
+        (work) =>
+          begin().execute(work),
+    ],
+    [
+      'Kysely',
+      'a copy',
+      (db, copy = db.withSchema('public')) =>
+        (work) =>
+          copy.transaction().execute(work),
+    ],
+    [
+      'TypeORM',
+      'a runner',
+      (db, { manager } = db.createQueryRunner()) =>
+        (work) =>
+          manager.transaction(work),
+    ],
+  ];
+
+  it.each(kept)('of %s is followed: %s', async (library, _, keep) => {
     @Injectable()
     class Orders {
-      open: unknown;
-      other = turn.bind(undefined);
+      readonly run: (work) => Promise<unknown>;
       constructor(@Inject('db') db: any) {
-        this.open = db[method].bind(db);
+        this.run = keep(db);
       }
     }
-    await judge.start(client, { providers: [Orders, { provide: 'db', useFactory: () => client.source }] });
-    expect(warnings).toEqual([expect.stringMatching(/through Orders.open are not followed.*onModuleInit/)]);
+    const { app, open, expectAgreement } = await judge.start(library, { providers: [Orders] });
+    const way = { run: async (work) => app.get(Orders).run(work) };
+    await open(way, (_, place) => place('kept'));
+    await expect(open(way, (_, place) => place('undone').then(() => fail('work')))).rejects.toThrow('work');
+    expect([await expectAgreement(['kept', 'undone']), warnings]).toEqual([['kept'], []]);
   });
 });

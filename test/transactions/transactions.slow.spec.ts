@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
+import { promiseHooks } from 'node:v8';
 import { afterAll, beforeAll, beforeEach, describe, expect, it, jest } from '@jest/globals';
 import {
   ClsPluginTransactional,
@@ -11,6 +12,7 @@ import { TransactionalAdapterTypeOrm } from '@nestjs-cls/transactional-adapter-t
 import { ClsModule, ClsService } from 'nestjs-cls';
 import { EventTransactions, TransactionPhase } from 'nestjs-context-events';
 import { withTransactionEvents } from 'nestjs-context-events/cls';
+import pg from 'pg';
 import { boot, calls, compile, errors, fail, gate, Ping, Pong, turn, warnings } from '../support/app.js';
 import { libraries, type Library } from '../support/libraries.js';
 import { callsOf, committed, listening, rolledBack } from '../support/phases.js';
@@ -400,16 +402,18 @@ describe('phases', () => {
     );
   });
 
-  it('enter no AsyncLocalStorage until a transaction is run', async () => {
-    const run = jest.spyOn(AsyncLocalStorage.prototype, 'run');
-    const { transactions, publish, multicaster } = await listening({ options: { async: true } });
+  it('leave an app alone that has no listener for them', async () => {
+    const entering = [jest.spyOn(AsyncLocalStorage.prototype, 'run'), jest.spyOn(promiseHooks, 'createHook')];
+    const send = Reflect.get(pg.Client.prototype, 'query');
+    const { publish, multicaster } = await boot({ options: { async: true } });
     multicaster.on(Ping, () => {});
     await publish(new Ping());
     await multicaster.whenIdle();
-    expect(run).not.toHaveBeenCalled();
-    await transactions.run(open, () => {});
-    expect(run).toHaveBeenCalled();
-    run.mockRestore();
+    for (const spy of entering) expect(spy).not.toHaveBeenCalled();
+    expect(Reflect.get(pg.Client.prototype, 'query')).toBe(send);
+    multicaster.on(Ping, () => {}, { phase: 'AFTER_COMMIT' });
+    for (const spy of entering) expect(spy).toHaveBeenCalled();
+    jest.restoreAllMocks();
   });
 
   it.each<[object, RegExp]>([

@@ -118,9 +118,7 @@ export class AdminApi extends EventPublications {
     const transaction = this.transactions.current();
     if (!transaction) {
       throw new Error(
-        'markHandled(): no transaction is open, so the record would not commit with your writes. Call it in a transaction ' +
-          'of a client in the option "follow", inside EventTransactions.run() or within(), or inside @Transactional() with ' +
-          'withTransactionEvents().',
+        'markHandled(): no transaction is open, so the record would not commit with your writes. Call it inside yours.',
       );
     }
     const joined = await (await this.open()).outbox.join(transaction.handle, transaction);

@@ -73,6 +73,15 @@ export class CommitBatch {
     this.entries.clear();
     return batch.filter(({ rows }) => rows.length > 0);
   }
+
+  /** For a transaction that has ended already. The publisher of an event that cannot be stored has been told. */
+  async takeStorable(): Promise<Published[]> {
+    const reads = [...this.entries].filter(({ origin }) => !origin.isRolledBack).map(({ read }) => read());
+    const results = await Promise.allSettled(reads);
+    return results.flatMap((result) =>
+      result.status === 'fulfilled' && result.value.rows.length > 0 ? result.value : [],
+    );
+  }
 }
 
 /** As of now: a delay has run since the publish, and the ids give the order among rows that are written in one instant. */

@@ -1,44 +1,38 @@
-import type { PluginHost } from '../../context/plugin-host.js';
 import { labelOf } from '../../events/named-event.js';
-import { FAILURE_NOTE, type Publication } from '../../events/publication.js';
-import { describeError, logWarning } from '../../support/log.js';
-import { entryOf } from '../../support/maps.js';
-import { DONE, isThenable, once } from '../../support/promises.js';
+import type { Publication } from '../../events/publication.js';
+import { classNameOf } from '../../support/log.js';
+import { DONE, isThenable } from '../../support/promises.js';
 import type { FollowedTransaction, TransactionPort } from '../../transactions/transaction-port.js';
 import type { CapturedContext } from '../propagation/context-carrier.js';
-import type { NewDelivery } from '../store/new-delivery.js';
-import type { Outbox } from '../store/outbox.js';
-import { CommitBatch, type PendingWrite, type Published, rowsToWrite } from './commit-batch.js';
+import { listenersOf, type NewDelivery } from '../store/new-delivery.js';
+import type { PendingWrite, Published } from './commit-batch.js';
+import { type CommitParts, CommitWriter } from './commit-writer.js';
 import type { Recipient, DeliveryMaker } from './delivery-maker.js';
-import { UnawaitedWrites } from './unawaited-writes.js';
+import { isUnawaited, UnawaitedWrites } from './unawaited-writes.js';
 
-export interface WriterParts {
-  readonly host: PluginHost;
+export interface WriterParts extends CommitParts {
   readonly transactions: TransactionPort;
   readonly deliveryMaker: DeliveryMaker;
-  readonly outbox: Outbox;
-  /** Called when rows for these listeners have been committed. */
-  readonly onStored: (listenerIds: string[]) => void;
 }
 
 const REFUSED: PendingWrite = { finish: () => DONE, cancel: () => false };
 
 /** Stores one publish for all its durable listeners with one write, in the publisher's transaction if it can. */
 export class EventWriter {
-  private readonly batches = new WeakMap<FollowedTransaction, CommitBatch>();
+  private readonly commits: CommitWriter;
   private readonly storeFailures = new WeakSet<object>();
   private readonly unawaited: UnawaitedWrites;
 
   constructor(private readonly parts: WriterParts) {
+    this.commits = new CommitWriter(parts);
     this.unawaited = new UnawaitedWrites(parts.host);
   }
 
   begin(recipients: readonly Recipient[], publication: Publication, context: CapturedContext): PendingWrite {
     const transaction = this.parts.transactions.transactionOf(publication);
     if (transaction?.root.isOpen) {
-      const batch = entryOf(this.batches, transaction.root, () => this.batchFor(transaction.root));
       const read = async (): Promise<Published> => this.read(recipients, publication, context);
-      return batch.add(transaction, read, publication.options?.[FAILURE_NOTE] === undefined);
+      return this.commits.batchOf(transaction).add(transaction, read, !isUnawaited(publication));
     }
     if (!transaction && this.unawaited.refuses(recipients, publication)) return REFUSED;
     const finish = async (): Promise<void> => {
@@ -46,7 +40,7 @@ export class EventWriter {
       // No needless await: the event must be read, and its write queued, before the publisher goes on.
       const published = isThenable(reading) ? await reading : reading;
       if (published.rows.length === 0) return;
-      await (transaction ? this.storeLate(published, publication) : this.store(published.rows, publication));
+      await (transaction ? this.storeIn(transaction, published) : this.store(published, publication));
     };
     return { finish, cancel: () => true };
   }
@@ -83,42 +77,18 @@ export class EventWriter {
     return askRest();
   }
 
-  private batchFor(root: FollowedTransaction): CommitBatch {
-    const { host, outbox, onStored } = this.parts;
-    const batch = new CommitBatch();
-    let published: readonly Published[] = [];
-    let written: readonly NewDelivery[] | undefined;
-    root.writeLast(async () => {
-      published = await batch.take();
-      const joined = published.length > 0 && (await outbox.join(root.handle, root));
-      if (!joined) return false;
-      written = rowsToWrite(published);
-      await joined.append(written);
-      return joined.sendsStatements;
-    });
-    // So that shutdown waits for the transaction.
-    const end = host.beginWork(() => 'a transaction with durable events');
-    void root.whenEnded((committed) => {
-      if (committed && !written && published.length > 0) {
-        this.warnOfGap(published[0]!);
-        return this.storeAfterCommit(published).finally(end);
-      }
-      if (committed && written) onStored(idsOf(written));
-      end();
-      return DONE;
-    });
-    return batch;
+  private storeIn(transaction: FollowedTransaction, published: Published): Promise<void> {
+    if (!transaction.root.isOpen) return this.commits.storeLate(transaction, published);
+    return this.commits
+      .batchOf(transaction)
+      .add(transaction, () => Promise.resolve(published), true)
+      .finish();
   }
 
-  /** For a publish that has reached its durable listeners after the commit began, as one that was held at start-up. */
-  private storeLate(published: Published, publication: Publication): Promise<void> {
-    const ids = idsOf(published.rows).join(', ');
-    return this.parts.transactions.afterCommit(publication, ids, () => this.storeAfterCommit([published]));
-  }
-
-  private store(rows: readonly NewDelivery[], publication: Publication): Promise<void> {
-    const handle = this.parts.transactions.unfollowedHandleOf(publication);
-    if (handle) return this.storeThroughUnfollowed(handle, rows, publication);
+  private store(published: Published, publication: Publication): Promise<void> {
+    const { rows } = published;
+    const handle = this.parts.transactions.unknownHandleOf(publication);
+    if (handle) return this.storeByHandle(handle, published);
     return this.unawaited.admit(rows, publication, () => this.storeNow(rows));
   }
 
@@ -129,52 +99,20 @@ export class EventWriter {
       this.storeFailures.add(Object(error) as object);
       throw error;
     }
-    this.parts.onStored(idsOf(rows));
+    this.parts.onStored(listenersOf(rows));
   }
 
-  // Each by itself, so that one which the database refuses does not take the others with it.
-  private async storeAfterCommit(batch: readonly Published[]): Promise<void> {
-    const storing = batch.map(async (published) => {
-      try {
-        await this.storeNow(rowsToWrite([published]));
-      } catch (cause) {
-        const message = `The transaction committed, but the event could not be stored: ${describeError(cause).message}`;
-        const error = new Error(`${message}. Publish it again.`, { cause });
-        for (const id of idsOf(published.rows)) await this.parts.host.reportError(error, published.event, id);
-      }
-    });
-    await Promise.all(storing);
-  }
-
-  // Nothing tells us of its commit, so workers find the rows by polling.
-  private async storeThroughUnfollowed(
-    handle: unknown,
-    rows: readonly NewDelivery[],
-    { bare }: Publication,
-  ): Promise<void> {
+  private async storeByHandle(handle: unknown, published: Published): Promise<void> {
+    const found = await this.parts.transactions.identify(handle);
+    if (typeof found === 'object') return this.storeIn(found, published);
+    if (found === 'no transaction') return this.storeNow(published.rows);
+    // Nothing tells us of its commit, so workers find the rows by polling.
     const joined = await this.parts.outbox.join(handle, undefined);
-    if (joined) return joined.append(rows);
-    this.warnOfUnfollowed(bare, rows);
-    return this.storeNow(rows);
+    if (joined?.append) return joined.append(published.rows);
+    throw new Error(
+      `Cannot store ${labelOf(published.event)} with the transaction of this ${classNameOf(handle)}, because that is ` +
+        'not on the store\'s database and we do not see how it ends. Put its client in the option "follow", or use ' +
+        'EventTransactions.run(). For no transaction, pass null.',
+    );
   }
-
-  private readonly warnOfGap = once(({ event, rows }: Published) =>
-    logWarning(
-      `${labelOf(event)} is stored for ${idsOf(rows).join(', ')} after its transaction has committed, so a crash in ` +
-        "between can lose it. The transaction is not on the store's database, or is on a standby. To commit the two " +
-        'together, keep the store in that database, and write on its primary. This is logged once.',
-    ),
-  );
-
-  private readonly warnOfUnfollowed = once((event: unknown, rows: readonly NewDelivery[]) =>
-    logWarning(
-      `${labelOf(event)} is stored at once for ${idsOf(rows).join(', ')}, and a rollback will not take it back, ` +
-        "because its transaction is not on the store's database. Keep the store in that database, or put the " +
-        'client in the option "follow", or use EventTransactions.run(). This is logged once.',
-    ),
-  );
-}
-
-function idsOf(rows: readonly NewDelivery[]): string[] {
-  return [...new Set(rows.map(({ listenerId }) => listenerId))];
 }

@@ -6,6 +6,8 @@ export interface DeliveryData extends StoredEvent {
   readonly context?: Readonly<Record<string, string>>;
   /** The same, for what a listener can do without, such as a trace. */
   readonly hints?: Readonly<Record<string, string>>;
+  /** Its transaction may have committed or not. Its first attempt fails, so that an operator decides. */
+  readonly inDoubt?: true;
   /** Set if the publisher did not have the listener, whose filters are then still to be applied. */
   readonly unfiltered?: {
     readonly sourceClasses: readonly string[];
@@ -44,4 +46,14 @@ export interface NewDelivery {
   readonly idempotencyHash?: string;
   /** A worker has to see to its key, its repeats, its copies or its placement before it can be claimed. */
   readonly needsAdmission: boolean;
+}
+
+/** It replaces no earlier delivery, and does not use up its idempotency key. */
+export function inDoubt(row: NewDelivery): NewDelivery {
+  const plan = row.plan && { ...row.plan, debounce: undefined };
+  return { ...row, plan, idempotencyHash: undefined, data: { ...row.data, inDoubt: true } };
+}
+
+export function listenersOf(rows: readonly NewDelivery[]): string[] {
+  return [...new Set(rows.map(({ listenerId }) => listenerId))];
 }

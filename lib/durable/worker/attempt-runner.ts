@@ -66,6 +66,8 @@ export class AttemptRunner {
       return this.fail(listener, attempt, new UnreadableEvent(delivery.id), error, true);
     }
     const { event, context } = read;
+    if (data.inDoubt && delivery.attempt === 1)
+      return this.fail(listener, attempt, event, outcomeUnknown(), false);
     // The propagators must see the listener's error, so it is reported afterwards, back in what they had restored.
     let restored: AsyncResource | undefined;
     const call = (): Promise<void> => {
@@ -119,7 +121,7 @@ export class AttemptRunner {
     const error = new Error('The process ended during this attempt.');
     // The frames would be those of the instance that has taken over.
     error.stack = undefined;
-    const fail = (): Promise<Failure> => this.fail(listener, attempt, event, error, true);
+    const fail = (): Promise<Failure> => this.fail(listener, attempt, event, error, !data.inDoubt);
     return { ...(await inScope(restored, fail)), isCrash: true };
   }
 
@@ -187,4 +189,11 @@ export class AttemptRunner {
 
 function inScope<T>(scope: AsyncResource | undefined, task: () => T): T {
   return scope ? scope.runInAsyncScope(task) : task();
+}
+
+function outcomeUnknown(): Error {
+  return new Error(
+    'The outcome of the transaction that published this event is unknown, because its process or its connection ' +
+      'ended during the commit. If its rows are there, run this delivery now. If not, cancel it.',
+  );
 }

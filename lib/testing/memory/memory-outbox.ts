@@ -1,5 +1,5 @@
-import type { NewDelivery } from '../../durable/store/new-delivery.js';
-import type { Outbox, StoreTransaction } from '../../durable/store/outbox.js';
+import { inDoubt, type NewDelivery } from '../../durable/store/new-delivery.js';
+import type { Hold, Outbox, StoreTransaction } from '../../durable/store/outbox.js';
 import { DONE } from '../../support/promises.js';
 import type { FollowedTransaction } from '../../transactions/transaction-port.js';
 import type { MemoryState } from './memory-state.js';
@@ -18,12 +18,16 @@ export class MemoryOutbox implements Outbox {
 
   join(_handle: unknown, followed: FollowedTransaction | undefined): Promise<StoreTransaction | undefined> {
     return Promise.resolve(
-      followed && {
-        sendsStatements: false,
-        append: (rows) => followed.whenEnded((committed) => (committed ? this.append(rows) : DONE)),
-        markHandled: (deliveryId) => this.markHandled(followed, deliveryId),
-      },
+      followed && { markHandled: (deliveryId) => this.markHandled(followed, deliveryId) },
     );
+  }
+
+  hold(rows: readonly NewDelivery[]): Hold {
+    return {
+      stored: DONE,
+      settle: (outcome) =>
+        outcome === 'rolled back' ? DONE : this.append(outcome === 'unknown' ? rows.map(inDoubt) : rows),
+    };
   }
 
   private async markHandled(transaction: FollowedTransaction, id: string): Promise<boolean> {
@@ -33,8 +37,8 @@ export class MemoryOutbox implements Outbox {
     }
     if (this.state.handled.has(id)) return false;
     const ended = new Promise<void>((resolve) => {
-      void transaction.whenEnded((committed) => {
-        if (committed) this.state.handled.add(id);
+      void transaction.whenEnded((outcome) => {
+        if (outcome === 'committed') this.state.handled.add(id);
         this.marking.delete(id);
         resolve();
         return DONE;

@@ -6,11 +6,7 @@ import type { StoreTransaction } from '../outbox.js';
 import { escapeListenerId } from '../listener-id.js';
 import { withEncodingAdvice } from './connection/database.js';
 import { BEGAN, type TransactionConnector } from './connection/transaction-connector.js';
-import { insertionOf, insertSql } from './delivery-rows.js';
-
-/** Of one statement. */
-const MOST_DELIVERIES = 1000;
-const MOST_CHARACTERS = 16_000_000;
+import { inStatements, insertionOf, insertSql } from './delivery-rows.js';
 
 export interface CallerParts {
   readonly schema: string;
@@ -32,9 +28,8 @@ export class CallerTransactions {
     if (!connection) return undefined;
     const { executor, began } = connection;
     return {
-      sendsStatements: true,
       append: async (rows) => {
-        for (const part of split(rows)) await this.appendThrough(executor, began, handle, part);
+        for (const part of inStatements(rows)) await this.appendThrough(executor, began, handle, part);
       },
       markHandled: (deliveryId, listenerId) =>
         this.markHandled(executor, began, handle, deliveryId, listenerId),
@@ -78,22 +73,6 @@ export class CallerTransactions {
     if (rows.length === 0) throw notInTransaction('mark a delivery as handled', handle);
     return rows.length === 2;
   }
-}
-
-/** Into the deliveries of each statement. */
-function* split(deliveries: readonly NewDelivery[]): Generator<NewDelivery[]> {
-  let part: NewDelivery[] = [];
-  let characters = 0;
-  for (const delivery of deliveries) {
-    if (part.length === MOST_DELIVERIES || characters > MOST_CHARACTERS) {
-      yield part;
-      part = [];
-      characters = 0;
-    }
-    part.push(delivery);
-    characters += delivery.data.body.length;
-  }
-  yield part;
 }
 
 function notInTransaction(action: string, handle: unknown): Error {

@@ -4,6 +4,10 @@ import { escapeListenerId } from '../listener-id.js';
 /** From about here PostgreSQL moves a value out of its row anyway. */
 const SHORTEST_SHARED_BODY = 2000;
 
+/** Of one statement. */
+const MOST_DELIVERIES = 1000;
+const MOST_CHARACTERS = 16_000_000;
+
 /** A thousand years. */
 export const NO_MAX_SECONDS = 31_557_600_000;
 
@@ -13,16 +17,32 @@ export interface Rows {
   readonly bodies: { readonly id: string; readonly body: string }[];
 }
 
-export function rowsOf(newDeliveries: readonly NewDelivery[]): Rows {
+export function rowsOf(newDeliveries: readonly NewDelivery[], hold?: string): Rows {
   const bodyIds = new Map<string, string>();
   const deliveries = newDeliveries.map((delivery) => {
     const { body } = delivery.data;
-    if (body.length < SHORTEST_SHARED_BODY) return rowOf(delivery, undefined);
+    if (body.length < SHORTEST_SHARED_BODY) return rowOf(delivery, undefined, hold);
     // Ids rise with time, so the index of bodies is written in one place.
     if (!bodyIds.has(body)) bodyIds.set(body, delivery.id);
-    return rowOf(delivery, bodyIds.get(body));
+    return rowOf(delivery, bodyIds.get(body), hold);
   });
   return { deliveries, bodies: Array.from(bodyIds, ([body, id]) => ({ id, body })) };
+}
+
+/** Into the deliveries of each statement. */
+export function* inStatements(deliveries: readonly NewDelivery[]): Generator<NewDelivery[]> {
+  let part: NewDelivery[] = [];
+  let characters = 0;
+  for (const delivery of deliveries) {
+    if (part.length === MOST_DELIVERIES || characters > MOST_CHARACTERS) {
+      yield part;
+      part = [];
+      characters = 0;
+    }
+    part.push(delivery);
+    characters += delivery.data.body.length;
+  }
+  yield part;
 }
 
 /** A call of one of the functions that insert. */
@@ -67,12 +87,13 @@ function plainInsertionOf({ listenerId, id, data, plan }: NewDelivery): Insertio
   };
 }
 
-function rowOf(delivery: NewDelivery, bodyId: string | undefined): object {
+function rowOf(delivery: NewDelivery, bodyId: string | undefined, hold: string | undefined): object {
   const { listenerId, id, data, plan, idempotencyHash } = delivery;
   return {
     listener: escapeListenerId(listenerId),
     id,
-    state: firstState(delivery),
+    state: hold ? 'incoming' : firstState(delivery),
+    hold,
     event_name: data.event,
     data: bodyId ? { ...data, body: undefined } : data,
     body_id: bodyId,

@@ -1,13 +1,15 @@
 import type { NewDelivery } from '../new-delivery.js';
-import type { Outbox } from '../outbox.js';
+import type { Hold, Outbox } from '../outbox.js';
 import { type CallerParts, CallerTransactions } from './caller-transactions.js';
 import type { Database } from './connection/database.js';
 import { insertionOfRows, insertSql, rowsOf } from './delivery-rows.js';
+import type { PostgresHolds } from './postgres-holds.js';
 import { WriteBatcher } from './write-batcher.js';
 
 export interface OutboxParts extends CallerParts {
   readonly database: Database;
   readonly timeoutMs: number;
+  readonly holds: PostgresHolds;
 }
 
 /** One publish, as the items of two JSON arrays. */
@@ -36,6 +38,10 @@ export class PostgresOutbox implements Outbox {
 
   join(...transaction: Parameters<Outbox['join']>): ReturnType<Outbox['join']> {
     return this.transactions.join(...transaction);
+  }
+
+  hold(rows: readonly NewDelivery[]): Hold {
+    return this.parts.holds.hold(rows);
   }
 
   private async storeBatch(items: readonly JsonItems[], timeLeftMs: number): Promise<void> {

@@ -11,6 +11,7 @@ import { TransactionConnector } from './connection/transaction-connector.js';
 import { WakeChannel } from './connection/wake-channel.js';
 import { PostgresCluster } from './postgres-cluster.js';
 import { PostgresDispatch } from './postgres-dispatch.js';
+import { PostgresHolds } from './postgres-holds.js';
 import { PostgresOutbox } from './postgres-outbox.js';
 import { PostgresTicks } from './postgres-ticks.js';
 import { StoreSql } from './store-sql.js';
@@ -33,9 +34,10 @@ export async function assemble(
   const cluster = new PostgresCluster(sql, instanceId, upkeep, channel, timings);
   const connector = server && new TransactionConnector(server, adaptTransaction);
   const whenRegistered = (): Promise<void> => cluster.whenRegistered;
+  const holds = new PostgresHolds(sql, timings, whenRegistered);
   return {
     cluster,
-    outbox: new PostgresOutbox({ database, schema, timeoutMs, connector, whenRegistered }),
+    outbox: new PostgresOutbox({ database, schema, timeoutMs, connector, whenRegistered, holds }),
     dispatch: new PostgresDispatch(sql, instanceId, timings, !server),
     ticks: new PostgresTicks(sql, instanceId, timings),
     admin: {
@@ -46,6 +48,7 @@ export async function assemble(
     announceClosing: () => database.announceClosing?.(),
     async close() {
       cluster.close();
+      holds.close();
       await database.close();
     },
   };

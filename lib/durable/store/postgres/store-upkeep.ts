@@ -1,6 +1,7 @@
 import type { Timings } from '../../timings.js';
 import { listenersIn } from './delivery-sql.js';
 import { restAfter } from './head-cost.js';
+import { settleAbandonedHolds } from './postgres-holds.js';
 import { TABLES } from './schema/tables.js';
 import { LOWEST_ID, secondsAgo, type StoreSql, unlockedRows } from './store-sql.js';
 
@@ -29,8 +30,9 @@ export class StoreUpkeep {
     await this.sql.change(`DELETE FROM ${schema}.durable_instance`);
   }
 
-  markDead(): Promise<void> {
-    return this.updateAll(
+  async markDead(): Promise<void> {
+    await settleAbandonedHolds(this.sql);
+    await this.updateAll(
       'durable_instance',
       'gone = true',
       `NOT gone AND seen_at < ${secondsAgo(this.timings.instanceLease)}`,

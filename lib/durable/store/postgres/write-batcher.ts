@@ -16,8 +16,8 @@ interface Write<Item> {
 interface Batch<Item> {
   readonly writes: Write<Item>[];
   characters: number;
-  /** Counts from the batch's first write, so that waiting behind other batches is limited too. */
-  readonly deadline: number;
+  /** Counts from the batch's first write, or from the target's last success: a long queue of ours is no outage. */
+  deadline: number;
   /** Gives up on a batch that still waits. One that is under way is left to the target, which can cancel it. */
   readonly timer: NodeJS.Timeout;
 }
@@ -70,6 +70,13 @@ export class WriteBatcher<Item> {
     this.isFlushing = false;
   }
 
+  private renewDeadlines(): void {
+    for (const batch of this.batches) {
+      batch.deadline = performance.now() + this.timeoutMs;
+      batch.timer.refresh();
+    }
+  }
+
   private async storeAll(writes: Write<Item>[], deadline: number): Promise<void> {
     try {
       const timeLeftMs = deadline - performance.now();
@@ -77,6 +84,7 @@ export class WriteBatcher<Item> {
       const items = writes.map(({ item }) => item);
       await this.target.store(items, timeLeftMs);
       for (const { resolve } of writes) resolve();
+      this.renewDeadlines();
     } catch (error) {
       // The target knows only what was left of the time.
       if (error instanceof DatabaseTimeoutError)

@@ -42,23 +42,24 @@ export class TransactionConnector {
     private readonly adapt: DurableEventsModuleOptions['adaptTransaction'],
   ) {}
 
-  /** Nothing if the transaction is in another database, or on a standby. Rejects if its handle cannot be written through. */
+  /** Nothing if the transaction is in another database, or on a standby. Rejects for a handle that is unknown and not followed. */
   async connect(
     handle: unknown,
     followed: FollowedTransaction | undefined,
   ): Promise<CallerConnection | undefined> {
-    const executor = this.executorOf(handle);
+    const executor = this.executorOf(handle, followed);
     if (!executor) return undefined;
     const pgClient = await executor.pgClient?.();
     const address = pgClient?.host
       ? JSON.stringify([pgClient.host, pgClient.port, pgClient.database, pgClient.user])
       : undefined;
-    const client = address ? undefined : followed?.client;
+    const witness = followed?.witness;
+    const client = !address && typeof witness === 'object' ? witness.client : undefined;
     const isOnStore = address
       ? this.addressesOnStore.has(address)
       : !!client && this.clientsOnStore.has(client);
     const status = pgClient?.getTransactionStatus?.();
-    const isInTransaction = status ? status !== 'I' : followed?.client !== undefined;
+    const isInTransaction = status ? status !== 'I' : witness !== undefined;
     // An entity subscriber's manager may rightly be in no transaction, and the event then commits as the row did.
     const needsGuard = followed && !isInTransaction;
     if (isOnStore && !needsGuard) return { executor, began: undefined };
@@ -73,10 +74,13 @@ export class TransactionConnector {
     return { executor, began: needsGuard ? began : undefined };
   }
 
-  private executorOf(handle: unknown): HandleExecutor | undefined {
-    const executor = this.adapt?.(handle) ?? recogniseHandle(handle);
+  private executorOf(handle: unknown, followed: FollowedTransaction | undefined): HandleExecutor | undefined {
+    const isUsers = handle !== undefined && followed?.witness !== 'connection';
+    const executor = (isUsers ? this.adapt?.(handle) : undefined) ?? recogniseHandle(handle);
     if (executor === 'other-database') return undefined;
     if (typeof executor?.executeSql === 'function') return executor;
+    // We will see how it ends, so its deliveries can wait on hold.
+    if (followed && !executor) return undefined;
     throw new TypeError(
       `Cannot store a durable event in this transaction, because its handle (${classNameOf(handle)}) is of no ` +
         'library that is known. Pass the handle to the work, or set adaptTransaction on DurableEventsModule.',

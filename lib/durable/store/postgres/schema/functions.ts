@@ -3,6 +3,7 @@ import { admitFunctions } from './functions/admit.js';
 import { claimFunctions } from './functions/claims.js';
 import { runProcedure } from './functions/define-function.js';
 import { exchangeFunctions } from './functions/exchange.js';
+import { holdFunctions } from './functions/holds.js';
 import { insertFunctions } from './functions/insert.js';
 import { keyFunctions } from './functions/keys.js';
 import { limitFunctions } from './functions/limits.js';
@@ -21,6 +22,7 @@ const REVISION = 3;
 const FUNCTIONS = [
   runProcedure,
   insertFunctions,
+  holdFunctions,
   surveyFunctions,
   keyFunctions,
   admitFunctions,

@@ -145,6 +145,7 @@ END`,
   );
 
   // Strictly in order, so that no event of a key passes an earlier one. A delivery with no `retries` has no plan.
+  // One that is on hold keeps its key waiting or, if that is not known yet, its listener.
   const admit = innerFunction(
     `${schema}.durable_admit(p_listener text, p_admission jsonb, p_bytes int,
   OUT p_earliest timestamptz, OUT p_unplaced text[], OUT p_unfinished boolean)`,
@@ -155,22 +156,32 @@ DECLARE
   v_instances text[] := CASE WHEN p_admission->'everyInstance' = 'true' THEN ${schema}.durable_recipients(p_listener) END;
   v_count int := 0;
   v_placement jsonb;
+  v_seen int := 0;
+  v_held_keys text[] := '{}';
   v record;
 BEGIN
   p_unplaced := '{}';
   FOR v IN
-    SELECT ctid, xmax::text <> '0' AS may_be_locked, d AS delivery, id, key, retries, idempotency_hash
+    SELECT ctid, xmax::text <> '0' AS may_be_locked, d AS delivery, id, key, retries, idempotency_hash, hold
     FROM ${table} d WHERE listener = p_listener AND state = 'incoming' AND position > ${schema}.durable_floor(p_admission)
     ORDER BY position LIMIT v_limit
   LOOP
+    v_seen := v_seen + 1;
     v_placement := p_admission->'placements'->(v.id::text);
+    IF v.hold IS NOT NULL THEN
+      EXIT WHEN v.retries IS NULL AND v_needs = 'all';
+      IF v.key <> ALL(v_held_keys) THEN
+        v_held_keys := v_held_keys || v.key;
+      END IF;
+      CONTINUE;
+    END IF;
     IF v.retries IS NULL AND v_placement IS NULL
       AND (v_needs = 'all' OR v_needs = 'idempotent' AND v.idempotency_hash IS NOT NULL) THEN
       p_unplaced := p_unplaced || (SELECT json_build_array(id, data, ${sharedBody(schema)})::text FROM ${table} d WHERE ctid = v.ctid);
       p_bytes := p_bytes - octet_length(p_unplaced[cardinality(p_unplaced)]);
       EXIT WHEN p_bytes <= 0 OR cardinality(p_unplaced) = ${UNPLACED_AT_ONCE};
     END IF;
-    CONTINUE WHEN p_unplaced <> '{}';
+    CONTINUE WHEN p_unplaced <> '{}' OR coalesce(v.key, v_placement->>'key') = ANY(v_held_keys);
     IF v.may_be_locked THEN
       PERFORM FROM ${table} WHERE ctid = v.ctid FOR UPDATE SKIP LOCKED;
       EXIT WHEN NOT FOUND AND (v.key IS NOT NULL OR v_placement ? 'key');
@@ -179,7 +190,7 @@ BEGIN
     p_earliest := least(p_earliest, ${schema}.durable_admit_one(v.ctid, v.delivery, v_placement, v_instances));
     v_count := v_count + 1;
   END LOOP;
-  p_unfinished := v_count = v_limit;
+  p_unfinished := v_seen = v_limit AND v_count > 0;
 END`,
   );
 

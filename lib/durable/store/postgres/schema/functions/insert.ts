@@ -16,13 +16,13 @@ BEGIN
     INSERT INTO ${schema}.durable_shared_body SELECT * FROM json_to_recordset(p_bodies::json) AS given(id uuid, body text);
   END IF;
   INSERT INTO ${schema}.durable_delivery (listener, id, state, event_name, data, body_id, retries, retry_delay_seconds,
-    timeout_seconds, key, idempotency_hash, priority, due_at, debounce_until)
+    timeout_seconds, key, idempotency_hash, hold, priority, due_at, debounce_until)
   SELECT listener, id, state, event_name, data, body_id, retries, retry_delay_seconds,
-    timeout_seconds, key, idempotency_hash, coalesce(priority, 0),
+    timeout_seconds, key, idempotency_hash, hold, coalesce(priority, 0),
     clock_timestamp() + make_interval(secs => coalesce(delay_seconds, 0)), clock_timestamp() + make_interval(secs => max_seconds)
   FROM json_to_recordset(p_deliveries::json) AS given(listener text, id uuid, state ${schema}.durable_state, event_name text,
     data json, body_id uuid, retries int, retry_delay_seconds int, timeout_seconds int, key text, idempotency_hash text,
-    priority float8, delay_seconds float8, max_seconds float8);
+    hold uuid, priority float8, delay_seconds float8, max_seconds float8);
   RETURN 'yes';
 END`,
   );

@@ -1,0 +1,107 @@
+import type { PluginHost } from '../../context/plugin-host.js';
+import type { Outcome } from '../../orms/moments.js';
+import { describeError, logError } from '../../support/log.js';
+import { DONE } from '../../support/promises.js';
+import type { FollowedTransaction } from '../../transactions/transaction-port.js';
+import { inDoubt, listenersOf, type NewDelivery } from '../store/new-delivery.js';
+import type { Hold, Outbox } from '../store/outbox.js';
+import { CommitBatch, type Published, rowsToWrite } from './commit-batch.js';
+
+export interface CommitParts {
+  readonly host: PluginHost;
+  readonly outbox: Outbox;
+  /** Called when rows for these listeners have been committed. */
+  readonly onStored: (listenerIds: string[]) => void;
+}
+
+/** Gives the deliveries of a transaction its fate: they are written through it, or are on hold until it has ended. */
+export class CommitWriter {
+  private readonly batches = new WeakMap<FollowedTransaction, CommitBatch>();
+
+  constructor(private readonly parts: CommitParts) {}
+
+  /** For a transaction that is open. */
+  batchOf({ root }: FollowedTransaction): CommitBatch {
+    const existing = this.batches.get(root);
+    if (existing) return existing;
+    const batch = new CommitBatch();
+    this.batches.set(root, batch);
+    let writing: Promise<Written> | undefined;
+    root.writeLast(async () => {
+      writing = this.write(root, batch);
+      const { hold, rows } = await writing;
+      await hold?.stored;
+      return !hold && rows.length > 0;
+    });
+    void this.whenEnded(root, async (outcome) => {
+      if (writing) return this.settle(await writing.catch(() => NOTHING), outcome);
+      // It has ended with no moment for us, as a synchronous driver's does.
+      if (outcome !== 'rolled back') await this.storeAfterwards(await batch.takeStorable(), outcome);
+    });
+    return batch;
+  }
+
+  /** For a publish that has reached its durable listeners after the commit began, as one that was held at start-up. */
+  storeLate(transaction: FollowedTransaction, published: Published): Promise<void> {
+    return this.whenEnded(transaction, (outcome) =>
+      outcome === 'rolled back' ? DONE : this.storeAfterwards([published], outcome),
+    );
+  }
+
+  private async write(root: FollowedTransaction, batch: CommitBatch): Promise<Written> {
+    const { outbox } = this.parts;
+    const published = await batch.take();
+    if (published.length === 0) return NOTHING;
+    const joined = await outbox.join(root.handle, root);
+    const rows = rowsToWrite(published);
+    if (!joined?.append) return { rows, hold: outbox.hold(rows) };
+    await joined.append(rows);
+    return { rows };
+  }
+
+  private async settle({ rows, hold }: Written, outcome: Outcome): Promise<void> {
+    await hold?.stored.catch(() => {});
+    await hold?.settle(outcome);
+    if (outcome !== 'rolled back' && rows.length > 0) this.parts.onStored(listenersOf(rows));
+  }
+
+  // Each by itself, so that one which the database refuses does not take the others with it.
+  private async storeAfterwards(batch: readonly Published[], outcome: Outcome): Promise<void> {
+    const { host, outbox, onStored } = this.parts;
+    const storing = batch.map(async (published) => {
+      const rows = rowsToWrite([published]);
+      try {
+        await outbox.append(outcome === 'unknown' ? rows.map(inDoubt) : rows);
+        onStored(listenersOf(rows));
+      } catch (cause) {
+        const message = `The transaction committed, but the event could not be stored: ${describeError(cause).message}`;
+        const error = new Error(`${message}. Publish it again.`, { cause });
+        for (const id of listenersOf(rows)) await host.reportError(error, published.event, id);
+      }
+    });
+    await Promise.all(storing);
+  }
+
+  /** Shutdown waits for the transaction. The result waits for `task` only if that has ended already. */
+  private whenEnded(
+    transaction: FollowedTransaction,
+    task: (outcome: Outcome) => Promise<void>,
+  ): Promise<void> {
+    const end = this.parts.host.beginWork(() => 'a transaction with durable events');
+    return transaction.whenEnded((outcome) => task(outcome).catch(reportUnsettled).finally(end));
+  }
+}
+
+interface Written {
+  readonly rows: readonly NewDelivery[];
+  readonly hold?: Hold;
+}
+
+const NOTHING: Written = { rows: [] };
+
+function reportUnsettled(error: unknown): void {
+  logError(
+    'A transaction has ended, and the store could not be told. Those of its deliveries that are on hold will be settled later',
+    error,
+  );
+}

@@ -1,0 +1,97 @@
+import type { TransactionLibrary } from './adapter-port.js';
+import type { Transaction } from './transaction.js';
+
+/** A call that is about to begin a transaction. A driver that sees the beginning leaves it here. */
+export interface Opening {
+  begun: Transaction | undefined;
+  /** False while the call's own work runs, whose transactions are not the call's. */
+  isWaiting: boolean;
+  readonly outer: Opening | undefined;
+}
+
+/** What a statement of ours has shown of the connection that a handle stands for. */
+export interface Probe {
+  isSeen: boolean;
+  transaction: Transaction | undefined;
+}
+
+/** Where the running code is. It is kept in the async context, and never changed. */
+export interface Place {
+  /** The transactions that the code continues from, in the order in which they began. */
+  readonly joined: readonly Transaction[];
+  /** The transaction of a callback or of `within`. */
+  readonly entered: Transaction | undefined;
+  /** `entered` was named by its handle, so it holds even where a library's own context says otherwise. */
+  readonly isNamed: boolean;
+  /** What `within` has named, if we know of no transaction by it. */
+  readonly unknownHandle: unknown;
+  /** A call of postgres.js on a client that we have not found. Its outcome is null until it ends. */
+  readonly unfollowedCall: { readonly outcome?: unknown } | undefined;
+  /** The last transaction that had begun when the code came here on purpose. It joins only later ones. */
+  readonly since: number;
+  readonly outer: Place | undefined;
+  /** Those of the transactions that `within` has put aside, which the libraries themselves still see. */
+  readonly librariesAside: readonly TransactionLibrary[];
+  readonly opening: Opening | undefined;
+  readonly probe: Probe | undefined;
+  /** The transaction whose `COMMIT` waits for this code. */
+  readonly preparing: Transaction | undefined;
+}
+
+export const NOWHERE: Place = {
+  joined: [],
+  entered: undefined,
+  isNamed: false,
+  unknownHandle: undefined,
+  unfollowedCall: undefined,
+  since: 0,
+  outer: undefined,
+  librariesAside: [],
+  opening: undefined,
+  probe: undefined,
+  preparing: undefined,
+};
+
+export function entering(place: Place, entered: Transaction, isNamed: boolean, since: number): Place {
+  // A loop that starts each transaction from the last would otherwise keep them all alive.
+  let outer: Place | undefined = place;
+  while (outer && outer.entered?.root.hasEnded !== false && !outer.joined.some(isUnfinished))
+    outer = outer.outer;
+  return {
+    ...place,
+    joined: NOWHERE.joined,
+    entered,
+    isNamed,
+    unknownHandle: undefined,
+    unfollowedCall: undefined,
+    since,
+    outer,
+  };
+}
+
+/** The same place if that changes nothing. */
+export function joining(place: Place, root: Transaction): Place {
+  if (root.number <= place.since || root.hasEnded || place.joined.includes(root)) return place;
+  const joined = place.joined.filter(isUnfinished);
+  joined.push(root);
+  if (joined.length > 1) joined.sort((a, b) => a.number - b.number);
+  return { ...place, joined };
+}
+
+/** The first that passes `test` of the transactions that the code is in, from the one that counts most. */
+export function findIn(
+  place: Place | undefined,
+  test: (transaction: Transaction, isNamed: boolean) => boolean,
+): Transaction | undefined {
+  for (; place; place = place.outer) {
+    const { joined, entered, isNamed } = place;
+    for (let index = joined.length - 1; index >= 0; index--)
+      if (test(joined[index]!, false)) return joined[index];
+    if (entered && test(entered, isNamed)) return entered;
+  }
+  return undefined;
+}
+
+function isUnfinished(root: Transaction): boolean {
+  return !root.hasEnded;
+}
