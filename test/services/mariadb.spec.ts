@@ -1,0 +1,187 @@
+import { promisify } from 'node:util';
+import { afterAll, beforeAll, beforeEach, describe, expect, it } from '@jest/globals';
+import mysql from 'mysql2';
+import { expectErrors, gate } from '../support/app.js';
+import { startChild } from '../support/child.js';
+import { until } from '../support/durable.js';
+import {
+  bracket,
+  drizzleLibrary,
+  inSavepoint,
+  knexLibrary,
+  kyselyLibrary,
+  prismaLibrary,
+  sequelizeLibrary,
+} from '../support/libraries.js';
+import { MariaDb } from '../support/mariadb.js';
+import { sharedPostgres } from '../support/postgres.js';
+import { startProxy } from '../support/proxy.js';
+import { holdsInEveryWay } from '../transactions/every-way.js';
+import { type JudgeSetup, useJudge } from '../transactions/judge.js';
+import {
+  byHand,
+  type Client,
+  knexClient,
+  kyselyClient,
+  mikroOrmClient,
+  objectionClient,
+  sequelizeClient,
+  typeOrm,
+  withCallback,
+} from '../transactions/ways.js';
+
+const judge = useJudge();
+const server = new MariaDb();
+beforeAll(async () => {
+  await server.create();
+  await server.query('CREATE TABLE items (id varchar(200) PRIMARY KEY)');
+});
+beforeEach(() => server.query('DELETE FROM items'));
+afterAll(() => server.destroy());
+
+const clients: Record<string, (url: string) => Promise<Client>> = {
+  async mysql2(url) {
+    const source = mysql.createPool(url).promise();
+    const borrowed =
+      (...start: string[]) =>
+      async () => {
+        const connection = await source.getConnection();
+        for (const text of start) await connection.query(text);
+        return connection;
+      };
+    const ending = [(it) => it.commit(), (it) => it.rollback()] as const;
+    const withCallbacks = async () => {
+      const connection = await source.getConnection();
+      await promisify((done: any) => void connection.connection.beginTransaction(done))();
+      return connection;
+    };
+    return {
+      source,
+      sql: (connection, text) => connection.execute(text),
+      close: () => source.end(),
+      transactions: {
+        'a callback': {
+          async run(work) {
+            const connection = await source.getConnection();
+            return bracket(connection, work, 'START TRANSACTION', 'COMMIT', 'ROLLBACK').finally(() =>
+              connection.release(),
+            );
+          },
+        },
+        beginTransaction: byHand<any>(withCallbacks, ...ending, (it) => it.release()),
+        'autocommit off': byHand<any>(
+          borrowed('SET autocommit = 0', `DELETE FROM items WHERE false OR id IN (SELECT '')`),
+          ...ending,
+          (it) => it.query('SET autocommit = 1').then(() => it.release()),
+        ),
+      },
+      savepointsIn: () => [{ run: (work, outer) => inSavepoint(outer, work) }],
+    };
+  },
+  TypeORM: (url) => typeOrm({ type: 'mariadb', url, driver: mysql }),
+  Knex: (connection) => knexLibrary({ client: 'mysql2', connection }).then(knexClient),
+  Objection: (connection) => knexLibrary({ client: 'mysql2', connection }).then(objectionClient),
+  Kysely: (url) =>
+    kyselyLibrary(({ MysqlDialect }) => new MysqlDialect({ pool: mysql.createPool(url) })).then(kyselyClient),
+  Sequelize: (url) => sequelizeLibrary(url, mysql).then(sequelizeClient),
+  MikroORM: async (url) => mikroOrmClient(await import('@mikro-orm/mysql'), url),
+  async Drizzle(url) {
+    const { drizzle } = await import('drizzle-orm/mysql2');
+    return withCallback(drizzleLibrary(drizzle(mysql.createPool(url).promise())));
+  },
+  // Its adapter has another driver.
+  async Prisma(url) {
+    const { PrismaMariaDb } = await import('@prisma/adapter-mariadb');
+    const client = withCallback(await prismaLibrary('mysql', new PrismaMariaDb(url)));
+    return { ...client, savepointsIn: (kind) => client.savepointsIn(kind).filter(({ bySql }) => !bySql) };
+  },
+};
+
+async function start(library: string, setup?: JudgeSetup, url = server.url) {
+  const items = () => server.query('SELECT id FROM items');
+  return judge.start(
+    await judge.connect(clients[library](url).then((client) => ({ ...client, items }))),
+    setup,
+  );
+}
+
+describe.each(Object.keys(clients))('with %s on MariaDB,', (library) => {
+  holdsInEveryWay(() => start(library));
+});
+
+describe.each(['mysql2', 'TypeORM', 'Knex', 'Sequelize'])(
+  'with %s on MariaDB, unknown to Nest,',
+  (library) => {
+    holdsInEveryWay(() => start(library, { isUnknownToNest: true }));
+  },
+);
+
+describe('a transaction that the server ends by itself', () => {
+  async function begin(source) {
+    const connection = await source.getConnection();
+    await connection.beginTransaction();
+    return connection;
+  }
+
+  it.each([
+    ['CREATE TABLE IF NOT EXISTS other (id int)', true],
+    ['CREATE TABLE items (id int)', true],
+    ['START TRANSACTION', true],
+    ['CREATE TEMPORARY TABLE IF NOT EXISTS scratch (id int)', false],
+    ['CREATE NONSENSE', false],
+    [`INSERT INTO items VALUES ('a')`, false],
+  ])('is committed ahead of %s: %s', async (text, commits) => {
+    const { client, publishers, expectAgreement } = await start('mysql2');
+    const connection = await begin(client.source);
+    await publishers.awaited(connection, 'a');
+    await connection.query(text).catch(() => {});
+    await connection.rollback();
+    connection.release();
+    expect(await expectAgreement(['a'])).toEqual(commits ? ['a'] : []);
+  });
+
+  it('is rolled back by a deadlock, though its code swallows the error and commits', async () => {
+    const { client, publishers, insert, expectAgreement } = await start('mysql2');
+    const ids = ['a', 'b'];
+    const placed = ids.map(() => gate());
+    const contend = async (id: string, index: number) => {
+      const connection = await begin(client.source);
+      await publishers.awaited(connection, id);
+      placed[index].open();
+      await placed[1 - index].passed;
+      await connection.query('SELECT * FROM items WHERE id = ? FOR UPDATE', [ids[1 - index]]).catch(() => {});
+      await connection.commit();
+      connection.release();
+    };
+    await Promise.all(ids.map(contend));
+    expect(await expectAgreement(ids)).toHaveLength(1);
+    await expect(insert(client.source, 'c')).resolves.toBeDefined();
+  });
+
+  it('has no known outcome if the answer to COMMIT is lost, and its delivery says so', async () => {
+    expectErrors(/outcome of the transaction/);
+    const proxy = await startProxy(server.url);
+    const { client, publishers, publications, phases, saved, delivered } = await start(
+      'mysql2',
+      {},
+      proxy.url,
+    );
+    const connection = await begin(client.source);
+    await publishers.awaited(connection, 'a');
+    proxy.stallAnswersAt('COMMIT');
+    const committing = expect(connection.commit()).rejects.toThrow();
+    await until(async () => (await saved()).length);
+    await proxy.close();
+    await committing;
+    const failed = await until(async () => (await publications.list({ state: 'failed' }))[0]);
+    expect([phases.a, delivered]).toEqual([['BEFORE_COMMIT', 'AFTER_COMPLETION'], []]);
+    await publications.runNow(failed.id);
+    await until(() => delivered.length);
+  });
+});
+
+it.each(['OpenTelemetry', 'Sentry'])('follows mysql2 beside the instrumentation of %s', async (name) => {
+  const store = await sharedPostgres.database();
+  const { lines } = await startChild('instrumented.js', [name, store, server.url]).exited;
+  expect(lines).toEqual([JSON.stringify({ delivered: ['mysql2 COMMIT'], isTraced: true, isRestored: true })]);
+});
