@@ -71,8 +71,15 @@ const parts: Record<string, () => Promise<void>> = {
     await compare('The same, on Node 24', 'writing.transactions', cases, { node: node24() });
   },
   async following() {
-    const cases = [['TypeORM']];
-    await compare('Transactions that publish nothing, per second', 'following.following', cases);
+    const steps = [
+      "TypeORM's callback",
+      'A QueryRunner',
+      'Plain pg',
+      'A request to Express',
+      'A request to Fastify',
+    ];
+    const cases = steps.map((step) => [step]);
+    await compare('Transactions and requests that publish nothing, per second', 'following.following', cases);
     await compare('The same, on Node 24', 'following.following', cases, { node: node24() });
   },
   async bullmq() {

@@ -87,7 +87,7 @@ async function addMillionBehind(ours: App, url: string): Promise<void> {
 async function holdSnapshot(url: string): Promise<pg.Client> {
   const client = new pg.Client(url);
   await client.connect();
-  await client.query('BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT pg_current_xact_id()');
+  await sendApart(client, 'BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT pg_current_xact_id()');
   return client;
 }
 

@@ -48,7 +48,7 @@ export async function app(connectionString: string, contender: string): Promise<
   const delivered = new Tally();
   ours.listen(delivered.add);
   const publish = (): Promise<void> =>
-    ours.transactions.run(inTransaction, async (client: pg.PoolClient) => {
+    inTransaction(async (client) => {
       await insertOrder(client);
       await ours.publisher.publishEvent(new Order(total++));
     });
