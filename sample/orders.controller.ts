@@ -23,7 +23,7 @@ export class OrdersController {
     ) {
       throw new BadRequestException('Send JSON such as {"item":"tea","quantity":2}.');
     }
-    // The module follows this database, so the event commits or rolls back with the order.
+    // The event commits or rolls back with the order.
     return this.database.transaction(async (transaction) => {
       const [order] = await transaction.insert(orders).values({ item }).returning();
       const id = `o-${order!.id}`;

@@ -23,10 +23,7 @@ function noteTenant(cls: ClsService, request: IncomingMessage): void {
 }
 
 @Module({
-  imports: [
-    EventsModule.forRoot({ follow: [PgliteDatabase] }),
-    ClsModule.forRoot({ middleware: { mount: true, setup: noteTenant } }),
-  ],
+  imports: [EventsModule.forRoot(), ClsModule.forRoot({ middleware: { mount: true, setup: noteTenant } })],
   controllers: [OrdersController],
   providers: [
     { provide: PgliteDatabase, useFactory: openDatabase },

@@ -30,7 +30,7 @@ await client.connect();
 for (let orderId = 1; orderId <= 5; orderId++) {
   const isPaid = orderId !== 3;
   await client.query('BEGIN');
-  await publisher.publishEvent(new OrderPlaced(orderId, 'customer-1'), { transaction: client });
+  await publisher.publishEvent(new OrderPlaced(orderId, 'customer-1'));
   await client.query(isPaid ? 'COMMIT' : 'ROLLBACK');
   console.log(`shop: order ${orderId} is ${isPaid ? 'placed' : 'rolled back'}`);
 }

@@ -1,23 +1,18 @@
 // Takes orders. It has no listener: all that it shares with the workers is the event's class and the database.
 import { Controller, Module, Post } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
-import { ApplicationEventPublisher, EventsModule, EventTransactions } from 'nestjs-context-events';
+import { ApplicationEventPublisher, EventsModule } from 'nestjs-context-events';
 import { DurableEventsModule } from 'nestjs-context-events/durable';
-import type { PoolClient } from 'pg';
 import { OrderPlaced } from '../order.events.js';
 import { connectionString, inTransaction } from './database.js';
 
 @Controller('orders')
 class OrdersController {
-  constructor(
-    private readonly transactions: EventTransactions,
-    private readonly publisher: ApplicationEventPublisher,
-  ) {}
+  constructor(private readonly publisher: ApplicationEventPublisher) {}
 
   @Post()
   place(): Promise<void> {
-    // pg has no transaction call that the option "follow" could follow.
-    return this.transactions.run(inTransaction, async (client: PoolClient) => {
+    return inTransaction(async (client) => {
       const { rows } = await client.query<{ id: string }>('INSERT INTO orders DEFAULT VALUES RETURNING id');
       await this.publisher.publishEvent(new OrderPlaced(this, rows[0]!.id, 'tea', 1));
     });
