@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { DurableOptions } from 'nestjs-context-events';
 import pg from 'pg';
+import { sendApart } from '../../test/support/postgres.js';
 import { heapMb } from '../harness.js';
 import { Backlog } from './backlog.js';
 import {

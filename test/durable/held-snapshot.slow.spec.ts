@@ -1,5 +1,6 @@
 // While a transaction stays open anywhere in the database, no deleted row is cleaned away.
 import { afterEach, describe, expect, it, jest } from '@jest/globals';
+import pg from 'pg';
 import { calls, gate } from '../support/app.js';
 import { useServer } from '../support/durable-server.js';
 import { listener, Parcel, quickly, range, until } from '../support/durable.js';
