@@ -89,6 +89,8 @@ export type Work = (beginning: CallbackBeginning) => unknown;
 export interface TransactionWatcher {
   /** Whether code is in a transaction once it has awaited that. Otherwise it is so only by `enter`. */
   readonly seesContinuations: boolean;
+  /** Whether a call with a callback is about to begin its transaction, and will report that. */
+  readonly isInCall: boolean;
   connection(handle: object, dialect: Dialect): Connection;
   /**
    * Goes around a call with a callback: `open` makes the call, and `work` is the callback. If nobody else sees its

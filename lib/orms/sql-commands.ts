@@ -45,8 +45,19 @@ const MYSQL_COMMITS_FIRST =
   /^(?:(?:create|drop)\b(?!\s+(?:or\s+replace\s+)?temporary\b|\s+prepare\b)|(?:alter|rename|truncate|grant|revoke|lock|flush|optimize|repair)\b|(?:analyze|check)\s+table\b)/i;
 const MYSQL_AUTOCOMMIT = /^set\b.*\bautocommit\b/is;
 
+/** What the libraries send for nearly every transaction. On MySQL a beginning also commits, so there they are read. */
+const COMMON = new Map<unknown, readonly Command[]>([
+  ...['COMMIT', 'COMMIT;', 'commit'].map((text) => [text, [{ kind: 'commit' }]] as const),
+
+  ...['BEGIN', 'BEGIN;', 'begin', 'START TRANSACTION', 'START TRANSACTION;'].map(
+    (text) => [text, [{ kind: 'begin' }]] as const,
+  ),
+]);
+
 export function commandsIn(text: unknown, dialect: DialectName): readonly Command[] {
   if (typeof text !== 'string' || (PLAIN_QUERY.test(text) && !HAS_SECOND_STATEMENT.test(text))) return NONE;
+  const common = dialect === 'mysql' ? undefined : COMMON.get(text);
+  if (common) return common;
   const commands: Command[] = [];
   for (const head of headsOf(text, dialect)) {
     const found = commandsOf(head, dialect);

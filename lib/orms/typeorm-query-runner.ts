@@ -10,8 +10,18 @@ export interface QueryRunner {
   readonly isTransactionActive: boolean;
 }
 
-/** Every transaction of TypeORM is that of a query runner. `isShared` if one runner serves all, and is never given up. */
-export function interceptRunners(prototype: object, interceptor: Interceptor, isShared: boolean): void {
+export interface RunnerKind {
+  /** One runner serves all, and is never given up. */
+  readonly isShared: boolean;
+  readonly isSeenByDriver: boolean;
+}
+
+/** Every transaction of TypeORM is that of a query runner. */
+export function interceptRunners(
+  prototype: object,
+  interceptor: Interceptor,
+  { isShared, isSeenByDriver }: RunnerKind,
+): void {
   const watches = new WeakMap<QueryRunner, RunnerWatch>();
   const around =
     (step: 'commit' | 'rollback' | 'release') => (method: Method, runner: QueryRunner, args: unknown[]) => {
@@ -20,6 +30,9 @@ export function interceptRunners(prototype: object, interceptor: Interceptor, is
     };
   // There is a runner for each query, so one is watched only from its first transaction.
   interceptor.replace(prototype, 'startTransaction', (start, runner: QueryRunner, args) => {
+    // The driver and the call then know all that the runner could tell.
+    if (isSeenByDriver && interceptor.watcher.isInCall && !watches.has(runner))
+      return start.apply(runner, args);
     const watch = entryOf(watches, runner, () => new RunnerWatch(runner, isShared));
     return watch.start(() => start.apply(runner, args) as Promise<void>, interceptor.watcher);
   });
@@ -41,7 +54,7 @@ class RunnerWatch {
   start(send: () => Promise<void>, watcher: TransactionWatcher): Promise<void> {
     const { runner } = this;
     const savepointOf = runner.isTransactionActive ? runner : undefined;
-    const isNamedBy = (value: unknown): boolean => isManagerOf(runner, value);
+    const isNamedBy = (value: unknown): boolean => standsFor(runner, value);
     return watcher.opening((begun) =>
       send().then(() => void this.levels.push(begun({ handle: runner, isNamedBy, savepointOf }))),
     );
@@ -98,7 +111,7 @@ class RunnerWatch {
   }
 }
 
-/** An entity manager or a repository. */
-function isManagerOf(runner: QueryRunner, value: unknown): boolean {
-  return (Object(value) as { queryRunner?: unknown }).queryRunner === runner;
+/** The runner itself, its entity manager or a repository. */
+export function standsFor(runner: QueryRunner, value: unknown): boolean {
+  return value === runner || (Object(value) as { queryRunner?: unknown }).queryRunner === runner;
 }

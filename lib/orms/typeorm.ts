@@ -10,9 +10,10 @@ import {
   type ThroughPg,
   transactionEnded,
 } from './recogniser.js';
-import { interceptRunners, type QueryRunner as WatchedRunner } from './typeorm-query-runner.js';
+import { interceptRunners, standsFor, type QueryRunner as WatchedRunner } from './typeorm-query-runner.js';
 import { transactionalContextOf, transactionalPackageOf } from './typeorm-transactional.js';
 
+const WATCHED_TYPES = ['postgres', 'cockroachdb', 'mysql', 'mariadb'];
 const SQLITE_TYPES = /sqlite|sqljs|capacitor|cordova|expo|nativescript|react-native/;
 
 interface DataSource {
@@ -100,9 +101,10 @@ function intercept(dataSource: DataSource, interceptor: Interceptor): void {
   const describe = (manager: EntityManager) => {
     const { queryRunner } = manager;
     const savepointOf = queryRunner?.isTransactionActive ? queryRunner : undefined;
-    return (handle: unknown) => {
+    return (handle: EntityManager) => {
       const context = transactionalContextOf(manager.dataSource ?? manager.connection, handle);
-      return { handle, savepointOf, context };
+      const isNamedBy = (value: unknown): boolean => standsFor(handle.queryRunner!, value);
+      return { handle, isNamedBy, savepointOf, context };
     };
   };
   interceptor.replaceInClass(dataSource.manager, 'transaction', interceptor.aroundCall(describe));
@@ -114,8 +116,12 @@ function intercept(dataSource: DataSource, interceptor: Interceptor): void {
   ).createQueryRunner('master');
   if (!runner) return;
   const prototype = Object.getPrototypeOf(runner) as object;
-  const isSqlite = SQLITE_TYPES.test(String(dataSource.options?.type));
-  interceptRunners(prototype, interceptor, isSqlite);
+  const type = String(dataSource.options?.type);
+  const isSqlite = SQLITE_TYPES.test(type);
+  interceptRunners(prototype, interceptor, {
+    isShared: isSqlite,
+    isSeenByDriver: isSqlite || WATCHED_TYPES.includes(type),
+  });
   if (!isSqlite) return;
   interceptor.replace(prototype, 'query', (query, self: object, args) =>
     sendToSqlite(interceptor, self, args[0], () => query.apply(self, args)),

@@ -3,6 +3,10 @@ import type { Transaction } from './transaction.js';
 
 /** A call that is about to begin a transaction. A driver that sees the beginning leaves it here. */
 export interface Opening {
+  /** Then all the code of the call is in what has begun, and nothing needs to be passed up to its caller. */
+  readonly hasCallback: boolean;
+  /** The last transaction that had begun before the call. */
+  readonly since: number;
   begun: Transaction | undefined;
   /** False while the call's own work runs, whose transactions are not the call's. */
   isWaiting: boolean;
@@ -72,6 +76,7 @@ export function entering(place: Place, entered: Transaction, isNamed: boolean, s
 /** The same place if that changes nothing. */
 export function joining(place: Place, root: Transaction): Place {
   if (root.number <= place.since || root.hasEnded || place.joined.includes(root)) return place;
+  if (place.opening?.hasCallback && place.opening.begun === root) return place;
   const joined = place.joined.filter(isUnfinished);
   joined.push(root);
   if (joined.length > 1) joined.sort((a, b) => a.number - b.number);
@@ -84,9 +89,11 @@ export function findIn(
   test: (transaction: Transaction, isNamed: boolean) => boolean,
 ): Transaction | undefined {
   for (; place; place = place.outer) {
-    const { joined, entered, isNamed } = place;
+    const { joined, entered, isNamed, opening } = place;
     for (let index = joined.length - 1; index >= 0; index--)
       if (test(joined[index]!, false)) return joined[index];
+    const called = opening?.hasCallback && opening.isWaiting ? opening.begun : undefined;
+    if (called && test(called, false)) return called;
     if (entered && test(entered, isNamed)) return entered;
   }
   return undefined;

@@ -23,6 +23,11 @@ export class TransactionReports implements TransactionWatcher, Description<Callb
     return this.scope.seesContinuations;
   }
 
+  get isInCall(): boolean {
+    const { opening } = this.scope.place;
+    return opening !== undefined && opening.hasCallback && opening.isWaiting;
+  }
+
   connection(handle: object, dialect: Dialect): Connection {
     return entryOf(this.connections, handle, () => new WatchedConnection(this.scope, handle, dialect));
   }
@@ -32,7 +37,7 @@ export class TransactionReports implements TransactionWatcher, Description<Callb
   }
 
   opening<T>(call: (begun: (beginning: Beginning) => Moments | undefined) => T): T {
-    return this.scope.open((opening) =>
+    return this.scope.open(false, (opening) =>
       call((beginning) => {
         const seen = opening.begun?.isOpen ? opening.begun : undefined;
         seen?.describe(beginning);

@@ -63,10 +63,7 @@ export class TransactionScope implements Surroundings {
   begin(beginning: Beginning, parent: Transaction | undefined): Transaction {
     this.lastNumber++;
     const transaction = new Transaction(this, this.lastNumber, beginning, parent);
-    if (!parent) {
-      this.unfinished.add(transaction);
-      this.continuations?.beginPassing();
-    }
+    if (!parent) this.unfinished.add(transaction);
     for (let { opening } = this.place; opening?.isWaiting; opening = opening.outer)
       opening.begun = transaction;
     return transaction;
@@ -114,12 +111,15 @@ export class TransactionScope implements Surroundings {
     if (!this.seesContinuations) return;
     const { place } = this;
     const next = joining(place, root);
-    if (next !== place) this.storage.enterWith(next);
+    if (next === place) return;
+    this.continuations!.beginPassing();
+    this.storage.enterWith(next);
   }
 
-  /** For the callback of a transaction call. */
-  enter<T>(transaction: Transaction, task: () => T): T {
-    return this.storage.run(entering(this.place, transaction, false, this.lastNumber), task);
+  /** For the callback of the call that `opening` stands for. What the callback begins is not that call's. */
+  enter<T>(transaction: Transaction, opening: Opening, task: () => T): T {
+    const place = entering(this.place, transaction, false, this.lastNumber);
+    return this.storage.run({ ...place, opening: opening.outer }, task);
   }
 
   /** For code that names its transaction. It stays in a savepoint of that one, if it is in one. */
@@ -143,10 +143,16 @@ export class TransactionScope implements Surroundings {
   }
 
   /** Runs a call that begins a transaction or a savepoint. */
-  open<T>(call: (opening: Opening) => T): T {
+  open<T>(hasCallback: boolean, call: (opening: Opening) => T): T {
     const { place } = this;
     const outer = place.opening?.isWaiting ? place.opening : undefined;
-    const opening: Opening = { begun: undefined, isWaiting: true, outer };
+    const opening: Opening = {
+      hasCallback,
+      since: this.lastNumber,
+      begun: undefined,
+      isWaiting: true,
+      outer,
+    };
     return this.storage.run({ ...place, opening }, call, opening);
   }
 

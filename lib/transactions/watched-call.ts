@@ -39,7 +39,7 @@ export class WatchedCall<Argument, Result> {
 
   /** A library's own call may succeed without the work, as a mock does. From a user's opener that is a mistake. */
   run(open: Open<Argument, Result>, opener: 'library' | 'user'): Promise<Result> {
-    return this.scope.open(async (opening) => {
+    return this.scope.open(true, async (opening) => {
       let outcome: Outcome = 'rolled back';
       try {
         const result = await open((argument) => this.begin(argument, opening));
@@ -65,7 +65,7 @@ export class WatchedCall<Argument, Result> {
     if (this.hasSettled) return Promise.reject(notAwaited());
     const { scope } = this;
     const beginning = this.description.beginningOf(argument);
-    const seen = opening.begun?.isOpen ? opening.begun : undefined;
+    const seen = this.seenBegin(opening);
     const parent = seen || beginning.instead ? undefined : this.description.parentOf(beginning);
     // The release of a savepoint in a transaction that nobody follows is no commit.
     if (beginning.instead || (beginning.savepointOf && !seen && !parent)) {
@@ -81,7 +81,14 @@ export class WatchedCall<Argument, Result> {
     const transaction = this.shared ?? this.own!;
     this.holds.push(transaction.hold('for a callback'));
     opening.isWaiting = false;
-    return scope.enter(transaction, () => this.attempt(transaction, beginning, argument, opening));
+    return scope.enter(transaction, opening, () => this.attempt(transaction, beginning, argument, opening));
+  }
+
+  /** A user's opener may have had another transaction since its own began. */
+  private seenBegin({ begun, since }: Opening): Transaction | undefined {
+    if (!begun) return undefined;
+    const seen = begun.isOpen ? begun : this.scope.current()?.root;
+    return seen?.isOpen && seen.number > since && seen !== this.own ? seen : undefined;
   }
 
   private instead({ instead, handle }: CallbackBeginning, task: () => Promise<Result>): Promise<Result> {
@@ -118,7 +125,6 @@ export class WatchedCall<Argument, Result> {
       this.work = 'failed';
       throw error;
     } finally {
-      opening.begun = undefined;
       opening.isWaiting = !this.hasSettled;
     }
   }

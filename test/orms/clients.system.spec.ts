@@ -337,3 +337,18 @@ it("takes an async listener out of Sequelize's CLS transaction", async () => {
     destroyNamespace('sequelize');
   }
 });
+
+it("has the event of TypeORM's after-start hook in a callback's transaction", async () => {
+  const { source, publish } = await following('TypeORM');
+  source.subscribers.push({ afterTransactionStart: () => publish(new Ping(1)) });
+  await expect(source.transaction(() => fail('work'))).rejects.toThrow('work');
+  source.subscribers.pop();
+  expect(calls).toEqual(rolledBack(1));
+});
+
+it('counts the transaction of an opener once, though the opener has had another since', async () => {
+  const { source, transactions, place } = await following('TypeORM');
+  const open = (work) =>
+    source.transaction((manager) => source.transaction(async () => {}).then(() => work(manager)));
+  await expectFollowed((work) => transactions.run(open, work), place);
+});
