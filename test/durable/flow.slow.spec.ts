@@ -204,8 +204,8 @@ describe.each([
   (_, workers) => {
     const providers = [listener('a', { debounce: { key, seconds: HOUR } })];
 
-    async function winner(overlap: (parts: any) => Promise<unknown>) {
-      const parts = await server.start(providers, { workers });
+    async function winner(overlap: (parts: any) => Promise<unknown>, options = {}) {
+      const parts = await server.start(providers, { workers }, { options });
       const publishOther = async () => {
         await parts.transactions.run(open, () => parts.publish(new Parcel('x commits first')));
         if (workers) await tables.admitted();
@@ -224,12 +224,12 @@ describe.each([
       expect(await winner(overlap)).toEqual(['x commits last']);
     });
 
-    it('one that is only named writes at its publish', async () => {
+    it('one that is named and not followed writes at its publish', async () => {
       const overlap = ({ open, publisher, publishOther }) =>
         open((transaction) =>
           publisher.publishEvent(new Parcel('x commits last'), { transaction }).then(publishOther),
         );
-      expect(await winner(overlap)).toEqual(['x commits first']);
+      expect(await winner(overlap, { follow: [] })).toEqual(['x commits first']);
     });
   },
 );

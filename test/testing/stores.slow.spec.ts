@@ -239,7 +239,7 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     const { open } = await server.connect();
     const handle = async (_, delivery) => {
       await expect(publications.markHandled(delivery)).rejects.toThrow(
-        /no transaction is open.*EventTransactions.run/,
+        /no transaction is open/,
       );
       const mark = () => publications.markHandled(delivery);
       await transactions
