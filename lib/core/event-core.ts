@@ -3,6 +3,7 @@ import {
   type EventShape,
   formFor,
   prototypeOf,
+  refusePromise,
   shapeOf,
   wrapsPayload,
 } from '../events/event-type.js';
@@ -194,9 +195,10 @@ export class EventCore {
     const shape = shapeOf(event);
     // A named event in a wrapper of the publisher's is too rare for a cache by two classes and a name.
     if (shape.name !== undefined) return this.buildPlan(this.registry.candidatesFor(shape), event);
-    return entryOf(this.cacheFor(event, shape), shape.bare, () =>
-      this.buildPlan(this.registry.candidatesFor(shape), event),
-    );
+    return entryOf(this.cacheFor(event, shape), shape.bare, () => {
+      refusePromise(event);
+      return this.buildPlan(this.registry.candidatesFor(shape), event);
+    });
   }
 
   // The listeners of a wrapper that the publisher made depend on its payload's class too.

@@ -1,3 +1,4 @@
+import { types as is } from 'node:util';
 import { ApplicationEvent } from './application-event.js';
 import { NamedEvent, nameOfEvent } from './named-event.js';
 import type { PayloadOfPattern } from './named-events.js';
@@ -113,7 +114,6 @@ export function formFor(
 /** Throws for what cannot be published. */
 export function checkEvent(event: unknown): void {
   if (typeof event !== 'object' || event === null) checkNonObject(event);
-  else if (event instanceof Promise) refusePromise();
   else if (Array.isArray(event)) checkArray(event);
 }
 
@@ -128,7 +128,9 @@ function checkNonObject(event: unknown): void {
   }
 }
 
-function refusePromise(): never {
+/** Asked only when a plan is built, so it costs a publish nothing. */
+export function refusePromise(event: unknown): void {
+  if (!is.isPromise(event)) return;
   throw new TypeError(
     'Cannot publish a promise, which the listeners for its value would not hear. Await it first.',
   );
