@@ -238,9 +238,7 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
   it('marks a delivery as handled once, if the transaction commits and is on its database', async () => {
     const { open } = await server.connect();
     const handle = async (_, delivery) => {
-      await expect(publications.markHandled(delivery)).rejects.toThrow(
-        /no transaction is open/,
-      );
+      await expect(publications.markHandled(delivery)).rejects.toThrow(/no transaction is open/);
       const mark = () => publications.markHandled(delivery);
       await transactions
         .run(open, () => mark().then((first) => fail(`${first}`)))
