@@ -10,6 +10,13 @@ import type { Transaction } from './transaction.js';
 
 type Send<Result> = () => Promise<Result>;
 
+interface HeldCommit {
+  /** It may end meanwhile, as when the connection is lost. */
+  readonly root: Transaction;
+  /** The statements that must not overtake it. */
+  readonly behind: (() => void)[];
+}
+
 /** Takes the moments of one connection's transactions from its statements, and holds a `COMMIT` back until we are ready. */
 export class WatchedConnection implements Connection {
   private root: Transaction | undefined = undefined;
@@ -18,8 +25,7 @@ export class WatchedConnection implements Connection {
   private isLost = false;
   private stopListening: (() => void) | undefined = undefined;
   private onAllAnswered: (() => void) | undefined = undefined;
-  /** While a `COMMIT` is held back: the statements that must not overtake it. */
-  private behindCommit: (() => void)[] | undefined = undefined;
+  private held: HeldCommit | undefined = undefined;
 
   constructor(
     private readonly scope: TransactionScope,
@@ -31,17 +37,17 @@ export class WatchedConnection implements Connection {
     const commands = commandsIn(text, this.dialect.name);
     const probe = text === PROBE ? this.scope.place.probe : undefined;
     if (probe) Object.assign(probe, { isSeen: true, transaction: this.root });
-    const isIdle = !this.root && this.unanswered === 0 && !this.behindCommit;
+    const isIdle = !this.root && this.unanswered === 0 && !this.held;
     return isIdle && commands.length === 0 ? undefined : commands;
   }
 
   send<Result>(commands: readonly Command[], send: Send<Result>): Promise<Result> {
-    const { root, behindCommit } = this;
-    if (behindCommit && !this.mayOvertake(commands)) {
-      return new Promise<void>((resolve) => behindCommit.push(resolve)).then(() => this.send(commands, send));
+    const { root, held } = this;
+    if (held && !this.mayOvertake(held, commands)) {
+      return new Promise<void>((resolve) => held.behind.push(resolve)).then(() => this.send(commands, send));
     }
     if (!root || !commands.some(isCommit)) return this.pass(commands, send);
-    if (root.hasEvents && !behindCommit) return this.commit(root, commands, send);
+    if (root.hasEvents && !held) return this.commit(root, commands, send);
     root.seal();
     return this.pass(commands, send);
   }
@@ -52,12 +58,12 @@ export class WatchedConnection implements Connection {
     if (this.unanswered === 0) void this.end('rolled back');
   };
 
-  private mayOvertake(commands: readonly Command[]): boolean {
+  private mayOvertake(held: HeldCommit, commands: readonly Command[]): boolean {
     const { place } = this.scope;
-    if (this.root && place.preparing === this.root) return true;
+    if (place.preparing === held.root) return true;
     // A listener that the commit waits for may have been called before it.
-    const isOwn = findIn(place, ({ root }) => root === this.root) !== undefined;
-    return isOwn && commands.length === 0 && this.behindCommit!.length === 0;
+    const isOwn = findIn(place, ({ root }) => root === held.root) !== undefined;
+    return isOwn && commands.length === 0 && held.behind.length === 0;
   }
 
   private async commit<Result>(
@@ -65,8 +71,8 @@ export class WatchedConnection implements Connection {
     commands: readonly Command[],
     send: Send<Result>,
   ): Promise<Result> {
-    const waiting: (() => void)[] = [];
-    this.behindCommit = waiting;
+    const behind: (() => void)[] = [];
+    this.held = { root, behind };
     try {
       // A statement that nobody awaited may still roll a savepoint back.
       if (this.unanswered > 0) {
@@ -82,8 +88,8 @@ export class WatchedConnection implements Connection {
       if (rollBack) await this.scope.prepare(root, () => rollBack(this.handle)).catch(() => {});
       throw error;
     } finally {
-      this.behindCommit = undefined;
-      for (const go of waiting) go();
+      this.held = undefined;
+      for (const go of behind) go();
     }
   }
 

@@ -253,6 +253,20 @@ describe('a transaction that is sent as SQL', () => {
     await until(() => phases.a);
     expect(await expectAgreement(['a'])).toEqual([]);
   });
+
+  it('rejects its COMMIT when the connection ends while that is held back', async () => {
+    const { publishers, expectAgreement } = await judge.start('pg');
+    const connection = new pg.Client(judge.url).on('error', () => {});
+    await connection.connect();
+    await connection.query('BEGIN');
+    await publishers.awaited(connection, 'a');
+    connection.query('SELECT pg_sleep(5)').catch(() => {});
+    const committing = connection.query('COMMIT');
+    const behind = connection.query('SELECT 1');
+    connection.connection.stream.destroy();
+    await Promise.all([expect(committing).rejects.toThrow(), expect(behind).rejects.toThrow()]);
+    expect(await expectAgreement(['a'])).toEqual([]);
+  });
 });
 
 describe('an outcome that is not known', () => {
