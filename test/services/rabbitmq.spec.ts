@@ -71,6 +71,24 @@ it('fails an attempt whose message no queue would keep, and sends it once there 
   await until(() => calls.includes('early'));
 });
 
+it('fails an attempt that a queue refuses, and leaves no channel behind', async () => {
+  expectErrors(/did not take the message/);
+  const shop = await startShop();
+  const full = { maxLength: 0, arguments: { 'x-overflow': 'reject-publish' } };
+  const { queue } = await channel.assertQueue(`${exchange}.full`, full);
+  await channel.assertExchange(exchange, 'topic');
+  await channel.bindQueue(queue, exchange, '#');
+  const raw = await broker.readRaw();
+  await shop.publish(new OrderPlaced('refused'));
+  await until(async () => (await shop.publications.list())[0].error?.includes('did not take the message'));
+  await channel.deleteQueue(queue);
+  await until(async () => (await shop.publications.list()).length === 0);
+  expect(raw.at(-1)!.body).toContain('refused');
+  // The test's own, and only one of the shop's.
+  const channels = await rabbit.control('list_channels', 'confirm');
+  expect(channels.match(/^true/gm)).toHaveLength(2);
+});
+
 it('fails only the message for which RabbitMQ closes the channel', async () => {
   expectErrors(/message size \d+ is larger/);
   await startBilling();

@@ -1,4 +1,4 @@
-import type { Channel, ChannelModel, ConsumeMessage, Message } from 'amqplib';
+import type { Channel, ChannelModel, ConfirmChannel, ConsumeMessage, Message } from 'amqplib';
 import { aName, anObject, type Rule } from '../../support/check-options.js';
 import { entryOf } from '../../support/maps.js';
 import { checkSecretOptions } from '../checks.js';
@@ -131,7 +131,31 @@ async function inChannel(
 
 async function openSender(connection: ChannelModel, session: Session, exchange: string): Promise<Send> {
   connection.on('blocked', session.setBlocked).on('unblocked', () => session.setBlocked(undefined));
-  const channel = await connection.createConfirmChannel();
+  let send: Send;
+  const renew = async (): Promise<void> => {
+    send = sendOn(await connection.createConfirmChannel(), session, exchange, renew);
+  };
+  await renew();
+  return (message) => send(message);
+}
+
+/**
+ * A channel that first meets a quorum queue while its leader is dead keeps asking that node, and refuses all messages
+ * for good. So after a refusal `renew` opens another, and this one closes once it has answered for its messages.
+ */
+function sendOn(
+  channel: ConfirmChannel,
+  session: Session,
+  exchange: string,
+  renew: () => Promise<void>,
+): Send {
+  const unconfirmed = new Set<Promise<unknown>>();
+  let retiring: Promise<void> | undefined;
+  const retire = async (): Promise<void> => {
+    await renew();
+    await Promise.all(unconfirmed);
+    await channel.close();
+  };
   let closedFor = '';
   let isClosed = false;
   channel.on('error', (error) => {
@@ -153,9 +177,11 @@ async function openSender(connection: ChannelModel, session: Session, exchange: 
         `The name of this event is over ${LONGEST_ROUTING_KEY} bytes, too long for RabbitMQ. Rename it.`,
       );
     const properties = { messageId: id, contentType: CONTENT_TYPE, persistent: true, mandatory: true };
-    const failure = await new Promise<Error | null>((resolve) => {
+    const confirming = new Promise<Error | null>((resolve) => {
       channel.publish(exchange, type, body, properties, resolve);
     });
+    unconfirmed.add(confirming);
+    const failure = await confirming.finally(() => unconfirmed.delete(confirming));
     if (returned.delete(id)) {
       throw new Refusal(
         `No queue is bound to "${type}" on the exchange "${exchange}", so RabbitMQ would drop the message. Start a ` +
@@ -163,9 +189,9 @@ async function openSender(connection: ChannelModel, session: Session, exchange: 
       );
     }
     if (!failure) return;
-    if (!isClosed)
-      throw new Refusal('A queue of RabbitMQ did not take the message. See whether it is full or down.');
-    throw isToBlame(message, closedFor) ? new Refusal(closedFor) : failure;
+    if (isClosed) throw isToBlame(message, closedFor) ? new Refusal(closedFor) : failure;
+    retiring ??= retire().catch(session.end);
+    throw new Refusal('A queue of RabbitMQ did not take the message. See whether it is full or down.');
   };
 }
 
