@@ -72,8 +72,11 @@ export interface Dialect<Handle = object, Result = unknown> {
   /** What the server has said with its last answer, if anything. */
   isInTransaction?(handle: Handle, result: Result): boolean | undefined;
   /** Returns the function that stops listening. */
-  onLost?(handle: Handle, listener: () => void): () => void;
+  onLost?(handle: Handle, listener: (loss: Loss) => void): () => void;
 }
+
+/** A connection is `closed` if the app has ended it. */
+export type Loss = 'closed' | 'failed';
 
 /** One connection, whose statements a driver reports. */
 export interface Connection {

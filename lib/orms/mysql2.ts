@@ -20,6 +20,8 @@ interface MysqlConnection extends EventEmitter {
   query(text: string, callback: Method): unknown;
   promise(): { query(text: string): Promise<unknown> };
   readonly unprepare: unknown;
+  /** The app has asked it to end. */
+  readonly _closing?: boolean;
 }
 
 /** The arguments of a statement's callback. */
@@ -145,9 +147,10 @@ const dialect: Dialect<MysqlConnection, Answer> = {
     return (status & IN_TRANSACTION) !== 0;
   },
   onLost(connection, listener) {
-    const onError = ({ fatal }: { fatal?: boolean }): unknown => fatal && listener();
-    connection.on('end', listener).on(errorMonitor, onError);
-    return () => connection.off('end', listener).off(errorMonitor, onError);
+    const onError = ({ fatal }: { fatal?: boolean }): unknown => fatal && listener('failed');
+    const onEnd = (): void => listener(connection._closing ? 'closed' : 'failed');
+    connection.on('end', onEnd).on(errorMonitor, onError);
+    return () => connection.off('end', onEnd).off(errorMonitor, onError);
   },
 };
 

@@ -1,4 +1,4 @@
-import type { EventEmitter } from 'node:events';
+import { errorMonitor, type EventEmitter } from 'node:events';
 import { type DatabaseLibrary, hasMethods, type Peek, PROBE } from './database-library.js';
 import { callBack, classOfConnection, keepContext } from './driver-calls.js';
 import type { Interceptor, Method } from './interceptor.js';
@@ -113,7 +113,9 @@ const dialect: Dialect<PgClient & EventEmitter, Result> = {
     return status ? status !== 'I' : undefined;
   },
   onLost(client, listener) {
-    client.on('end', listener);
-    return () => client.off('end', listener);
+    const onError = (): void => listener('failed');
+    const onEnd = (): void => listener('closed');
+    client.on(errorMonitor, onError).on('end', onEnd);
+    return () => client.off(errorMonitor, onError).off('end', onEnd);
   },
 };

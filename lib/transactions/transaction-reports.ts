@@ -71,7 +71,9 @@ function withoutOutcome(transaction: Transaction): Moments {
     isSeenByDriver: true,
     enter: (task) => transaction.enter(task),
     aboutToCommit: () => transaction.aboutToCommit(),
-    ended() {},
+    ended() {
+      transaction.isLostUnnoticed = false;
+    },
     hold: (reason) => transaction.hold(reason),
   };
 }

@@ -78,14 +78,19 @@ export class TransactionScope implements Surroundings {
   /** The transaction of the running code; with `connection`, the one on that data source. */
   current(connection?: unknown): Transaction | undefined {
     const place = this.storage.getStore();
-    return (
-      place && findIn(place, (transaction, isNamed) => counts(transaction, isNamed, connection))?.receiver
-    );
+    return findIn(place, (each, isNamed) => !each.root.hasEnded && counts(each, isNamed, connection))
+      ?.receiver;
   }
 
   /** Why the running code may be in another transaction than `current` says, if it may. */
-  doubt(): 'unfollowed client' | 'no promise hooks' | undefined {
-    const { since, unfollowedCall } = this.place;
+  doubt(): 'broken off' | 'unfollowed client' | 'no promise hooks' | undefined {
+    const { place } = this;
+    const { since, unfollowedCall } = place;
+    const own = findIn(
+      place,
+      (each, isNamed) => (!each.root.hasEnded || each.root.isBrokenOff) && counts(each, isNamed),
+    );
+    if (own?.root.isBrokenOff) return 'broken off';
     if (unfollowedCall?.outcome === null) return 'unfollowed client';
     if (this.seesContinuations) return undefined;
     // A transaction with no callback then leaves no trace in the code that uses it.
@@ -168,12 +173,12 @@ export class TransactionScope implements Surroundings {
 }
 
 /** False where a library has suspended the transaction, or if that is on another data source than `connection`. */
-function counts(transaction: Transaction, isNamed: boolean, connection: unknown): boolean {
+function counts(transaction: Transaction, isNamed: boolean, connection?: unknown): boolean {
   for (const library of transaction.libraries) {
     if (!isNamed && library.isCurrent?.() === false) return false;
     if (connection && library.connection && connection !== library.connection) return false;
   }
-  return !transaction.root.hasEnded;
+  return true;
 }
 
 function librariesOf(place: Place): TransactionLibrary[] {

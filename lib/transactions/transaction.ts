@@ -28,6 +28,10 @@ export class Transaction implements Moments, FollowedTransaction {
   /** The calls that are busy with it. One with a callback is from start to end. */
   private holds = 0;
   private callbacks = 0;
+  /** Its callback has not ended, though its call may have. */
+  isWorking = false;
+  /** Its connection is lost, and its code has not tried to end it since. */
+  isLostUnnoticed = false;
 
   // The rest is used only on the root.
   /** Those that are open, outermost first. */
@@ -78,6 +82,11 @@ export class Transaction implements Moments, FollowedTransaction {
     if (this.state === 'rolled back') return true;
     for (let outer = this.parent; outer; outer = outer.parent) if (outer.state === 'rolled back') return true;
     return false;
+  }
+
+  /** It has been rolled back under code that still counts on it, as by a library's timeout. */
+  get isBrokenOff(): boolean {
+    return this.state === 'rolled back' && (this.isWorking || this.isLostUnnoticed);
   }
 
   /** Then we know which code is its own. */

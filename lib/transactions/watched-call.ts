@@ -108,6 +108,7 @@ export class WatchedCall<Argument, Result> {
     argument: Argument,
     opening: Opening,
   ): Promise<Result> {
+    transaction.isWorking = true;
     try {
       const value = await this.callback(argument);
       if (beginning.outcome?.() === 'rolled back') transaction.ended('rolled back');
@@ -125,6 +126,8 @@ export class WatchedCall<Argument, Result> {
       this.work = 'failed';
       throw error;
     } finally {
+      transaction.isWorking = false;
+      transaction.isLostUnnoticed = false;
       opening.isWaiting = !this.hasSettled;
     }
   }

@@ -1,6 +1,6 @@
 import { setImmediate } from 'node:timers/promises';
 import { PROBE } from '../orms/database-library.js';
-import type { Connection, Dialect, Outcome } from '../orms/moments.js';
+import type { Connection, Dialect, Loss, Outcome } from '../orms/moments.js';
 import { NamedSavepoints } from '../orms/named-savepoints.js';
 import { type Command, commandsIn } from '../orms/sql-commands.js';
 import { DONE } from '../support/promises.js';
@@ -22,7 +22,9 @@ export class WatchedConnection implements Connection {
   private root: Transaction | undefined = undefined;
   private savepoints = new NamedSavepoints();
   private unanswered = 0;
-  private isLost = false;
+  /** The last that has begun, until its code sends a statement to end it. */
+  private countedOn: Transaction | undefined = undefined;
+  private loss: Loss | undefined = undefined;
   private stopListening: (() => void) | undefined = undefined;
   private onAllAnswered: (() => void) | undefined = undefined;
   private held: HeldCommit | undefined = undefined;
@@ -52,10 +54,13 @@ export class WatchedConnection implements Connection {
     return this.pass(commands, send);
   }
 
-  private readonly lost = (): void => {
+  private readonly lost = (loss: Loss): void => {
+    const { root } = this;
     // Those that are under way fail too, and a `COMMIT` among them has no known outcome.
-    this.isLost = true;
-    if (this.unanswered === 0) void this.end('rolled back');
+    this.loss ??= loss;
+    if (!root || this.unanswered > 0) return;
+    void this.end('rolled back');
+    root.isLostUnnoticed = this.loss === 'failed' && root === this.countedOn;
   };
 
   private mayOvertake(held: HeldCommit, commands: readonly Command[]): boolean {
@@ -94,6 +99,10 @@ export class WatchedConnection implements Connection {
   }
 
   private pass<Result>(commands: readonly Command[], send: Send<Result>): Promise<Result> {
+    if (this.countedOn && commands.some(isEnd)) {
+      this.countedOn.isLostUnnoticed = false;
+      this.countedOn = undefined;
+    }
     const sending = send();
     this.unanswered++;
     return sending.then(
@@ -111,7 +120,7 @@ export class WatchedConnection implements Connection {
    */
   private answered<Result>(afterwards: Promise<void>, answer: () => Result): Result | Promise<Result> {
     this.unanswered--;
-    if (this.isLost) this.lost();
+    if (this.loss) this.lost(this.loss);
     if (this.unanswered === 0) this.onAllAnswered?.();
     if (this.root) this.scope.continueIn(this.root);
     return afterwards === DONE ? answer() : Promise.race([afterwards, setImmediate()]).then(answer);
@@ -173,6 +182,7 @@ export class WatchedConnection implements Connection {
       { handle, isOnConnection: true, cannotAbort: dialect.name !== 'postgres' },
       undefined,
     );
+    this.countedOn = this.root;
   }
 
   private end(outcome: Outcome): Promise<void> {
@@ -189,6 +199,10 @@ export class WatchedConnection implements Connection {
 
 function isCommit({ kind }: Command): boolean {
   return kind === 'commit' || kind === 'prepare';
+}
+
+function isEnd(command: Command): boolean {
+  return isCommit(command) || command.kind === 'rollback';
 }
 
 function isRollback({ kind }: Command): boolean {

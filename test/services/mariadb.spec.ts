@@ -158,6 +158,25 @@ describe('a transaction that the server ends by itself', () => {
     await expect(insert(client.source, 'c')).resolves.toBeDefined();
   });
 
+  it('refuses a publish after its connection is killed, and not after the app has ended that', async () => {
+    const { client, insert, publish, event, drained, delivered } = await start('mysql2');
+    const killed = await begin(client.source);
+    await insert(killed, 'a');
+    const ended = new Promise((resolve) => killed.connection.stream.once('close', resolve));
+    await server.query(`KILL ${killed.threadId}`);
+    await ended;
+    await expect(publish(event('a'))).rejects.toThrow('has been rolled back already');
+    await killed.rollback().catch(() => {});
+    await publish(event('after the rollback'));
+    const destroyed = await begin(client.source);
+    const closed = new Promise((resolve) => destroyed.connection.stream.once('close', resolve));
+    destroyed.destroy();
+    await closed;
+    await publish(event('after the end'));
+    await drained();
+    expect(delivered.sort()).toEqual(['after the end', 'after the rollback']);
+  });
+
   it('has no known outcome if the answer to COMMIT is lost, and its delivery says so', async () => {
     expectErrors(/outcome of the transaction/);
     const proxy = await startProxy(server.url);
