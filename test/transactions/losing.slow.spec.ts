@@ -41,6 +41,11 @@ describe.each(Object.keys(clients))('when the server ends a connection of %s', (
           id: 'terminator',
         });
       }
+      if (library === 'MikroORM') {
+        // Version 7 has Kysely 0.29, which keeps a connection whose ROLLBACK has failed, so its pool never ends.
+        const close = client.close.bind(client);
+        client.close = () => Promise.race([close(), sleep(500)]);
+      }
       const work = async (handle) => {
         await insert(handle, 'doomed');
         if (moment === 'ahead of the publish') await terminate();
