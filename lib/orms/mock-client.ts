@@ -1,5 +1,5 @@
 import { types } from 'node:util';
-import { isObject } from '../support/check-options.js';
+import { isObject, isPlainObject } from '../support/check-options.js';
 import type { LibraryClients } from './database-library.js';
 import { handingOut, type Interceptor, type Method } from './interceptor.js';
 import type { Moments } from './moments.js';
@@ -21,11 +21,9 @@ export function recogniseMock(value: unknown, token: unknown): RecognisedClient 
   return mayBeMock ? { client: value as object, library: mocks } : undefined;
 }
 
-/** A plain object, whatever its methods. Not by comparing with `Object.prototype`, of which a test's sandbox has its own. */
+/** A plain object, whatever its methods. It reads no Proxy. */
 export function isPlain(value: unknown): boolean {
-  if (types.isProxy(value)) return false;
-  const prototype: unknown = Object.getPrototypeOf(value);
-  return prototype === null || Object.getPrototypeOf(prototype) === null;
+  return !types.isProxy(value) && isPlainObject(value);
 }
 
 function intercept(mock: object, interceptor: Interceptor): void {

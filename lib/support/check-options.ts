@@ -49,6 +49,13 @@ export function isObject(value: unknown): value is object {
   return typeof value === 'object' && value !== null;
 }
 
+// Not by comparing with `Object.prototype`, since under Jest each test file has one of its own.
+export function isPlainObject(value: unknown): boolean {
+  if (!isObject(value)) return false;
+  const prototype = Object.getPrototypeOf(value) as object | null;
+  return prototype === null || Object.getPrototypeOf(prototype) === null;
+}
+
 export function isClass(value: unknown): boolean {
   return typeof value === 'function' && value.prototype !== undefined;
 }

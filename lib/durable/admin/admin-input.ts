@@ -7,6 +7,7 @@ import {
   checkOptions,
   checkValue,
   isObject,
+  isPlainObject,
   type Rule,
   type Rules,
   withoutUndefined,
@@ -201,13 +202,6 @@ function isIds(value: unknown): value is Ids {
 
 function listOf(ids: Ids): string[] {
   return typeof ids === 'string' ? [ids] : Array.from(ids);
-}
-
-// Not by comparing with `Object.prototype`, since under Jest each test file has one of its own.
-function isPlainObject(value: unknown): boolean {
-  if (!isObject(value)) return false;
-  const prototype = Object.getPrototypeOf(value) as object | null;
-  return prototype === null || Object.getPrototypeOf(prototype) === null;
 }
 
 function aStringLike(form: RegExp, expected: string): Rule {
