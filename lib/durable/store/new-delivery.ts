@@ -25,6 +25,12 @@ export interface RetrySettings {
 /** When a delivery runs among its listener's others. Only an instance that has the listener can tell. */
 export interface Placement {
   readonly key?: string;
+  /** While its key has a delivery that has not failed for good, this one is dropped. */
+  readonly isUnique?: boolean;
+  /** As `storedGroup` gives it. */
+  readonly groupKey?: string;
+  /** Only if they are a function of the event. */
+  readonly retries?: number;
   readonly priority?: number;
   readonly delaySeconds?: number;
   /** The delivery replaces the debounced ones of its key that are not active, and is due after `delaySeconds`. */
@@ -44,6 +50,8 @@ export interface NewDelivery {
   /** Missing if the publisher does not have the listener. */
   readonly plan?: RetrySettings & Placement;
   readonly idempotencyHash?: string;
+  /** Somebody has its id, so its end is kept. */
+  readonly isSubmitted?: boolean;
   /** A worker has to see to its key, its repeats, its copies or its placement before it can be claimed. */
   readonly needsAdmission: boolean;
 }
