@@ -1,11 +1,19 @@
+import { randomUUID } from 'node:crypto';
 import type { DurableEventsModuleOptions } from '../durable-module-options.js';
-import type { Cluster } from './cluster.js';
+import { timingsOf } from '../timings.js';
+import { Cluster } from './cluster.js';
 import type { DeliveryAdmin } from './delivery-admin.js';
-import type { Dispatch } from './dispatch.js';
-import type { Outbox } from './outbox.js';
-import type { Ticks } from './ticks.js';
+import { DeliveryChanger } from './delivery-changer.js';
+import { DeliveryReader } from './delivery-reader.js';
+import { Dispatch } from './dispatch.js';
+import type { Driver } from './driver/driver.js';
+import { Outbox } from './outbox.js';
+import type { StoreContext } from './store-context.js';
+import { Ticks } from './ticks.js';
+import { Upkeep } from './upkeep.js';
 
 export interface EventStore {
+  readonly context: StoreContext;
   readonly outbox: Outbox;
   readonly dispatch: Dispatch;
   readonly cluster: Cluster;
@@ -23,4 +31,43 @@ export class StoreNotReadyError extends Error {}
 export abstract class StoreOpener {
   /** If it rejects, nothing is left open. */
   abstract open(options: DurableEventsModuleOptions): Promise<EventStore>;
+}
+
+export interface StoreMode {
+  /** Opening writes nothing. */
+  readonly readOnly?: boolean;
+  /** See `StoreContext`. */
+  readonly skipsWaits?: boolean;
+}
+
+/** Puts the store's parts together, on a database whose tables are up to date. If it rejects, the driver is still open. */
+export async function assembleStore(
+  driver: Driver,
+  options: DurableEventsModuleOptions,
+  { readOnly = false, skipsWaits = false }: StoreMode = {},
+): Promise<EventStore> {
+  const context: StoreContext = { driver, instanceId: randomUUID(), timings: timingsOf(options), skipsWaits };
+  const upkeep = new Upkeep(context, () => outbox.settleAbandonedHolds());
+  if (!readOnly && !driver.isShared) await upkeep.forgetEarlierProcesses();
+  const cluster = new Cluster(context, upkeep);
+  const timeoutMs = (options.queryTimeoutSeconds ?? 10) * 1000;
+  const outbox: Outbox = new Outbox(context, () => cluster.whenRegistered, timeoutMs);
+  return {
+    context,
+    outbox,
+    cluster,
+    dispatch: new Dispatch(context),
+    ticks: new Ticks(context),
+    admin: {
+      reader: new DeliveryReader(context),
+      records: driver.queries,
+      changer: new DeliveryChanger(context, cluster.wakeAll),
+    },
+    announceClosing: () => driver.announceClosing?.(),
+    async close() {
+      cluster.close();
+      outbox.close();
+      await driver.close();
+    },
+  };
 }
