@@ -15,7 +15,7 @@ import { DurablePlugin } from './durable-plugin.js';
 import { DurablePort } from './durable-port.js';
 import { EventPublications } from './event-publications.js';
 import { StoreOpener } from './store/event-store.js';
-import { PostgresStoreOpener } from './store/postgres/postgres-store-opener.js';
+import { storeOpenerFor } from './store/open-store.js';
 
 const OPTIONS = Symbol('DurableEventsModuleOptions');
 
@@ -46,7 +46,10 @@ export class DurableEventsModule {
 }
 
 function define(optionsProviders: Provider[], imports: DynamicModule['imports'] = []): DynamicModule {
-  const opener: Provider = { provide: StoreOpener, useFactory: () => new PostgresStoreOpener() };
+  const opener: Provider<StoreOpener> = {
+    provide: StoreOpener,
+    useValue: { open: (options) => storeOpenerFor(options).open(options) },
+  };
   const plugin: Provider = {
     provide: DurablePlugin,
     inject: [
