@@ -7,12 +7,13 @@ import type { DurableOptions } from '../listeners/durable-options.js';
 import { filtered } from '../listeners/listener-filters.js';
 import { argumentFor, type Invoke, type Listener } from '../listeners/listener.js';
 import type { EventSerializer } from '../serialization/event-serializer.js';
-import { isObject, withoutUndefined } from '../support/check-options.js';
+import { withoutUndefined } from '../support/check-options.js';
 import { type ReceivedTypes, RECEIVES } from './durable-port.js';
 import { checkFlowOptions, checkListenerId } from './listener-checks.js';
 import { askOption, placementOf } from './placement.js';
+import { type Queue, resolveOptions, type SharedOptions } from './shared-options.js';
 import type { ShownOptions, Subscription } from './store/cluster.js';
-import type { Demand, Limits } from './store/dispatch.js';
+import type { Limits } from './store/dispatch.js';
 import type { Placement, RetrySettings } from './store/new-delivery.js';
 import { RECURRENCE, type Recurrence } from './ticks/recurrence.js';
 
@@ -22,9 +23,15 @@ export class DurableListener {
   readonly settings: RetrySettings;
   readonly concurrency: number;
   readonly everyInstance: boolean;
+  /** Its own. Those of its queue and of each group apply too. */
   readonly limits: Limits;
+  readonly queue: Queue | undefined;
+  readonly hasGroups: boolean;
+  readonly groupLimits: Limits;
+  /** Several events of a key may become one delivery, by `debounce` or `unique`. */
+  readonly merges: boolean;
   /** Which events of a publisher that lacks the listener have to be read before they are admitted. */
-  readonly needsPlacement: Demand['needsPlacement'];
+  readonly needsPlacement: 'all' | 'idempotent' | 'none';
   /** Even a publisher that has the listener cannot make its deliveries ready to be claimed. */
   readonly needsAdmission: boolean;
   readonly hasPriorities: boolean;
@@ -41,18 +48,37 @@ export class DurableListener {
   constructor(
     readonly listener: Listener,
     private readonly serializer: EventSerializer,
+    shared: SharedOptions,
   ) {
     this.id = listener.id;
-    this.options = isObject(listener.options.durable) ? listener.options.durable : {};
-    const { retries = 10, retryDelaySeconds = 1, timeoutSeconds = 300 } = this.options;
-    const { key, delaySeconds, debounce, priority, globalConcurrency, rateLimit } = this.options;
-    this.settings = { retries, retryDelaySeconds, timeoutSeconds };
+    ({ options: this.options, queue: this.queue } = resolveOptions(listener, shared));
+    const {
+      retries,
+      retryDelaySeconds = 1,
+      timeoutSeconds = 300,
+      globalConcurrency,
+      rateLimit,
+    } = this.options;
+    const { key, delaySeconds, debounce, unique, group, priority } = this.options;
+    this.settings = {
+      retries: typeof retries === 'number' ? retries : 10,
+      retryDelaySeconds,
+      timeoutSeconds,
+    };
     this.concurrency = this.options.concurrency ?? 32;
     this.everyInstance = this.options.everyInstance ?? false;
     this.limits = withoutUndefined({ globalConcurrency, rateLimit });
+    this.hasGroups = group !== undefined;
+    this.groupLimits = withoutUndefined({
+      globalConcurrency: group?.concurrency,
+      rateLimit: group?.rateLimit,
+    });
+    this.merges = (debounce ?? unique) !== undefined;
+    const isPlaced =
+      (key ?? delaySeconds ?? debounce ?? unique ?? group ?? priority) !== undefined ||
+      typeof retries === 'function';
     const withoutPlacement = this.hasFilters ? 'idempotent' : 'none';
-    this.needsPlacement =
-      (key ?? delaySeconds ?? debounce ?? priority) === undefined ? withoutPlacement : 'all';
+    this.needsPlacement = isPlaced ? 'all' : withoutPlacement;
     this.needsAdmission = this.hasKey || this.everyInstance;
     this.hasPriorities = priority !== undefined;
     this.keepSeconds = this.options.keepSeconds ?? 0;
@@ -151,13 +177,14 @@ export class DurableListener {
   }
 
   private get hasKey(): boolean {
-    return (this.options.key ?? this.options.debounce) !== undefined;
+    return this.options.key !== undefined || this.merges;
   }
 
   private shownOptions(): ShownOptions {
-    const { settings, concurrency, recurrence } = this;
+    const { settings, concurrency, recurrence, queue } = this;
     const schedule = recurrence && { expression: recurrence.expression, timeZone: recurrence.timeZone };
-    const options = { ...settings, concurrency, ...withoutUndefined(this.options), schedule };
+    const queueLimits = queue && { concurrency: queue.concurrency, ...queue.limits };
+    const options = { ...settings, concurrency, ...withoutUndefined(this.options), queueLimits, schedule };
     const text = JSON.stringify(options, (_, value: unknown) => (typeof value === 'function' ? true : value));
     return JSON.parse(text) as ShownOptions;
   }

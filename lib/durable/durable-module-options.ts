@@ -1,3 +1,4 @@
+import type { DurableOptions } from '../listeners/durable-options.js';
 import { checkCodecs, type EventCodec } from '../serialization/event-codec.js';
 import {
   aBoolean,
@@ -9,9 +10,11 @@ import {
   aWholeNumber,
   checkOptions,
   checkValue,
+  isPlainObject,
   type Rules,
 } from '../support/check-options.js';
 import type { ContextPropagator } from './propagation/context-propagator.js';
+import { checkSharedOptions } from './shared-options.js';
 import type { SqlExecutor } from '../orms/sql-executor.js';
 
 /** The usual settings of a `pg` pool. All its others are passed on too. */
@@ -29,7 +32,7 @@ export interface ConnectionSettings {
 
 /** The options of `DurableEventsModule.forRoot`. */
 export interface DurableEventsModuleOptions {
-  /** A PostgreSQL database that any number of instances share. */
+  /** A PostgreSQL, MySQL or MariaDB database that any number of instances share. */
   readonly connectionString?: string;
   /** The settings of a `pg` pool, alone or beside `connectionString`, which they override. */
   readonly connection?: ConnectionSettings | (ConnectionSettings & Readonly<Record<string, unknown>>);
@@ -45,6 +48,13 @@ export interface DurableEventsModuleOptions {
   readonly migrate?: boolean;
   /** With `false` this instance stores events and runs no durable listener. With a list of ids it runs only those. */
   readonly workers?: boolean | readonly string[];
+  /** Options for every durable listener that does not set its own. */
+  readonly defaults?: Omit<DurableOptions<never>, 'everyInstance'>;
+  /**
+   * By the name that listeners give as their `queue`. They share its `concurrency`, `globalConcurrency` and `rateLimit`,
+   * and take the rest as defaults.
+   */
+  readonly queues?: Readonly<Record<string, Omit<DurableOptions<never>, 'everyInstance' | 'queue'>>>;
   /** The largest event, as stored. The default is 1,048,576. */
   readonly maxEventBytes?: number;
   /** How to store the classes that you cannot decorate. */
@@ -80,6 +90,8 @@ const rules: Rules<DurableEventsModuleOptions> = {
     expected: 'true, false or an array of listener ids',
     test: (value) => aBoolean.test(value) || anArrayOf(aName).test(value),
   },
+  defaults: anObject,
+  queues: { expected: 'an object with the options of each queue by its name', test: isPlainObject },
   maxEventBytes: aWholeNumber(1, 100_000_000),
   codecs: anArrayOf(anObject),
   propagators: anArrayOf(anObjectWith('capture', 'restore')),
@@ -95,6 +107,7 @@ export function checkDurableOptions(options: DurableEventsModuleOptions): void {
   }
   checkOptions(ERROR_PREFIX, options, rules);
   checkCodecs(ERROR_PREFIX, options.codecs);
+  checkSharedOptions(ERROR_PREFIX, options);
   const names = new Set<string>();
   for (const { name } of options.propagators ?? []) {
     checkValue(`${ERROR_PREFIX}, "propagators"`, 'name', name, aName);

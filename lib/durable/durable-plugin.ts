@@ -129,7 +129,7 @@ export class DurablePlugin implements EventPlugin, DurablePort {
         `${listener.id}: two durable listeners have this id, and would share their events. Rename one.`,
       );
     }
-    const durable = new DurableListener(listener, this.serializer);
+    const durable = new DurableListener(listener, this.serializer, this.options);
     this.listeners.set(listener.id, durable);
     this.session?.added(durable);
     const dispose = (): void => {

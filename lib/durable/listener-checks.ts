@@ -1,5 +1,6 @@
 import {
   type DurableOptions,
+  durableRules,
   LONGEST_DELAY_SECONDS,
   secondsOrFunction,
 } from '../listeners/durable-options.js';
@@ -19,7 +20,17 @@ const CONFLICTS = [
   ['key', 'debounce', '"key" delivers every event of a key, and "debounce" only the last'],
   ['key', 'priority', 'the events of a key keep their order, whatever their priority'],
   ['delaySeconds', 'debounce', '"debounce" has a delay of its own'],
+  ['key', 'unique', '"key" delivers every event of a key, and "unique" only the first'],
+  ['debounce', 'unique', '"debounce" delivers the last event of a key, and "unique" the first'],
+  ['key', 'group', '"key" keeps an order, and groups take turns in none'],
 ] as const;
+
+const rateLimitRules = { limit: aWholeNumber(1), perSeconds: aPeriod };
+
+/** The options that do not go with this one. */
+export function conflictsOf(name: string): (keyof DurableOptions)[] {
+  return CONFLICTS.flatMap(([one, other]) => (one === name ? [other] : other === name ? [one] : []));
+}
 
 export function checkListenerId(id: string): void {
   if (escapeListenerId(id).length <= LONGEST_ESCAPED_ID) return;
@@ -34,18 +45,28 @@ export function checkFlowOptions(id: string, options: DurableOptions): void {
     if (options[one] === undefined || options[other] === undefined) continue;
     throw new TypeError(`${id}: ${reason}. Remove "${one}" or "${other}".`);
   }
-  const { rateLimit, debounce } = options;
-  if (rateLimit) checkParts(`${id}, "rateLimit"`, rateLimit, { limit: aWholeNumber(1), perSeconds: aPeriod });
-  if (!debounce) return;
+  const { rateLimit, debounce, group } = options;
+  if (rateLimit) checkParts(`${id}, "rateLimit"`, rateLimit, rateLimitRules);
+  if (debounce) checkDebounce(`${id}, "debounce"`, debounce);
+  if (group) checkGroup(id, group);
+}
+
+function checkGroup(id: string, group: NonNullable<DurableOptions['group']>): void {
+  const limits = { concurrency: durableRules.globalConcurrency, rateLimit: durableRules.rateLimit };
+  checkParts(`${id}, "group"`, group, { key: aFunction }, limits);
+  if (group.rateLimit) checkParts(`${id}, "group.rateLimit"`, group.rateLimit, rateLimitRules);
+}
+
+function checkDebounce(place: string, debounce: NonNullable<DurableOptions['debounce']>): void {
   checkParts(
-    `${id}, "debounce"`,
+    place,
     debounce,
     { key: aFunction, seconds: secondsOrFunction },
     { maxSeconds: secondsOrFunction },
   );
   const { seconds, maxSeconds } = debounce;
   if (typeof seconds === 'number' && typeof maxSeconds === 'number' && seconds > maxSeconds) {
-    throw new TypeError(`${id}, "debounce": "maxSeconds" is less than "seconds". Raise it, or leave it out.`);
+    throw new TypeError(`${place}: "maxSeconds" is less than "seconds". Raise it, or leave it out.`);
   }
 }
 

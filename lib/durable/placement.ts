@@ -1,11 +1,19 @@
-import { type DurableOptions, LONGEST_DELAY_SECONDS } from '../listeners/durable-options.js';
+import { type DurableOptions, LONGEST_DELAY_SECONDS, someRetries } from '../listeners/durable-options.js';
+import { withoutUndefined } from '../support/check-options.js';
 import { classNameOf, describeError } from '../support/log.js';
 import type { Placement } from './store/new-delivery.js';
+import { storedGroup } from './store/stored-group.js';
 import { storedKey } from './store/stored-key.js';
 
 /** Asks a listener's options about one event. An error names the listener and the option. */
 export function placementOf(listenerId: string, options: DurableOptions, event: unknown): Placement {
-  const { key = options.debounce?.key, delaySeconds, debounce, priority } = options;
+  const { key = options.debounce?.key, delaySeconds, debounce, priority, unique, group, retries } = options;
+  const textOf = (name: string, option: (event: unknown) => string): string =>
+    checkedText(
+      listenerId,
+      name,
+      askOption(listenerId, name, () => option(event)),
+    );
   const numberOf = (
     name: string,
     option: DurableOptions['priority'],
@@ -29,10 +37,16 @@ export function placementOf(listenerId: string, options: DurableOptions, event: 
     return seconds && Math.max(0, seconds);
   };
 
-  const placement = {
-    key: key && keyOf(listenerId, key(event)),
+  const placement: Placement = withoutUndefined({
+    key: key && storedKey(checkedText(listenerId, 'key', key(event))),
+    ...(unique && { key: storedKey(textOf('unique', unique)), isUnique: true }),
+    groupKey: group && storedGroup(textOf('group.key', group.key)),
     priority: numberOf('priority', priority, Number.isFinite, 'a finite number'),
-  };
+    retries:
+      typeof retries === 'function'
+        ? numberOf('retries', retries, someRetries.test, someRetries.expected)
+        : undefined,
+  });
   if (!debounce) return { ...placement, delaySeconds: secondsOf('delaySeconds', delaySeconds) };
   const seconds = secondsOf('debounce.seconds', debounce.seconds)!;
   const maxSeconds = secondsOf('debounce.maxSeconds', debounce.maxSeconds);
@@ -47,7 +61,7 @@ export function askOption(listenerId: string, option: string, call: () => unknow
   }
 }
 
-function keyOf(listenerId: string, key: unknown): string {
-  if (typeof key === 'string') return storedKey(key);
-  throw new TypeError(`${listenerId}: "key" must return a string, but gave ${classNameOf(key)}.`);
+function checkedText(listenerId: string, option: string, value: unknown): string {
+  if (typeof value === 'string') return value;
+  throw new TypeError(`${listenerId}: "${option}" must return a string, but gave ${classNameOf(value)}.`);
 }

@@ -1,6 +1,7 @@
 import {
   aBoolean,
   aFunction,
+  aName,
   anObject,
   aWholeNumber,
   type Rule,
@@ -10,7 +11,7 @@ import {
 /** The long form of a listener's `durable` option. */
 export interface DurableOptions<E = unknown> {
   /** Attempts after the first. The default is 10. */
-  readonly retries?: number;
+  readonly retries?: number | ((event: E) => number);
   /** The wait before the first retry, which then doubles up to an hour. The default is 1; 0 never waits. */
   readonly retryDelaySeconds?: number;
   /** After this an attempt is reported and its signal is aborted. If it runs on, it keeps its place. The default is 300. */
@@ -39,6 +40,21 @@ export interface DurableOptions<E = unknown> {
     readonly seconds: number | ((event: E) => number);
     readonly maxSeconds?: number | ((event: E) => number);
   };
+  /**
+   * While a delivery with this key is waiting, delayed, retrying or active, a repeat is dropped. It goes with neither
+   * `key` nor `debounce`.
+   */
+  readonly unique?: (event: E) => string;
+  /** Groups, such as tenants, take turns, so that one's backlog does not hold up another. It does not go with `key`. */
+  readonly group?: {
+    readonly key: (event: E) => string;
+    /** The most events of one group in hand on all instances together. */
+    readonly concurrency?: number;
+    /** The most attempts of one group that begin in any such period, on all instances together. */
+    readonly rateLimit?: { readonly limit: number; readonly perSeconds: number };
+  };
+  /** One of the module's `queues`. The listener shares its limits, and takes its other options as defaults. */
+  readonly queue?: string;
   /** Among the listener's due deliveries the lowest goes first. The default is 0. It does not go with `key`. */
   readonly priority?: number | ((event: E) => number);
   /** How long `history` has the record of a finished delivery. The default is 0. */
@@ -49,6 +65,8 @@ export interface DurableOptions<E = unknown> {
 export interface Delivery {
   /** The same for every attempt at this event by this listener: use it to recognise a repeat. */
   readonly id: string;
+  /** The name given to `@DurableEvent`, or that of a named event. */
+  readonly eventName: string;
   /** Counts from 1. */
   readonly attempt: number;
   /** Aborted when the attempt has timed out, the delivery is no longer this instance's, or shutdown wants it to end. */
@@ -68,8 +86,13 @@ export const secondsOrFunction: Rule = {
   test: (value) => aFunction.test(value) || someSeconds.test(value),
 };
 
+export const someRetries: Rule = aWholeNumber(0, 1_000_000);
+
 export const durableRules: Rules<DurableOptions> = {
-  retries: aWholeNumber(0, 1_000_000),
+  retries: {
+    expected: `a function, or ${someRetries.expected}`,
+    test: (value) => aFunction.test(value) || someRetries.test(value),
+  },
   retryDelaySeconds: aWholeNumber(0, 86_400),
   timeoutSeconds: aWholeNumber(1, 86_400),
   concurrency: aWholeNumber(1, 10_000),
@@ -80,6 +103,9 @@ export const durableRules: Rules<DurableOptions> = {
   globalConcurrency: aWholeNumber(1, 1_000_000),
   rateLimit: anObject,
   debounce: anObject,
+  unique: aFunction,
+  group: anObject,
+  queue: aName,
   priority: {
     expected: 'a function, or a finite number',
     test: (value) => aFunction.test(value) || Number.isFinite(value),
