@@ -1,5 +1,5 @@
 import { checkStoreChoice, type DurableEventsModuleOptions } from '../../durable-module-options.js';
-import { type EventStore, StoreOpener } from '../event-store.js';
+import { assembleStore, type EventStore, StoreOpener } from '../event-store.js';
 import { type Connected, StartUpError } from './connection/database.js';
 import { openEmbeddedDatabase } from './connection/embedded-database.js';
 import { ServerDatabase } from './connection/server-database.js';
@@ -10,10 +10,10 @@ import {
   explainStartUpError,
   type Server,
 } from './connection/start-up-error.js';
-import { assemble } from './postgres-store.js';
+import { openPostgresDriver } from './postgres-store.js';
 import { checkRights } from './schema/rights.js';
 import { migrate, migrationSql } from './schema/schema-installer.js';
-import { isUsable, NO_SCHEMA, readSchemaState, type SchemaState } from './schema/schema-state.js';
+import { NO_SCHEMA, readSchemaState, type SchemaState } from './schema/schema-state.js';
 
 export interface Access {
   /** Opening writes and migrates nothing, and needs only the right to read. A standby will do. */
@@ -26,9 +26,9 @@ export class PostgresStoreOpener extends StoreOpener {
     return connect(options, readOnly, async (connected) => {
       const state = await readSchemaState(connected);
       if (!readOnly && options.migrate !== false) await migrate(connected, state);
-      else if (!isUsable(state)) throw notMigrated(connected.schema, state);
+      else if (!state.isCurrent) throw notMigrated(connected.schema, state);
       await checkRights(connected, readOnly);
-      return assemble(connected, options, readOnly);
+      return assembleStore(await openPostgresDriver(connected, options, readOnly), options, { readOnly });
     });
   }
 
@@ -81,9 +81,9 @@ async function connect<T>(
   }
 }
 
-function notMigrated(schema: string, { hasTables, hasOldRows }: SchemaState): Error {
+function notMigrated(schema: string, { hasTables }: SchemaState): Error {
   return new StartUpError(
-    `The schema ${schema} of durable events is ${hasTables || hasOldRows ? 'out of date' : 'missing'}, and ` +
+    `The schema ${schema} of durable events is ${hasTables ? 'out of date' : 'missing'}, and ` +
       'nothing is migrated here. If its name and the database are right, run as a role that may: ' +
       `npx nestjs-context-events migrate --schema ${schema}`,
   );

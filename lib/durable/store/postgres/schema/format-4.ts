@@ -16,11 +16,6 @@ export const FORMAT_4_TABLES = [
   'version',
 ].map((name) => `durable_${name}`);
 
-/** A condition on the catalog, which holds also when the tables have been emptied. */
-export function hasFormat4(schema: string): string {
-  return `to_regclass('${schema}.durable_delivery') IS NOT NULL`;
-}
-
 // A queue's size says nothing of its turnover, so these count rows and not a share. Giving pages back would take a
 // lock that publishers wait for.
 const VACUUM_OFTEN = `autovacuum_vacuum_scale_factor = 0.01, autovacuum_vacuum_threshold = 2000,
@@ -180,6 +175,5 @@ CREATE TABLE IF NOT EXISTS ${schema}.durable_rate (
 );
 
 CREATE TABLE IF NOT EXISTS ${schema}.durable_version (version int PRIMARY KEY);
-INSERT INTO ${schema}.durable_version VALUES (4) ON CONFLICT DO NOTHING;
 `;
 }

@@ -1,9 +1,11 @@
 import type { Connected } from '../connection/database.js';
 import { cannotOpen, cureForMissingRight } from '../connection/start-up-error.js';
+import { FUNCTION_NAMES } from './function-names.js';
+import { functionsNamed } from './grants.js';
 import { TABLES } from './tables.js';
 
 const USED_TABLES = TABLES.filter((name) => name !== 'durable_version');
-const READING_FUNCTIONS = ['durable_count', 'durable_holder'];
+const READING_FUNCTIONS = ['durable_count', 'durable_first_of_key'];
 const TO_READ = ['SELECT'];
 const TO_WRITE = ['SELECT', 'INSERT', 'UPDATE', 'DELETE'];
 
@@ -30,34 +32,6 @@ export async function checkRights(connected: Connected, readOnly: boolean): Prom
   }
 }
 
-/** PL/pgSQL by which a role that could use the store before a migration can use all of it afterwards. */
-export function copyGrantsSql(schema: string): string {
-  const role = `CASE a.grantee WHEN 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END`;
-  // Format 1 had no table or function of its own.
-  const isUpgrade = 'v_is_new AND v_queues IS NOT NULL';
-  return `DECLARE v record;
-BEGIN
-  FOR v IN
-    SELECT DISTINCT a.privilege_type, ${role} AS role
-    FROM pg_class c, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a
-    WHERE ${isUpgrade} AND c.oid IN (to_regclass('${schema}.job_common'), to_regclass('${schema}.durable_outbox'))
-      AND a.privilege_type IN ('SELECT', 'INSERT', 'UPDATE', 'DELETE')
-  LOOP
-    EXECUTE format('GRANT %s ON ${TABLES.map((table) => `${schema}.${table}`).join(', ')} TO %s', v.privilege_type, v.role);
-  END LOOP;
-  FOR v IN
-    SELECT DISTINCT ours.oid::regprocedure AS routine, ${role} AS role
-    FROM pg_proc ours, pg_proc model, aclexplode(coalesce(model.proacl, acldefault('f', model.proowner))) a
-    WHERE model.pronamespace = '${schema}'::regnamespace
-      AND (model.proname = 'durable_run' OR ${isUpgrade} AND model.proname = 'create_queue')
-      AND ours.pronamespace = model.pronamespace AND starts_with(ours.proname, 'durable_')
-      AND ours.proacl IS DISTINCT FROM model.proacl
-  LOOP
-    EXECUTE format('GRANT EXECUTE ON ROUTINE %s TO %s', v.routine, v.role);
-  END LOOP;
-END;`;
-}
-
 // A policy may let the role through or not. Only where there is none is it certain that no row can be reached.
 async function findTablesOutOfReach(
   { database, schema }: Connected,
@@ -82,11 +56,8 @@ async function findTablesOutOfReach(
 
 async function findDeniedFunctions({ database, schema }: Connected): Promise<string[]> {
   const functions = await database.query<{ name: string }>(
-    `SELECT DISTINCT proname::text AS name FROM pg_proc
-     WHERE pronamespace = $1::text::regnamespace AND prorettype <> 'trigger'::regtype
-       AND starts_with(proname, 'durable_')
+    `SELECT DISTINCT proname::text AS name FROM ${functionsNamed(schema, FUNCTION_NAMES)}
        AND NOT has_function_privilege(oid, 'EXECUTE') ORDER BY 1`,
-    [schema],
   );
   return functions.map(({ name }) => name);
 }

@@ -2,15 +2,11 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError } from '../../../../support/log.js';
 import { type Connected, DDL_TIMEOUT_MS, sqlStateOf } from '../connection/database.js';
 import { cannotOpen } from '../connection/start-up-error.js';
-import { format4Sql, hasFormat4 } from './format-4.js';
-import { format5Sql, hasFormat5 } from './format-5.js';
-import { format6Sql, hasFormat6 } from './format-6.js';
+import { FORMAT, FORMATS, formatOfTables } from './formats.js';
+import { FUNCTION_NAMES } from './function-names.js';
 import { functionsSql, hasFunctions } from './functions.js';
-import { copyGrantsSql } from './rights.js';
-import { isUsable, type SchemaState } from './schema-state.js';
-import { dropLeftoversSql } from './upgrade/drop-leftovers.js';
-import { moveClaimsSql, moveJobsSql } from './upgrade/move-jobs.js';
-import { moveOutboxSql, probeOutboxSql } from './upgrade/move-outbox.js';
+import { callersOf, grantFunctionsSql } from './grants.js';
+import type { SchemaState } from './schema-state.js';
 
 // While a migration waits for a table, the app's transactions queue behind it. So it waits only briefly, then steps back
 // for twice as long. The longest wait is above the second after which PostgreSQL makes an autovacuum give way.
@@ -22,17 +18,11 @@ const LOST_TO_A_LOCK = ['55P03', '40P01'];
 
 /** Does all that the store lacks, or nothing. */
 export async function migrate({ database, schema }: Connected, state: SchemaState): Promise<void> {
-  const run = (waitMs: number): Promise<unknown> =>
-    database.query(migrationSql(schema, state, waitMs), undefined, DDL_TIMEOUT_MS);
-  if (isUsable(state)) {
-    // Leftovers do no harm, so a lock or a missing right leaves them for a later start.
-    if (state.hasLeftovers) await run(FIRST_LOCK_WAIT_MS).catch(() => {});
-    return;
-  }
+  if (state.isCurrent) return;
   const deadline = performance.now() + PATIENCE_MS;
   for (let waitMs = FIRST_LOCK_WAIT_MS; ; waitMs = Math.min(2 * waitMs, LONGEST_LOCK_WAIT_MS)) {
     try {
-      await run(waitMs);
+      await database.query(migrationSql(schema, state, waitMs), undefined, DDL_TIMEOUT_MS);
       return;
     } catch (error) {
       if (!LOST_TO_A_LOCK.includes(sqlStateOf(error))) throw error;
@@ -43,26 +33,19 @@ export async function migrate({ database, schema }: Connected, state: SchemaStat
 }
 
 /**
- * One message, so that the server finishes it alone if its sender freezes. Each step looks for itself whether it is
- * needed. So the SQL serves a store of any format, and of instances that start together the later ones find it done.
- * Empty if there is nothing to do.
+ * One message, so that the server finishes it alone if its sender freezes. It reads the store's format under a lock. So it
+ * serves a store of any format, and of instances that start together the later ones find it done. Empty if there is
+ * nothing to do.
  */
 export function migrationSql(schema: string, state: SchemaState, lockWaitMs = LONGEST_LOCK_WAIT_MS): string {
-  if (isUsable(state) && !state.hasLeftovers) return '';
+  if (state.isCurrent) return '';
+  const steps = FORMATS.map(
+    ({ format, sql }) => `IF v_format < ${format} THEN${sql(schema)}
+INSERT INTO ${schema}.durable_version VALUES (${format}) ON CONFLICT DO NOTHING;
+END IF;`,
+  );
   // CREATE SCHEMA needs its right even if the schema is there.
-  const steps = [
-    state.exists ? '' : `CREATE SCHEMA IF NOT EXISTS ${schema};`,
-    probeOutboxSql(schema),
-    `IF v_is_new THEN${format4Sql(schema)}END IF;`,
-    `IF v_lacks_format_5 THEN${format5Sql(schema)}END IF;`,
-    `IF v_lacks_format_6 THEN${format6Sql(schema)}END IF;`,
-    moveJobsSql(schema),
-    moveOutboxSql(schema),
-    moveClaimsSql(schema),
-    `IF v_lacks_format_6 OR NOT ${hasFunctions(schema)} THEN\n${functionsSql(schema)}END IF;`,
-    copyGrantsSql(schema),
-    dropLeftoversSql(schema),
-  ];
+  const createSchema = state.exists ? '' : `CREATE SCHEMA IF NOT EXISTS ${schema};\n`;
   return `
 BEGIN ISOLATION LEVEL READ COMMITTED;
 SET LOCAL lock_timeout = 0;
@@ -71,13 +54,20 @@ SELECT pg_advisory_xact_lock(hashtextextended('${schema} durable', 0));
 SET LOCAL lock_timeout = ${lockWaitMs};
 DO $migration$
 DECLARE
-  v_is_new boolean := NOT ${hasFormat4(schema)};
-  v_lacks_format_5 boolean := NOT ${hasFormat5(schema)};
-  v_lacks_format_6 boolean := NOT ${hasFormat6(schema)};
-  -- Our queues in the tables of an earlier format, once these are locked. NULL if there are no such tables.
-  v_queues text[];
+  v_format int := ${formatOfTables(schema)};
+  -- The roles that may execute the store's functions.
+  v_callers text[] := ${callersOf(schema, 'durable_run')};
 BEGIN
-${steps.join('\n')}
+IF v_format > 0 THEN
+  v_format := coalesce((SELECT max(version) FROM ${schema}.durable_version), v_format);
+END IF;
+IF v_format > ${FORMAT} THEN
+  RAISE 'the schema % has stored format %, and this release knows only those up to ${FORMAT}', '${schema}', v_format;
+END IF;
+${createSchema}${steps.join('\n')}
+IF v_format < ${FORMAT} OR NOT ${hasFunctions(schema)} THEN
+${functionsSql(schema)}${grantFunctionsSql(schema, FUNCTION_NAMES)}
+END IF;
 END $migration$;
 COMMIT;
 `;

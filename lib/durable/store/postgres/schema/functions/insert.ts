@@ -5,7 +5,7 @@ import { innerFunction } from './define-function.js';
  * no statement can be prepared. They take and give text, which every library can handle.
  */
 export function insertFunctions(schema: string): string {
-  // With the `Rows` of delivery-rows.ts.
+  // With the JSON of what `toInsertArguments` gives.
   const insert = innerFunction(
     `${schema}.durable_insert(p_deliveries text, p_bodies text) RETURNS text`,
     `
@@ -16,13 +16,15 @@ BEGIN
     INSERT INTO ${schema}.durable_shared_body SELECT * FROM json_to_recordset(p_bodies::json) AS given(id uuid, body text);
   END IF;
   INSERT INTO ${schema}.durable_delivery (listener, id, state, event_name, data, body_id, retries, retry_delay_seconds,
-    timeout_seconds, key, idempotency_hash, hold, priority, due_at, debounce_until)
-  SELECT listener, id, state, event_name, data, body_id, retries, retry_delay_seconds,
-    timeout_seconds, key, idempotency_hash, hold, coalesce(priority, 0),
-    clock_timestamp() + make_interval(secs => coalesce(delay_seconds, 0)), clock_timestamp() + make_interval(secs => max_seconds)
+    timeout_seconds, key, idempotency_hash, hold, priority, group_key, is_unique, is_submitted, due_at, debounce_until)
+  SELECT listener, id, state, event_name, data, body_id, retries, retry_delay_seconds, timeout_seconds, key, idempotency_hash,
+    hold, coalesce(priority, 0), coalesce(group_key, ''), is_unique IS TRUE, is_submitted IS TRUE,
+    coalesce(to_timestamp(due_at / 1000), clock_timestamp() + make_interval(secs => coalesce(delay_seconds, 0))),
+    clock_timestamp() + make_interval(secs => max_seconds)
   FROM json_to_recordset(p_deliveries::json) AS given(listener text, id uuid, state ${schema}.durable_state, event_name text,
     data json, body_id uuid, retries int, retry_delay_seconds int, timeout_seconds int, key text, idempotency_hash text,
-    hold uuid, priority float8, delay_seconds float8, max_seconds float8);
+    hold uuid, priority float8, group_key text, is_unique boolean, is_submitted boolean, due_at float8, delay_seconds float8,
+    max_seconds float8);
   RETURN 'yes';
 END`,
   );

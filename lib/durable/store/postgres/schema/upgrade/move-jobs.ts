@@ -1,15 +1,10 @@
 import { TIMINGS } from '../../../../timings.js';
-import { ofKey } from '../functions/keys.js';
 import {
   DATA_COLUMNS,
-  hasOutbox,
   hasOutboxInUse,
-  hasQueues,
   isJobToMove,
   listenerOfQueue,
-  MOVED,
   oldFingerprint,
-  ourQueueNames,
   PROCESS_ENDED,
 } from './old-store.js';
 
@@ -19,41 +14,16 @@ const EXPIRY_MARGIN_SECONDS = 30;
 /** Format 3 has the receipt of a claim in `group_tier`. */
 const CLAIM_OF_JOB = `md5(coalesce(group_tier, ''))::uuid`;
 
-/**
- * PL/pgSQL that sets `v_queues` and turns our jobs into deliveries. Old instances can publish and send heartbeats
- * meanwhile. All else that they do to jobs begins at the table `queue`, and waits.
- */
+/** PL/pgSQL that copies the jobs of `v_queues` to the deliveries. */
 export function moveJobsSql(schema: string): string {
   return `
-IF ${hasQueues(schema)} THEN
-  IF ${hasOutbox(schema)} OR ${ourQueueNames(schema)} <> '{}' THEN
-    LOCK TABLE ${schema}.queue;
-    v_queues := ${ourQueueNames(schema)};
-  END IF;
-END IF;
-IF v_queues IS NOT NULL THEN
   ${copyJobs(schema)};
-  DELETE FROM ${schema}.job WHERE name = ANY(v_queues) AND state <> 'active';
+  INSERT INTO ${schema}.durable_claim (id, listener, deliveries, expires_at)
+  SELECT ${CLAIM_OF_JOB}, ${listenerOfQueue('name')}, array_agg(id), clock_timestamp() + interval '${TIMINGS.claimLease} seconds'
+  FROM ${schema}.job WHERE ${isJobToMove('v_queues')} AND state = 'active' GROUP BY 1, 2
+  ON CONFLICT (listener, id) DO UPDATE SET deliveries = durable_claim.deliveries || excluded.deliveries;
   INSERT INTO ${schema}.durable_pause SELECT ${listenerOfQueue('name')} FROM ${schema}.queue
   WHERE ${hasOutboxInUse(schema)} AND name = ANY(v_queues) AND paused_on IS NOT NULL ON CONFLICT DO NOTHING;
-END IF;
-`;
-}
-
-/**
- * PL/pgSQL that gives the active jobs their claims. It comes after all that takes time, since it keeps heartbeats out.
- * The rows stay, because a heartbeat that is under way would take a missing one for a takeover.
- */
-export function moveClaimsSql(schema: string): string {
-  return `
-IF v_queues IS NOT NULL THEN
-  WITH active AS (
-    UPDATE ${schema}.job SET data = ${MOVED} WHERE ${isJobToMove('v_queues')} AND state = 'active' RETURNING id, name, group_tier
-  ) INSERT INTO ${schema}.durable_claim (id, listener, deliveries, expires_at)
-  SELECT ${CLAIM_OF_JOB}, ${listenerOfQueue('name')}, array_agg(id), clock_timestamp() + interval '${TIMINGS.claimLease} seconds'
-  FROM active GROUP BY 1, 2
-  ON CONFLICT (listener, id) DO UPDATE SET deliveries = durable_claim.deliveries || excluded.deliveries;
-END IF;
 `;
 }
 
@@ -93,9 +63,10 @@ function copyJobs(schema: string): string {
     WHERE ${isJobToMove('v_queues')} AND ${condition} ${order}
   ) jobs`;
   const inKeyOrder = `state = 'created', created_on, id`;
-  // A key can have deliveries already if a release of format 1 has run on the upgraded store.
+  // A key can have deliveries already if a release of format 1 has run on a store of format 4 or 5.
   const isBehind = `row_number() OVER (PARTITION BY name, singleton_key ORDER BY ${inKeyOrder}) > 1
-      OR NOT v_is_new AND EXISTS (SELECT FROM ${ofKey(schema, 'parts.listener', 'j.singleton_key', 'parts.instance')})`;
+      OR v_format >= 4 AND EXISTS (SELECT FROM ${schema}.durable_delivery d WHERE d.listener = parts.listener
+        AND d.key = j.singleton_key AND d.instance = parts.instance AND d.key IS NOT NULL AND d.state <> 'incoming')`;
   return [
     copy('singleton_key IS NULL', 'false', ''),
     copy('singleton_key IS NOT NULL', isBehind, `ORDER BY name, singleton_key, ${inKeyOrder}`),

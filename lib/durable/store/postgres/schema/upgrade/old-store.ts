@@ -1,11 +1,13 @@
+import { functionsNamed } from '../grants.js';
+
 // Formats 1 to 3 kept deliveries as jobs in pg-boss's tables, and formats 2 and 3 had an outbox before them. Only this
 // folder knows of that, and so only here do pg-boss's words appear.
 
 /** What told our queues from the app's own. */
 const IS_OUR_QUEUE = `left(name, 6) IN ('plain/', 'keyed/') AND retention_seconds = 2000000000`;
 
-/** In `data` of a job that has been moved, and stays for the sake of its instance's heartbeat. */
-export const MOVED = `'{"movedTo": "durable_delivery"}'`;
+/** In `data` of a job that the upgrade to format 4 or 5 has moved, and has left in place. */
+const MOVED = `'{"movedTo": "durable_delivery"}'`;
 
 export const PROCESS_ENDED = 'The process ended during this attempt.';
 
@@ -19,7 +21,7 @@ export function hasOutbox(schema: string): string {
   return `to_regclass('${schema}.durable_outbox') IS NOT NULL`;
 }
 
-/** A condition on the catalog: the outbox is there, and still keeps what is written to it. */
+/** A condition on the catalog: the outbox is there, and no upgrade to format 4 or 5 has emptied it. */
 export function hasOutboxInUse(schema: string): string {
   return `(${hasOutbox(schema)} AND NOT EXISTS (
     SELECT FROM pg_trigger WHERE tgrelid = to_regclass('${schema}.durable_outbox') AND tgname = 'durable_forward'))`;
@@ -36,8 +38,8 @@ export function isJobToMove(queueNames: string): string {
 
 /** A statement that drops the functions with these names, whatever their arguments. */
 export function dropFunctions(schema: string, names: readonly string[]): string {
-  return `EXECUTE (SELECT coalesce('DROP FUNCTION ' || string_agg(oid::regprocedure::text, ', '), '') FROM pg_proc
-    WHERE pronamespace = '${schema}'::regnamespace AND proname = ANY('{${names.join()}}'))`;
+  return `EXECUTE (SELECT coalesce('DROP FUNCTION ' || string_agg(oid::regprocedure::text, ', '), '')
+    FROM ${functionsNamed(schema, names)})`;
 }
 
 /** The escaped id of the listener in a queue's name. */
