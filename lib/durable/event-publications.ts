@@ -1,6 +1,14 @@
+import type { PublishOptions } from '../events/publication.js';
 import type { Delivery } from '../listeners/durable-options.js';
 import type { ActivityMinute, ActivityQuery, HistoryQuery, KeptDelivery } from './records.js';
-import type { ErrorGroup, EventDetails, EventFilter, EventQuery, EventSummary } from './stored-events.js';
+import type {
+  ErrorGroup,
+  EventDetails,
+  EventFilter,
+  EventQuery,
+  EventState,
+  EventSummary,
+} from './stored-events.js';
 
 /** How many deliveries are not yet done. */
 export interface Counts {
@@ -59,6 +67,32 @@ export interface FailedQuery {
 /** Failed deliveries by id, or all those of one listener. */
 export type Selection = string | readonly string[] | { readonly listenerId: string };
 
+/** The options of `submit`. */
+export interface SubmitOptions extends PublishOptions {
+  /** The listener whose delivery is meant, if several durable ones hear the event. The others get it too. */
+  readonly listenerId?: string;
+}
+
+/** The options of `waitFor`. They end the wait, and not the delivery. */
+export interface WaitOptions {
+  /** After this long it rejects with an error whose `name` is `TimeoutError`. By default there is no limit. */
+  readonly timeoutSeconds?: number;
+  /** It rejects with the signal's reason. */
+  readonly signal?: AbortSignal;
+}
+
+/** Where one delivery stands. */
+export interface DeliveryStatus {
+  /** `unknown` if the store has no such id: its transaction has not committed, or its end is not kept. */
+  readonly state: EventState | 'delivered' | 'cancelled' | 'unknown';
+  /** The latest value of `setProgress`. */
+  readonly progress?: unknown;
+  /** What the listener returned. */
+  readonly result?: unknown;
+  /** The message of the latest error, or why the result of a `delivered` one cannot be given out. */
+  readonly error?: string;
+}
+
 /**
  * The deliveries of durable listeners, across all instances. Inject it by type.
  *
@@ -70,6 +104,36 @@ export type Selection = string | readonly string[] | { readonly listenerId: stri
  * ```
  */
 export abstract class EventPublications {
+  /**
+   * Publishes the event, and resolves with the id of its delivery, whose end is kept for a day or `keepSeconds`. It
+   * rejects if no durable listener hears the event, or if several do and `listenerId` names none.
+   *
+   * @example
+   * ```ts
+   * const id = await publications.submit(new OrderPlaced(this, order.id));
+   * const result = await publications.waitFor(id, { timeoutSeconds: 30 });
+   * ```
+   */
+  abstract submit(event: unknown, options?: SubmitOptions): Promise<string>;
+
+  /** The state and the progress of a delivery, and the result of one that was submitted. */
+  abstract status(id: string): Promise<DeliveryStatus>;
+
+  /**
+   * Resolves with what the listener of a submitted delivery returned, on any instance. It rejects if the delivery fails
+   * for good or is cancelled, if the app closes, and at once inside the transaction that submitted it.
+   */
+  abstract waitFor<Result = unknown>(id: string, options?: WaitOptions): Promise<Result>;
+
+  /** For a listener: reports a value of up to 10,000 bytes, which `status` shows. Frequent calls are merged. */
+  abstract setProgress(delivery: Delivery, value: unknown): Promise<void>;
+
+  /**
+   * Cancels a delivery in any state. An active one has its signal aborted, on whichever instance, and is not retried.
+   * Resolves with `false` if it had ended already, or is unknown.
+   */
+  abstract abort(id: string): Promise<boolean>;
+
   /** Counted now. */
   abstract counts(): Promise<PublicationCounts>;
 

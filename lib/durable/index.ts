@@ -7,11 +7,14 @@ export { DurableEventsModule } from './durable-events.module.js';
 export type { ConnectionSettings, DurableEventsModuleOptions } from './durable-module-options.js';
 export {
   type Counts,
+  type DeliveryStatus,
   EventPublications,
   type FailedPublication,
   type FailedQuery,
   type PublicationCounts,
   type Selection,
+  type SubmitOptions,
+  type WaitOptions,
 } from './event-publications.js';
 export type { SqlExecutor } from '../orms/sql-executor.js';
 export type { ActivityMinute, ActivityQuery, HistoryQuery, KeptDelivery } from './records.js';

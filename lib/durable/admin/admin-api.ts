@@ -5,13 +5,17 @@ import { aBoolean, aName } from '../../support/check-options.js';
 import type { TransactionPort } from '../../transactions/transaction-port.js';
 import type { DurableListener } from '../durable-listener.js';
 import {
+  type DeliveryStatus,
   EventPublications,
   type FailedPublication,
   type FailedQuery,
   type PublicationCounts,
   type Selection,
+  type SubmitOptions,
+  type WaitOptions,
 } from '../event-publications.js';
 import type { ActivityMinute, ActivityQuery, HistoryQuery, KeptDelivery } from '../records.js';
+import type { SubmittedDeliveries } from '../results/submitted-deliveries.js';
 import type { EventStore } from '../store/event-store.js';
 import type { ErrorGroup, EventDetails, EventFilter, EventQuery, EventSummary } from '../stored-events.js';
 import { checkInHand, listenerIdOf } from '../worker/attempt.js';
@@ -29,6 +33,7 @@ export class AdminApi extends EventPublications {
     private readonly open: () => Promise<EventStore>,
     private readonly listeners: ReadonlyMap<string, DurableListener>,
     private readonly transactions: TransactionPort,
+    private readonly submitted: SubmittedDeliveries,
     serializer: EventSerializer,
     flushActivity: () => Promise<void>,
   ) {
@@ -39,6 +44,26 @@ export class AdminApi extends EventPublications {
       lineages: () => lineagesIn(serializer),
       flushActivity,
     });
+  }
+
+  submit(event: unknown, options?: SubmitOptions): Promise<string> {
+    return this.submitted.submit(event, options);
+  }
+
+  status(id: string): Promise<DeliveryStatus> {
+    return this.submitted.status(id);
+  }
+
+  waitFor<Result>(id: string, options?: WaitOptions): Promise<Result> {
+    return this.submitted.waitFor(id, options) as Promise<Result>;
+  }
+
+  setProgress(delivery: Delivery, value: unknown): Promise<void> {
+    return this.submitted.setProgress(delivery, value);
+  }
+
+  abort(id: string): Promise<boolean> {
+    return this.submitted.abort(id);
   }
 
   async counts(): Promise<PublicationCounts> {
