@@ -1,4 +1,5 @@
-import type { DeliveryChanger, DeliveryFilter } from '../store/delivery-admin.js';
+import type { DeliveryFilter } from '../store/delivery-admin.js';
+import type { DeliveryChanger } from '../store/delivery-changer.js';
 import type { Action } from './admin-input.js';
 
 /** The deliveries that an action may take, as filters that are applied one after another. It can be read again. */

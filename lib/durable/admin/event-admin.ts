@@ -2,7 +2,6 @@ import { groupBy } from '../../support/group-by.js';
 import type { ActivityMinute, ActivityQuery, KeptDelivery } from '../records.js';
 import type {
   DeliveryAdmin,
-  DeliveryChanger,
   DeliveryDetails,
   DeliveryFilter,
   KnownListener,
@@ -10,6 +9,7 @@ import type {
   ListenerStatus,
   RunningInstance,
 } from '../store/delivery-admin.js';
+import type { DeliveryChanger } from '../store/delivery-changer.js';
 import type { ErrorGroup, EventSummary } from '../stored-events.js';
 import { ActivitySeries } from './activity-series.js';
 import { UnknownListenerError } from './admin-errors.js';
@@ -223,7 +223,8 @@ export class EventAdmin {
 
   private async setPaused(place: string, given: string, paused: boolean): Promise<void> {
     const listenerId = readListenerId(place, given);
-    await (await this.openFor(place, { listenerId })).changer.setPaused(listenerId, paused);
+    const { changer } = await this.openFor(place, { listenerId });
+    await (paused ? changer.pause([listenerId]) : changer.resume([listenerId]));
   }
 
   private async openFor(place: string, { listenerId }: DeliveryFilter): Promise<DeliveryAdmin> {

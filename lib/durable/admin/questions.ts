@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
-import type { DeliveryBatch, DeliveryChanger, DeliveryFilter } from '../store/delivery-admin.js';
+import type { DeliveryBatch, DeliveryFilter } from '../store/delivery-admin.js';
+import type { DeliveryChanger } from '../store/delivery-changer.js';
 import { UnknownDeliveriesError } from './admin-errors.js';
 import type { Scope } from './changes.js';
 

@@ -1,7 +1,8 @@
 // A publisher that lacks the listener cannot tell a delivery's key or delay. The delivery is "unplaced" until a worker has.
 
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { DeliveryFilter, DeliveryReader } from '../store/delivery-admin.js';
+import type { DeliveryFilter } from '../store/delivery-admin.js';
+import type { DeliveryReader } from '../store/delivery-reader.js';
 import type { EventState } from '../stored-events.js';
 import { UnknownDeliveriesError } from './admin-errors.js';
 

@@ -1,7 +1,9 @@
 import type { Counts } from '../event-publications.js';
 import type { ActivityMinute, KeptDelivery } from '../records.js';
-import type { ErrorGroup, EventDetails, EventFilter, EventState, EventSummary } from '../stored-events.js';
+import type { EventDetails, EventFilter, EventState } from '../stored-events.js';
 import type { ShownOptions } from './cluster.js';
+import type { DeliveryChanger } from './delivery-changer.js';
+import type { DeliveryReader } from './delivery-reader.js';
 import type { Limits } from './dispatch.js';
 
 /** All the given parts must be true. Its values have been checked, and `key` is as it is stored. */
@@ -72,28 +74,6 @@ export interface RunningInstance {
 /** `data` is the event as it is stored, which may be damaged. */
 export type DeliveryDetails = Omit<EventDetails, 'event'> & { readonly data: unknown };
 
-/** What an operator reads in a store. */
-export interface DeliveryReader {
-  /** By the store's clock. */
-  now(): Promise<Date>;
-  /** For each listener that has a subscription or a delivery, or is paused. */
-  counts(): Promise<ListenerStatus[]>;
-  // These two give the same listeners, and count nothing.
-  readiness(): Promise<ListenerReadiness[]>;
-  listeners(): Promise<KnownListener[]>;
-  isPaused(listenerId: string): Promise<boolean>;
-  instances(listenerId: string): Promise<RunningInstance[]>;
-  count(filter: DeliveryFilter): Promise<number>;
-  /** In the order of their ids. The copies of one `everyInstance` delivery share a page, even beyond its limit. */
-  list(filter: DeliveryFilter, page: Page): Promise<EventSummary[]>;
-  /** The same page, with events and errors. */
-  details(filter: DeliveryFilter, page: Page): Promise<DeliveryDetails[]>;
-  /** The 1,000 largest. A fingerprint is 16 hex digits, and depends on the listener too. */
-  errorGroups(filter: DeliveryFilter): Promise<ErrorGroup[]>;
-  /** The listeners with such deliveries whose keys and delays no worker has worked out yet. */
-  withUnplaced(filter: DeliveryFilter): Promise<string[]>;
-}
-
 /** What the store remembers of finished attempts. */
 export interface RecordReader {
   /** In the reverse order of their ids. */
@@ -103,26 +83,6 @@ export interface RecordReader {
   activity(since: Date, listenerId: string | undefined): Promise<ActivityMinute[]>;
   /** The same for each listener. */
   activityOfEach(since: Date): Promise<(ActivityMinute & { readonly listenerId: string })[]>;
-}
-
-/** What an operator does to a store. Changes are made in bounded batches, and wake the workers. */
-export interface DeliveryChanger {
-  /** The deliveries that pass the filter, in batches of a size that memory can hold. */
-  find(filter: DeliveryFilter): AsyncIterable<DeliveryBatch> | Iterable<DeliveryBatch>;
-  /** Keeps a text for all instances, for at least that long. */
-  keepQuestionPart(questionId: string, part: number, text: string, seconds: number): Promise<void>;
-  questionPart(questionId: string, part: number): Promise<string | undefined>;
-  /** Changes only delayed, retrying and failed deliveries. */
-  runNow(filter: DeliveryFilter): Promise<number>;
-  /** Makes the debounced and the postponed deliveries of these listeners due, and no others. For tests. */
-  hurry(listenerIds: readonly string[]): Promise<void>;
-  /** Leaves active deliveries. */
-  cancel(filter: DeliveryFilter): Promise<number>;
-  setPaused(listenerId: string, paused: boolean): Promise<void>;
-  /** Ends the listener's subscription, its schedule and its pause, or changes nothing if a running instance has it. Says if it did. */
-  unsubscribe(listenerId: string): Promise<boolean>;
-  /** Deletes every delivery, active ones too, and all subscriptions, instances, pauses and records. */
-  empty(): Promise<void>;
 }
 
 export interface DeliveryAdmin {

@@ -9,6 +9,7 @@ import { Dispatch } from './dispatch.js';
 import type { Driver } from './driver/driver.js';
 import { Outbox } from './outbox.js';
 import type { StoreContext } from './store-context.js';
+import { SubscriptionCache } from './subscription-cache.js';
 import { Ticks } from './ticks.js';
 import { Upkeep } from './upkeep.js';
 
@@ -47,9 +48,10 @@ export async function assembleStore(
   { readOnly = false, skipsWaits = false }: StoreMode = {},
 ): Promise<EventStore> {
   const context: StoreContext = { driver, instanceId: randomUUID(), timings: timingsOf(options), skipsWaits };
-  const upkeep = new Upkeep(context, () => outbox.settleAbandonedHolds());
+  const subscriptions = new SubscriptionCache(driver);
+  const upkeep = new Upkeep(context, subscriptions, () => outbox.settleAbandonedHolds());
   if (!readOnly && !driver.isShared) await upkeep.forgetEarlierProcesses();
-  const cluster = new Cluster(context, upkeep);
+  const cluster = new Cluster(context, subscriptions, upkeep);
   const timeoutMs = (options.queryTimeoutSeconds ?? 10) * 1000;
   const outbox: Outbox = new Outbox(context, () => cluster.whenRegistered, timeoutMs);
   return {
