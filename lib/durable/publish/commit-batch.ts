@@ -84,12 +84,22 @@ export class CommitBatch {
   }
 }
 
-/** As of now: a delay has run since the publish, and the ids give the order among rows that are written in one instant. */
-export function rowsToWrite(batch: readonly Published[]): NewDelivery[] {
-  const now = performance.now();
-  return batch.flatMap(({ rows, at }) =>
-    rows.map((row) => ({ ...row, id: risingId(), plan: withDelayLess(row.plan, (now - at) / 1000) })),
-  );
+/**
+ * As of now: a delay has run since the publish, and the ids give the order among rows that are written in one instant.
+ * A submitted delivery keeps its id, which somebody has already.
+ */
+export function* rowsToWrite(batch: readonly Published[]): Generator<NewDelivery> {
+  for (const { rows, at } of batch) {
+    const seconds = (performance.now() - at) / 1000;
+    for (const row of rows)
+      yield { ...row, id: row.isSubmitted ? row.id : risingId(), plan: withDelayLess(row.plan, seconds) };
+  }
+}
+
+export function listenersIn(batch: readonly Published[]): string[] {
+  const listenerIds = new Set<string>();
+  for (const { rows } of batch) for (const { listenerId } of rows) listenerIds.add(listenerId);
+  return [...listenerIds];
 }
 
 function withDelayLess(plan: NewDelivery['plan'], seconds: number): NewDelivery['plan'] {

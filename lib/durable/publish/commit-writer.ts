@@ -3,9 +3,10 @@ import type { Outcome } from '../../orms/moments.js';
 import { describeError, logError } from '../../support/log.js';
 import { DONE } from '../../support/promises.js';
 import type { FollowedTransaction } from '../../transactions/transaction-port.js';
-import { inDoubt, listenersOf, type NewDelivery } from '../store/new-delivery.js';
-import type { Hold, Outbox } from '../store/outbox.js';
-import { CommitBatch, type Published, rowsToWrite } from './commit-batch.js';
+import { inDoubt, listenersOf } from '../store/new-delivery.js';
+import type { Hold } from '../store/holds.js';
+import type { Outbox } from '../store/outbox.js';
+import { CommitBatch, listenersIn, type Published, rowsToWrite } from './commit-batch.js';
 
 export interface CommitParts {
   readonly host: PluginHost;
@@ -29,9 +30,9 @@ export class CommitWriter {
     let writing: Promise<Written> | undefined;
     root.writeLast(async () => {
       writing = this.write(root, batch);
-      const { hold, rows } = await writing;
+      const { hold, listenerIds } = await writing;
       await hold?.stored;
-      return !hold && rows.length > 0;
+      return !hold && listenerIds.length > 0;
     });
     void this.whenEnded(root, async (outcome) => {
       if (writing) return this.settle(await writing.catch(() => NOTHING), outcome);
@@ -53,23 +54,22 @@ export class CommitWriter {
     const published = await batch.take();
     if (published.length === 0) return NOTHING;
     const joined = await outbox.join(root.handle, root);
-    const rows = rowsToWrite(published);
-    if (!joined?.append) return { rows, hold: outbox.hold(rows) };
-    await joined.append(rows);
-    return { rows };
+    const listenerIds = listenersIn(published);
+    if (!joined?.append) return { listenerIds, hold: outbox.hold(rowsToWrite(published)) };
+    await joined.append(rowsToWrite(published), true);
+    return { listenerIds };
   }
 
-  private async settle({ rows, hold }: Written, outcome: Outcome): Promise<void> {
-    await hold?.stored.catch(() => {});
-    await hold?.settle(outcome);
-    if (outcome !== 'rolled back' && rows.length > 0) this.parts.onStored(listenersOf(rows));
+  private async settle({ listenerIds, hold }: Written, outcome: Outcome): Promise<void> {
+    if (hold) await hold.stored.catch(() => {}).then(() => hold.settle(outcome));
+    if (outcome !== 'rolled back' && listenerIds.length > 0) this.parts.onStored(listenerIds);
   }
 
   // Each by itself, so that one which the database refuses does not take the others with it.
   private async storeAfterwards(batch: readonly Published[], outcome: Outcome): Promise<void> {
     const { host, outbox, onStored } = this.parts;
     const storing = batch.map(async (published) => {
-      const rows = rowsToWrite([published]);
+      const rows = [...rowsToWrite([published])];
       try {
         await outbox.append(outcome === 'unknown' ? rows.map(inDoubt) : rows);
         onStored(listenersOf(rows));
@@ -93,11 +93,11 @@ export class CommitWriter {
 }
 
 interface Written {
-  readonly rows: readonly NewDelivery[];
+  readonly listenerIds: string[];
   readonly hold?: Hold;
 }
 
-const NOTHING: Written = { rows: [] };
+const NOTHING: Written = { listenerIds: [] };
 
 function reportUnsettled(error: unknown): void {
   logError(

@@ -1,6 +1,7 @@
 import { checkStoreChoice, type DurableEventsModuleOptions } from '../../durable-module-options.js';
+import { StartUpError } from '../sql/errors.js';
 import { assembleStore, type EventStore, StoreOpener } from '../event-store.js';
-import { type Connected, StartUpError } from './connection/database.js';
+import { type Connected } from './connection/database.js';
 import { openEmbeddedDatabase } from './connection/embedded-database.js';
 import { ServerDatabase } from './connection/server-database.js';
 import {

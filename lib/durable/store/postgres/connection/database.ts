@@ -15,18 +15,6 @@ export interface Connected {
   readonly timeoutMs: number;
 }
 
-/** An upgrade of a large store may rightly take longer than any query. */
-export const DDL_TIMEOUT_MS = 15 * 60_000;
-
-export class DatabaseTimeoutError extends Error {
-  constructor(milliseconds: number) {
-    super(
-      `The database of durable events did not answer within ${milliseconds / 1000} s. ` +
-        'Check the server, or raise queryTimeoutSeconds.',
-    );
-  }
-}
-
 export class UnconfirmedCommitError extends Error {
   constructor() {
     super(
@@ -57,6 +45,3 @@ export function toAscii(json: string): string {
     (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
   );
 }
-
-/** A start-up error whose message has its cure already. */
-export class StartUpError extends Error {}

@@ -3,9 +3,9 @@ import { mkdir, readdir, rename, rm, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import type { Extension, PGlite } from '@electric-sql/pglite' with { 'resolution-mode': 'import' };
 import { logInfo, logWarning } from '../../../../support/log.js';
+import { loadPackage } from '../../sql/load-package.js';
 import type { Database } from './database.js';
 import { lockFolder } from './folder-lock.js';
-import { loadPackage } from './load-package.js';
 
 const PGLITE = '@electric-sql/pglite@0.6';
 /** That of PGlite 0.6. No PostgreSQL opens the files of another major version. */

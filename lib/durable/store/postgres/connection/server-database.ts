@@ -1,16 +1,11 @@
 import type { Client, ClientConfig, Pool, PoolClient, PoolConfig, QueryResult, types } from 'pg';
 import { withTimeLimit } from '../../../../support/time-limit.js';
 import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
+import { DatabaseTimeoutError } from '../../sql/errors.js';
+import { loadPackage } from '../../sql/load-package.js';
 import { keepCancelling } from './cancel-statement.js';
 import { connectionSettings } from './connection-settings.js';
-import {
-  type Database,
-  DatabaseTimeoutError,
-  sqlStateOf,
-  UnconfirmedCommitError,
-  withEncodingAdvice,
-} from './database.js';
-import { loadPackage } from './load-package.js';
+import { type Database, sqlStateOf, UnconfirmedCommitError, withEncodingAdvice } from './database.js';
 import { onPrimary } from './on-primary.js';
 import { ownTypeParsers } from './type-parsers.js';
 

@@ -2,8 +2,9 @@ import type { PoolConfig } from 'pg';
 import { describeError, fieldOf } from '../../../../support/log.js';
 import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
 import { StoreNotReadyError } from '../../event-store.js';
+import { DatabaseTimeoutError, StartUpError } from '../../sql/errors.js';
 import { overridesRootCertificate } from './connection-settings.js';
-import { type Database, DatabaseTimeoutError, sqlStateOf, StartUpError } from './database.js';
+import { type Database, sqlStateOf } from './database.js';
 
 const OLDEST_POSTGRES = 13;
 /** Of the network, of a name that is not known yet, and of a server that is starting, stopping or full. */
@@ -48,10 +49,6 @@ export function checkWritable({ isStandby, isReadOnly }: Server): void {
     const cure = 'Turn default_transaction_read_only off for this role and database';
     throw cannotOpen('the connection is read-only', cure);
   }
-}
-
-export function cannotOpen(cause: string, cure: string, options?: ErrorOptions): StartUpError {
-  return new StartUpError(`Cannot open the store of durable events: ${cause}. ${cure}.`, options);
 }
 
 /** Says which of the usual causes keeps the store from opening. */

@@ -62,8 +62,16 @@ ALTER TABLE ${schema}.durable_delivery
   ADD COLUMN ending text,
   ADD COLUMN hold uuid;
 
-ALTER TABLE ${schema}.durable_schedule ADD COLUMN key text COLLATE "C" NOT NULL DEFAULT '',
+ALTER TABLE ${schema}.durable_schedule
+  ADD COLUMN key text COLLATE "C" NOT NULL DEFAULT '',
+  ADD COLUMN name text,
+  ADD COLUMN set_rule text,
+  ADD COLUMN begun uuid,
+  ADD COLUMN check_at timestamptz NOT NULL DEFAULT now(),
+  ALTER delivery DROP NOT NULL,
   DROP CONSTRAINT durable_schedule_pkey, ADD PRIMARY KEY (listener, key);
+CREATE INDEX durable_schedule_check ON ${schema}.durable_schedule (listener, check_at);
+CREATE INDEX durable_schedule_delivery ON ${schema}.durable_schedule (delivery);
 
 ALTER TABLE ${schema}.durable_idempotency ADD COLUMN delivery uuid;
 `;

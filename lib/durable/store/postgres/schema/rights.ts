@@ -1,5 +1,6 @@
+import { cannotOpen } from '../../sql/errors.js';
 import type { Connected } from '../connection/database.js';
-import { cannotOpen, cureForMissingRight } from '../connection/start-up-error.js';
+import { cureForMissingRight } from '../connection/start-up-error.js';
 import { FUNCTION_NAMES } from './function-names.js';
 import { functionsNamed } from './grants.js';
 import { TABLES } from './tables.js';

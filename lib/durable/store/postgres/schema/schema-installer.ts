@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError } from '../../../../support/log.js';
-import { type Connected, DDL_TIMEOUT_MS, sqlStateOf } from '../connection/database.js';
-import { cannotOpen } from '../connection/start-up-error.js';
+import { cannotOpen, DDL_TIMEOUT_MS } from '../../sql/errors.js';
+import { type Connected, sqlStateOf } from '../connection/database.js';
 import { FORMAT, FORMATS, formatOfTables } from './formats.js';
 import { FUNCTION_NAMES } from './function-names.js';
 import { functionsSql, hasFunctions } from './functions.js';

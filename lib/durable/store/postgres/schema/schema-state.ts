@@ -1,5 +1,6 @@
 import { laterFormatMessage } from '../../later-format.js';
-import { type Connected, StartUpError } from '../connection/database.js';
+import { StartUpError } from '../../sql/errors.js';
+import { type Connected } from '../connection/database.js';
 import { FORMAT, formatOfTables } from './formats.js';
 import { hasFunctions } from './functions.js';
 import { hasOutbox, hasQueues } from './upgrade/old-store.js';

@@ -1,11 +1,10 @@
 import { clearTimeout, setTimeout } from 'node:timers';
 import { setImmediate } from 'node:timers/promises';
-import { DatabaseTimeoutError, sqlStateOf } from './connection/database.js';
+import { RefusedDataError } from './driver/driver.js';
+import { DatabaseTimeoutError } from './sql/errors.js';
 
 const MOST_WRITES = 1000;
 const MOST_CHARACTERS = 4_000_000;
-/** Bad data, a broken constraint, a limit of the server, or a trigger that objects. */
-const CAUSED_BY_DATA = /^(22|23|54|P0)/;
 
 interface Write<Item> {
   readonly item: Item;
@@ -89,7 +88,7 @@ export class WriteBatcher<Item> {
       // The target knows only what was left of the time.
       if (error instanceof DatabaseTimeoutError)
         return rejectAll(writes, new DatabaseTimeoutError(this.timeoutMs));
-      if (writes.length === 1 || !CAUSED_BY_DATA.test(sqlStateOf(error))) return rejectAll(writes, error);
+      if (writes.length === 1 || !(error instanceof RefusedDataError)) return rejectAll(writes, error);
       const half = Math.ceil(writes.length / 2);
       await this.storeAll(writes.slice(0, half), deadline);
       await this.storeAll(writes.slice(half), deadline);
