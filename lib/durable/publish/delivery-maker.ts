@@ -12,6 +12,7 @@ import type { RemoteListener } from '../cluster/remote-listeners.js';
 import { DurableListener } from '../durable-listener.js';
 import { ANY_SIZE, type NarrowedOptions } from '../durable-port.js';
 import type { CapturedContext, ContextCarrier } from '../propagation/context-carrier.js';
+import { markSubmitted } from '../results/submission.js';
 import type { DeliveryData, NewDelivery } from '../store/new-delivery.js';
 import { forJsonb } from '../store/jsonb-text.js';
 import { risingId } from '../store/rising-id.js';
@@ -40,7 +41,7 @@ export class DeliveryMaker {
     const byClass = once(() => carrier.write(serializer.write(event, types, maxBytes), context));
     const byName = once(() => carrier.write(serializer.writeNamed(event as NamedEvent), context));
     const key = options?.idempotencyKey;
-    return recipients.map((recipient) => {
+    const deliveries = recipients.map((recipient): NewDelivery => {
       const data = this.goesByName(recipient, event) ? byName() : byClass();
       const isLocal = recipient instanceof DurableListener;
       return {
@@ -52,6 +53,7 @@ export class DeliveryMaker {
         needsAdmission: key !== undefined || recipient.needsAdmission,
       };
     });
+    return markSubmitted(deliveries, publication);
   }
 
   // A subclass of NamedEvent that has a stored name keeps its class for a listener that hears it.
