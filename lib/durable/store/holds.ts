@@ -104,7 +104,11 @@ export class Holds {
     if (this.open.size === 0) return;
     try {
       const expiresAt = await this.endOfLease();
-      await this.context.driver.records.update('hold', { id: { oneOf: [...this.open.keys()] } }, { expiresAt });
+      await this.context.driver.records.update(
+        'hold',
+        { id: { oneOf: [...this.open.keys()] } },
+        { expiresAt },
+      );
       for (const settlement of [...this.open.values()]) if (settlement) await this.settleOwn(settlement);
     } catch {
       // The store is away, which the instance's own heartbeat reports.
@@ -127,7 +131,7 @@ export class Holds {
   /** In the order of the positions. False if it has stopped at a row that is locked. */
   private async settle(settlement: Settlement): Promise<boolean> {
     const { deliveries, records } = this.context.driver;
-    for (let hasMore = true; hasMore; ) {
+    for (let hasMore = true; hasMore;) {
       const { now, rows } = await deliveries.readHeld(settlement.id, SETTLED_AT_ONCE.rows);
       hasMore = rows.length === SETTLED_AT_ONCE.rows;
       const applying = Array.from(

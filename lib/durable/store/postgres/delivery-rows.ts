@@ -7,7 +7,10 @@ export interface Insertion {
 }
 
 /** The two arguments of `durable_insert`, which takes the JSON of each. */
-export function toInsertArguments({ deliveries, bodies }: NewRows): { deliveries: object[]; bodies: object[] } {
+export function toInsertArguments({ deliveries, bodies }: NewRows): {
+  deliveries: object[];
+  bodies: object[];
+} {
   return { deliveries: deliveries.map(toColumns), bodies: [...bodies] };
 }
 

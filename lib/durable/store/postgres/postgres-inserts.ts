@@ -3,7 +3,11 @@ import type { NewRows } from '../driver/delivery-row.js';
 import { type Inserts, type JoinedTransaction, RefusedDataError } from '../driver/driver.js';
 import { notInTransaction } from '../sql/errors.js';
 import { type Connected, sqlStateOf, withEncodingAdvice } from './connection/database.js';
-import { BEGAN, type CallerConnection, type TransactionConnector } from './connection/transaction-connector.js';
+import {
+  BEGAN,
+  type CallerConnection,
+  type TransactionConnector,
+} from './connection/transaction-connector.js';
 import { insertionOf, insertSql } from './delivery-rows.js';
 
 /** Bad data, a broken constraint, a limit of the server, or a trigger that objects. */

@@ -1,5 +1,6 @@
 import { checkStoreChoice, type DurableEventsModuleOptions } from '../../durable-module-options.js';
 import { StartUpError } from '../sql/errors.js';
+import type { Access, DatabaseOpener } from '../database-opener.js';
 import { assembleStore, type EventStore, StoreOpener } from '../event-store.js';
 import { type Connected } from './connection/database.js';
 import { openEmbeddedDatabase } from './connection/embedded-database.js';
@@ -16,13 +17,8 @@ import { checkRights } from './schema/rights.js';
 import { migrate, migrationSql } from './schema/schema-installer.js';
 import { NO_SCHEMA, readSchemaState, type SchemaState } from './schema/schema-state.js';
 
-export interface Access {
-  /** Opening writes and migrates nothing, and needs only the right to read. A standby will do. */
-  readonly readOnly?: boolean;
-}
-
 /** Opens the store on a PostgreSQL server, or on the embedded database. */
-export class PostgresStoreOpener extends StoreOpener {
+export class PostgresStoreOpener extends StoreOpener implements DatabaseOpener {
   open(options: DurableEventsModuleOptions, { readOnly = false }: Access = {}): Promise<EventStore> {
     return connect(options, readOnly, async (connected) => {
       const state = await readSchemaState(connected);

@@ -2,7 +2,7 @@ import type { PoolConfig } from 'pg';
 import { describeError, fieldOf } from '../../../../support/log.js';
 import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
 import { StoreNotReadyError } from '../../event-store.js';
-import { DatabaseTimeoutError, StartUpError } from '../../sql/errors.js';
+import { cannotOpen, DatabaseTimeoutError, StartUpError } from '../../sql/errors.js';
 import { overridesRootCertificate } from './connection-settings.js';
 import { type Database, sqlStateOf } from './database.js';
 
