@@ -45,3 +45,6 @@ export function timingsOf(options: DurableEventsModuleOptions): Timings {
   const scaled = Object.entries(TIMINGS).map(([name, seconds]) => [name, seconds * scale]);
   return Object.fromEntries(scaled) as Timings;
 }
+
+/** A delivery that was claimed ahead of a free slot begins within this long, or goes back. */
+export const AHEAD_MS = 50;
