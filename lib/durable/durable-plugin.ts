@@ -24,6 +24,7 @@ import { AdminApi } from './admin/admin-api.js';
 import { UnheardWarning } from './publish/unheard-warning.js';
 import { LateListeners } from './publish/late-listeners.js';
 import { openWhenReady } from './open-when-ready.js';
+import { SubmittedDeliveries } from './results/submitted-deliveries.js';
 import { timingsOf } from './timings.js';
 
 const IN_PROCESS_ONLY: NarrowedOptions = { [PASSES_OVER]: () => true };
@@ -38,6 +39,7 @@ export class DurablePlugin implements EventPlugin, DurablePort {
   private readonly carrier: ContextCarrier;
   private readonly listeners = new Map<string, DurableListener>();
   private readonly remoteListeners: RemoteListeners;
+  private readonly submitted: SubmittedDeliveries;
   private readonly steps = new WriteSteps((...write) => this.beginWrite(...write));
   private readonly asyncContext = new AsyncResource('DurableWorker');
   /** A plugin of its own, so that an app with no propagator captures nothing. */
@@ -67,10 +69,21 @@ export class DurablePlugin implements EventPlugin, DurablePort {
       member: () => this.session!.member,
       remoteListeners: this.remoteListeners,
     });
+    this.submitted = new SubmittedDeliveries({
+      host,
+      transactions,
+      serializer,
+      listeners: this.listeners,
+      remoteListeners: this.remoteListeners,
+      timings: timingsOf(options),
+      open: () => this.open(),
+      member: () => this.writer && this.session?.member,
+    });
     this.publications = new AdminApi(
       () => this.open(),
       this.listeners,
       transactions,
+      this.submitted,
       serializer,
       async () => {
         await this.session?.activity.flush().catch(() => {});
@@ -166,6 +179,7 @@ export class DurablePlugin implements EventPlugin, DurablePort {
       timings: timingsOf(this.options),
       isQuiet: store.cluster.isShared && this.options.notify === false && this.worksNothing,
       publishInProcess: (event) => host.publishAndForget(event, IN_PROCESS_ONLY),
+      onEnded: this.submitted.onEnded,
       onFailure: (...failure) => this.failureObservers.forEach((observer) => observer(...failure)),
     });
     this.session = session;
@@ -199,6 +213,7 @@ export class DurablePlugin implements EventPlugin, DurablePort {
   }
 
   readonly close = once(async () => {
+    await this.submitted.close();
     this.isClosed = true;
     // A failure to open has been reported to whoever asked for the store.
     const store = await this.opening?.catch(() => undefined);
