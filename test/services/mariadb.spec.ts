@@ -13,7 +13,7 @@ import {
   prismaLibrary,
   sequelizeLibrary,
 } from '../support/libraries.js';
-import { MariaDb } from '../support/mariadb.js';
+import { MysqlServer } from '../support/mysql.js';
 import { sharedPostgres } from '../support/postgres.js';
 import { startProxy } from '../support/proxy.js';
 import { holdsInEveryWay } from '../transactions/every-way.js';
@@ -31,7 +31,7 @@ import {
 } from '../transactions/ways.js';
 
 const judge = useJudge();
-const server = new MariaDb();
+const server = new MysqlServer();
 beforeAll(async () => {
   await server.create();
   await server.query('CREATE TABLE items (id varchar(200) PRIMARY KEY)');

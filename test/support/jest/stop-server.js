@@ -1,1 +1,1 @@
-export default () => globalThis.sharedPostgres.destroy();
+export default () => Promise.all(globalThis.sharedServers.map((server) => server.destroy()));
