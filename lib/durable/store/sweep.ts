@@ -2,6 +2,7 @@ import { groupBy } from '../../support/group-by.js';
 import type { StoreTime } from './driver/delivery-row.js';
 import type { Driver } from './driver/driver.js';
 import type { Records, Table, Where } from './driver/records.js';
+import { Results } from './results.js';
 import type { StoreContext } from './store-context.js';
 
 const HOUR_MS = 3_600_000;
@@ -15,11 +16,13 @@ const DELETED_AT_ONCE = 5000;
 const EXPIRING = ['history', 'question', 'result', 'progress', 'groupRate'] as const;
 
 /** Deletes the records that are no longer needed. Any number of instances may do it at once. */
-export async function sweepRecords({ driver, timings }: StoreContext): Promise<void> {
+export async function sweepRecords(context: StoreContext): Promise<void> {
+  const { driver, timings } = context;
   const now = await driver.now();
   await sweepInstances(driver, now - timings.instanceMemory * 1000);
   await sweepHandled(driver, now);
   await sweepIdempotency(driver, now);
+  await new Results(context).prolongRepeats(now);
   for (const table of EXPIRING) await deleteAll(driver, table, { expiresAt: { below: now } });
   await deleteAll(driver, 'activity', { minute: { below: now - ACTIVITY_KEPT_MS } });
 }

@@ -1,55 +1,50 @@
-import { randomUUID } from 'node:crypto';
 import type { DurableEventsModuleOptions } from '../../durable-module-options.js';
 import { timingsOf } from '../../timings.js';
-import type { EventStore } from '../event-store.js';
-import { PostgresChanger } from './admin/postgres-changer.js';
-import { PostgresReader } from './admin/postgres-reader.js';
-import { PostgresRecords } from './admin/postgres-records.js';
+import type { Driver } from '../driver/driver.js';
+import { PostgresQueries } from './admin/postgres-queries.js';
 import type { Connected } from './connection/database.js';
 import { ServerDatabase } from './connection/server-database.js';
 import { TransactionConnector } from './connection/transaction-connector.js';
 import { WakeChannel } from './connection/wake-channel.js';
-import { PostgresCluster } from './postgres-cluster.js';
-import { PostgresDispatch } from './postgres-dispatch.js';
-import { PostgresHolds } from './postgres-holds.js';
-import { PostgresOutbox } from './postgres-outbox.js';
-import { PostgresTicks } from './postgres-ticks.js';
+import { PostgresDeliveries } from './postgres-deliveries.js';
+import { PostgresInserts } from './postgres-inserts.js';
+import { PostgresRecords } from './postgres-records.js';
+import { emptyTables, sweepTables, vacuumTables } from './postgres-upkeep.js';
 import { StoreSql } from './store-sql.js';
-import { StoreUpkeep } from './store-upkeep.js';
+import { timedRead } from './timed-read.js';
 
-/** Puts the store's parts together, on a database whose schema is up to date. */
-export async function assemble(
-  { database, schema, timeoutMs }: Connected,
+/** The driver for a PostgreSQL server or the embedded database, whose schema is up to date. */
+export async function openPostgresDriver(
+  connected: Connected,
   options: DurableEventsModuleOptions,
   readOnly: boolean,
-): Promise<EventStore> {
+): Promise<Driver> {
+  const { database, schema, timeoutMs } = connected;
   const { notify = true, adaptTransaction } = options;
   const server = database instanceof ServerDatabase ? database : undefined;
-  const instanceId = randomUUID();
-  const timings = timingsOf(options);
   const sql = new StoreSql(database, schema);
-  const upkeep = new StoreUpkeep(sql, timings, !server);
-  if (!readOnly) await upkeep.prepare();
+  if (server && !readOnly) await sql.run(`SELECT ${schema}.durable_mend_positions()`);
   const channel = server && notify ? new WakeChannel(server, schema, timeoutMs) : undefined;
-  const cluster = new PostgresCluster(sql, instanceId, upkeep, channel, timings);
-  const connector = server && new TransactionConnector(server, adaptTransaction);
-  const whenRegistered = (): Promise<void> => cluster.whenRegistered;
-  const holds = new PostgresHolds(sql, timings, whenRegistered);
   return {
-    cluster,
-    outbox: new PostgresOutbox({ database, schema, timeoutMs, connector, whenRegistered, holds }),
-    dispatch: new PostgresDispatch(sql, instanceId, timings, !server),
-    ticks: new PostgresTicks(sql, instanceId, timings),
-    admin: {
-      reader: new PostgresReader(sql, timings),
-      records: new PostgresRecords(sql),
-      changer: new PostgresChanger(sql, timings, cluster.wakeAll),
+    isShared: server !== undefined,
+    inserts: new PostgresInserts(connected, server && new TransactionConnector(server, adaptTransaction)),
+    deliveries: new PostgresDeliveries(sql, timingsOf(options), !server),
+    records: new PostgresRecords(sql),
+    queries: new PostgresQueries(sql),
+    channel: channel && {
+      send: (listenerIds) => channel.send(listenerIds),
+      listen: (onWake) => void channel.listen(onWake),
     },
+    now: async () => (await timedRead(sql, 'SELECT')).now,
+    async sweep() {
+      await sweepTables(sql);
+      if (!server) await vacuumTables(sql);
+    },
+    empty: () => emptyTables(sql),
     announceClosing: () => database.announceClosing?.(),
-    async close() {
-      cluster.close();
-      holds.close();
-      await database.close();
+    close() {
+      channel?.close();
+      return database.close();
     },
   };
 }

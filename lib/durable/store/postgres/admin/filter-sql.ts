@@ -24,11 +24,9 @@ export class FilterSql {
   /** Whether a part of the filter is in no index. */
   private isUnindexed: boolean;
 
-  /** `placeholder` gives the SQL for the value at a position, which counts from 1. */
   private constructor(
     private readonly table: string,
     private readonly filter: HistoryFilter,
-    private readonly placeholder: (position: number) => string,
   ) {
     const { ids, idEndsWith, eventName, nameContains } = filter;
     this.isUnindexed = (idEndsWith ?? eventName ?? nameContains) !== undefined;
@@ -44,14 +42,14 @@ export class FilterSql {
   }
 
   static onHistory(schema: string, filter: HistoryFilter): FilterSql {
-    const sql = new FilterSql(`${schema}.durable_history`, filter, asParameter);
+    const sql = new FilterSql(`${schema}.durable_history`, filter);
     sql.conditions.push('expires_at > now()');
     if (filter.key !== undefined) sql.conditions.push(`key = ${sql.add(filter.key)}`);
     return sql;
   }
 
-  static onDeliveries(schema: string, filter: DeliveryFilter, placeholder = asParameter): FilterSql {
-    const sql = new FilterSql(`${schema}.durable_delivery`, filter, placeholder);
+  static onDeliveries(schema: string, filter: DeliveryFilter): FilterSql {
+    const sql = new FilterSql(`${schema}.durable_delivery`, filter);
     const { conditions } = sql;
     const { instance, key, states, error, olderThanSeconds, publishedBefore } = filter;
     sql.isUnindexed ||= olderThanSeconds !== undefined || states?.join() === 'active';
@@ -74,7 +72,7 @@ export class FilterSql {
 
   /** Returns the SQL that reads it, as text. */
   add(value: string | number | null): string {
-    return this.placeholder(this.values.push(value === null ? null : String(value)));
+    return `$${this.values.push(value === null ? null : String(value))}::text`;
   }
 
   /** A FROM item with `l.listener`, and `select` as `d` on that listener's rows that match. `rest` follows its condition. */
@@ -112,8 +110,4 @@ export class FilterSql {
     const [lowest, highest] = [this.add(sorted[0] ?? null), this.add(sorted.at(-1) ?? null)];
     return `id BETWEEN ${lowest}::uuid AND ${highest}::uuid AND id = ANY((SELECT ${this.add(`{${sorted.join()}}`)}::uuid[])::uuid[])`;
   }
-}
-
-function asParameter(position: number): string {
-  return `$${position}::text`;
 }

@@ -1,5 +1,8 @@
-import { listenerLock } from '../../delivery-sql.js';
 import { entryFunction } from './define-function.js';
+
+const KEYS_AT_ONCE = 2000;
+/** What a look at a key takes with no deleted row in the way. */
+const BLOCKS_FOR_A_KEY = 8;
 
 /** The functions behind an operator's calls. */
 export function operatingFunctions(schema: string): string {
@@ -18,14 +21,14 @@ BEGIN
     erred.retrying, later.not_due + incoming.not_due - erred.not_due, behind.count, put_back.count
   INTO pending, active, failed, "oldestPendingSeconds", retrying, delayed, blocked, postponed
   FROM (
-    SELECT min(priority) AS priority, min(since) AS since FROM (
-      SELECT priority, CASE WHEN key IS NOT NULL AND debounce_until IS NULL THEN published_at ELSE due_at END AS since
+    SELECT min(group_key) AS group_key, min(priority) AS priority, min(since) AS since FROM (
+      SELECT group_key, priority, CASE WHEN key IS NOT NULL AND debounce_until IS NULL THEN published_at ELSE due_at END AS since
       FROM ${table} WHERE listener = p_listener AND state = 'waiting' AND claim IS NULL
-      ORDER BY instance, priority, due_at, position LIMIT 1) first
+      ORDER BY instance, group_key, priority, due_at, position LIMIT 1) first
   ) next, LATERAL (
-    SELECT count(*), min(due_at) FILTER (WHERE priority > next.priority) AS since FROM (
-      SELECT priority, due_at FROM ${table} WHERE listener = p_listener AND state = 'waiting'
-      ORDER BY instance, priority, due_at, position) rows
+    SELECT count(*), min(due_at) FILTER (WHERE (group_key, priority) > (next.group_key, next.priority)) AS since FROM (
+      SELECT group_key, priority, due_at FROM ${table} WHERE listener = p_listener AND state = 'waiting'
+      ORDER BY instance, group_key, priority, due_at, position) rows
   ) waiting, (
     SELECT count(*) FROM ${schema}.durable_claim c, LATERAL unnest(c.deliveries) AS given(id), LATERAL (
       SELECT FROM ${table} WHERE listener = c.listener AND id = given.id AND claim = c.id LIMIT 1) d
@@ -50,51 +53,35 @@ BEGIN
 END`,
   );
 
-  // With the listener's lock, no worker is changing these rows, so one that is locked is locked by somebody else.
-  // `condition` is SQL on the row that reads its values from the text array `$1`.
-  const pick = entryFunction(
-    `${schema}.durable_pick(p_batch jsonb, OUT p_rows tid[])`,
-    `
-BEGIN
-  PERFORM set_config('lock_timeout', '0', true);
-  PERFORM pg_advisory_xact_lock(${listenerLock(schema, `(p_batch->>'listener')`)});
-  EXECUTE 'SELECT ARRAY(SELECT found.ctid FROM unnest($3) given(id), LATERAL (
-      SELECT ctid FROM ${table} d WHERE listener = $2 AND id = given.id AND (' || (p_batch->>'condition') || ') IS TRUE
-      FOR UPDATE SKIP LOCKED) found)'
-  INTO p_rows USING ARRAY(SELECT jsonb_array_elements_text(p_batch->'values')), p_batch->>'listener',
-    (p_batch->>'ids')::uuid[];
-END`,
-  );
-
-  const cancel = entryFunction(
-    `${schema}.durable_cancel(p_batch jsonb) RETURNS int`,
+  // It looks at some keys from `p_after` on. It gives those that have stalled, where to go on from, and the blocks of
+  // deleted rows that it has passed.
+  const blocksRead = `pg_stat_get_xact_blocks_fetched('${table}'::regclass)`;
+  const stalledKeys = entryFunction(
+    `${schema}.durable_stalled_keys(p_after jsonb) RETURNS json`,
     `
 DECLARE
-  v_rows tid[] := ${schema}.durable_pick(p_batch);
-  v record;
+  v_listener text := coalesce(p_after->>'listener', '');
+  v_key text := coalesce(p_after->>'key', '');
+  v_instance text := coalesce(p_after->>'instance', '');
+  v_last json;
+  v_stalled json[] := '{}';
+  v_expected bigint := ${blocksRead};
 BEGIN
-  FOR v IN
-    WITH deleted AS (DELETE FROM ${table} WHERE ctid = ANY(v_rows) RETURNING listener, key, instance, position, state)
-    SELECT * FROM deleted WHERE key IS NOT NULL AND state NOT IN ('incoming', 'blocked')
-  LOOP
-    PERFORM ${schema}.durable_unblock(v.listener, v.key, v.instance, v.position);
+  FOR v_count IN 1..${KEYS_AT_ONCE} LOOP
+    v_expected := v_expected + ${BLOCKS_FOR_A_KEY};
+    v_last := NULL;
+    SELECT listener, key, instance INTO v_listener, v_key, v_instance FROM ${table}
+    WHERE state = 'blocked' AND (listener, key, instance) > (v_listener, v_key, v_instance)
+    ORDER BY listener, key, instance LIMIT 1;
+    EXIT WHEN NOT FOUND;
+    v_last := json_build_object('listener', v_listener, 'key', v_key, 'instance', v_instance);
+    IF (${schema}.durable_first_of_key(v_listener, v_key, v_instance)).state = 'blocked' THEN
+      v_stalled := v_stalled || v_last;
+    END IF;
   END LOOP;
-  RETURN cardinality(v_rows);
+  RETURN json_build_object('stalled', v_stalled, 'last', v_last, 'deadBlocks', ${blocksRead} - v_expected);
 END`,
   );
 
-  // A failed delivery gets one more attempt.
-  const runNow = entryFunction(
-    `${schema}.durable_run_now(p_batch jsonb) RETURNS int`,
-    `
-DECLARE v_rows tid[] := ${schema}.durable_pick(p_batch);
-BEGIN
-  UPDATE ${table} SET due_at = least(due_at, now()), retries = CASE WHEN state = 'failed' THEN attempts ELSE retries END,
-    state = CASE WHEN state = 'incoming' THEN state ELSE 'waiting' END
-  WHERE ctid = ANY(v_rows);
-  RETURN cardinality(v_rows);
-END`,
-  );
-
-  return [count, pick, cancel, runNow].join('\n');
+  return [count, stalledKeys].join('\n');
 }

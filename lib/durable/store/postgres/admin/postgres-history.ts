@@ -1,12 +1,13 @@
 import type { ActivityMinute, KeptDelivery } from '../../../records.js';
 import type { HistoryFilter, Page, RecordReader } from '../../delivery-admin.js';
+import type { ActivityCount } from '../../dispatch.js';
 import { escapeListenerId } from '../../listener-id.js';
 import { HIGHEST_ID, type StoreSql } from '../store-sql.js';
 import { FilterSql } from './filter-sql.js';
 
-/** Reads the kept deliveries and the activity. */
-export class PostgresRecords implements RecordReader {
-  constructor(private readonly sql: StoreSql) {}
+/** The kept deliveries and the activity. */
+export class PostgresHistory implements RecordReader {
+  constructor(protected readonly sql: StoreSql) {}
 
   history(filter: HistoryFilter, { limit, after = HIGHEST_ID }: Page): Promise<KeptDelivery[]> {
     const sql = FilterSql.onHistory(this.sql.schema, filter);
@@ -37,6 +38,16 @@ export class PostgresRecords implements RecordReader {
 
   activityOfEach(since: Date): ReturnType<RecordReader['activityOfEach']> {
     return this.sql.readObjects(this.sums(', listener', ''), [since.toISOString()]);
+  }
+
+  async addActivity(counts: readonly ActivityCount[]): Promise<void> {
+    await this.sql.change(
+      `INSERT INTO ${this.sql.schema}.durable_activity AS a (minute, listener, delivered, errors, total_ms)
+       SELECT * FROM jsonb_to_recordset($1) AS given(minute timestamptz, listener text, delivered int, errors int, "totalMs" float8)
+       ORDER BY minute, listener ON CONFLICT (minute, listener) DO UPDATE SET delivered = a.delivered + excluded.delivered,
+         errors = a.errors + excluded.errors, total_ms = a.total_ms + excluded.total_ms`,
+      counts.map(({ listenerId, ...count }) => ({ listener: escapeListenerId(listenerId), ...count })),
+    );
   }
 
   private sums(moreKeys: string, moreConditions: string): string {
