@@ -5,7 +5,7 @@ import { CronTime } from 'cron';
 import fc from 'fast-check';
 import { OnSchedule } from 'nestjs-context-events/schedule';
 import { withInMemoryStore } from 'nestjs-context-events/testing';
-import { CronRecurrence } from '../../lib/schedule/cron-recurrence.js';
+import { CronRecurrence } from '../../lib/durable/ticks/cron-recurrence.js';
 import { boot } from '../support/app.js';
 import { bootDurable } from '../support/durable.js';
 

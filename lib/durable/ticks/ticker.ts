@@ -1,10 +1,15 @@
+import type { NamedEvent } from '../../events/named-event.js';
 import type { EventSerializer } from '../../serialization/event-serializer.js';
+import { Batches } from '../../support/batches.js';
+import { entryOf } from '../../support/maps.js';
 import type { DurableListener } from '../durable-listener.js';
-import { risingId } from '../store/rising-id.js';
 import type { ClaimedDelivery } from '../store/dispatch.js';
 import type { DeliveryData } from '../store/new-delivery.js';
-import type { Ticks, TickState } from '../store/ticks.js';
-import type { Recurrence } from './recurrence.js';
+import type { ScheduleChange } from '../store/rules/schedule-changes.js';
+import { ruleOf } from '../store/rules/ticks.js';
+import type { ClaimedTick, Scheduled, Ticks } from '../store/ticks.js';
+import { CronCalendar } from './cron-calendar.js';
+import type { ScheduledEvent } from './scheduled-event.js';
 
 export interface TickerParts {
   readonly ticks: Ticks;
@@ -12,67 +17,69 @@ export interface TickerParts {
   readonly onStored: (listenerIds: readonly string[]) => void;
 }
 
-/**
- * A schedule has one pending delivery, and gets the next when that has gone. So no tick runs beside the one before,
- * and the ticks that pass meanwhile are counted when the next begins. Any instance may do any of this at any time.
- */
+type KeysByListener = Iterable<readonly [string, readonly (string | undefined)[]]>;
+
+interface Recorded {
+  readonly listeners: readonly DurableListener[];
+  readonly deliveryIds: readonly string[];
+}
+
+/** Keeps the schedules of an instance's listeners going. `listeners` are always those with a schedule that it runs. */
 export class Ticker {
-  constructor(private readonly parts: TickerParts) {}
+  private readonly calendar: CronCalendar;
+  /** By listener id. */
+  private readonly beginnings = new Map<string, Batches<ClaimedTick, DeliveryData | undefined>>();
+  private readonly recorded = new Batches<Recorded>(async (batch) => {
+    const found = await this.parts.ticks.findByTicks(batch.flatMap(({ deliveryIds }) => deliveryIds));
+    await this.advanceEach(found, [...new Set(batch.flatMap(({ listeners }) => listeners))]);
+  });
 
-  /** Gives each of these listeners its next tick if it has none, and moves one that a deploy has outdated. */
-  async advance(listeners: readonly DurableListener[]): Promise<void> {
+  constructor(private readonly parts: TickerParts) {
+    this.calendar = new CronCalendar(parts.serializer);
+  }
+
+  /** Stores the ticks that are missing or outdated: after these deliveries' outcomes, or else wherever it finds any. */
+  async advance(listeners: readonly DurableListener[], deliveryIds?: readonly string[]): Promise<void> {
     if (listeners.length === 0) return;
+    if (deliveryIds) return this.recorded.add({ listeners, deliveryIds });
+    await this.applyChanges(listeners);
+    await this.advanceEach(await this.parts.ticks.findUnchecked(listeners.map(scheduledOf)), listeners);
+  }
+
+  /** Makes the committed changes of `Schedules`, also those for other listeners than these. */
+  async applyChanges(listeners: readonly DurableListener[]): Promise<void> {
+    const { ticks, serializer } = this.parts;
+    const read = (data: DeliveryData): ScheduleChange =>
+      (serializer.read(data, []) as NamedEvent).payload as ScheduleChange;
+    for await (const changed of ticks.applyChanges(read)) await this.advanceEach([changed], listeners);
+  }
+
+  /** What a claimed tick stands for, which its first attempt settles for all its retries. Nothing if it must wait. */
+  async settle(listener: DurableListener, { id, claim, data }: ClaimedDelivery): Promise<DeliveryData | undefined> {
+    let key: string | undefined;
+    try {
+      ({ key } = listener.read(data) as ScheduledEvent);
+    } catch {
+      // Its attempt fails with this error.
+      return data;
+    }
+    const begin = (claimed: ClaimedTick[]): Promise<(DeliveryData | undefined)[]> =>
+      this.parts.ticks.begin(listener.id, claimed, this.calendar);
+    const beginnings = entryOf(this.beginnings, listener.id, () => new Batches(begin, (tick) => tick.key));
+    return beginnings.add({ id, claimId: claim.id, key, data });
+  }
+
+  private async advanceEach(found: KeysByListener, listeners: readonly DurableListener[]): Promise<void> {
     const { ticks, onStored } = this.parts;
-    for (const state of await ticks.read(listeners.map(({ id }) => id))) {
-      const listener = listeners.find(({ id }) => id === state.listenerId)!;
-      const recurrence = listener.recurrence!;
-      const rule = JSON.stringify([recurrence.expression, recurrence.timeZone]);
-      const after = startOfNext(state, rule);
-      const at = after && recurrence.next(after);
-      if (!at) continue;
-      const data = this.dataFor(listener, at, 0);
-      // With no plan, so that it takes the settings of the instance that claims it, which a deploy may have changed.
-      const delivery = { listenerId: listener.id, id: risingId(), data, needsAdmission: false };
-      if (await ticks.add(state, { delivery, at, rule })) onStored([listener.id]);
+    for (const [listenerId, keys] of found) {
+      const listener = listeners.find(({ id }) => id === listenerId);
+      const scheduled = listener ? scheduledOf(listener) : { listenerId };
+      if (await ticks.advance(scheduled, keys, this.calendar)) onStored([listenerId]);
     }
-  }
-
-  /** What a claimed tick stands for. Its first attempt settles that, for all its retries. */
-  async settle(listener: DurableListener, delivery: ClaimedDelivery): Promise<DeliveryData> {
-    const { ticks } = this.parts;
-    for (;;) {
-      const state = (await ticks.read([listener.id]))[0]!;
-      if (state.latest?.id !== delivery.id) return delivery.data;
-      if (!state.latest.isOpen) return state.latest.data ?? delivery.data;
-      const { dueAt, missed, coversUntil } = runOf(listener.recurrence!, state.latest.at, state.now);
-      const data = this.dataFor(listener, dueAt, missed);
-      if (await ticks.close(state, coversUntil, data)) return data;
-    }
-  }
-
-  private dataFor({ recurrence, listener }: DurableListener, dueAt: Date, missed: number): DeliveryData {
-    return this.parts.serializer.write(recurrence!.eventFor(dueAt, missed), listener.types);
   }
 }
 
-/** What a delivery that was made for `tickAt` stands for, if it begins `now`. The next tick comes after `coversUntil`. */
-function runOf(
-  recurrence: Recurrence,
-  tickAt: Date,
-  now: Date,
-): { dueAt: Date; missed: number; coversUntil: Date } {
-  // Only `runNow` begins it early. That is an extra run, so its tick is still to come.
-  if (tickAt > now) return { dueAt: now, missed: 0, coversUntil: new Date(tickAt.getTime() - 1) };
-  const { dueAt, missed } = recurrence.latest(tickAt, now);
-  return { dueAt, missed, coversUntil: dueAt };
-}
-
-/** The time after which the next tick comes. Nothing if this instance has no tick to store. */
-function startOfNext({ latest, now, isNewestInstance }: TickState, rule: string): Date | undefined {
-  if (!latest) return now;
-  if (latest.rule === rule) return latest.data ? undefined : latest.at;
-  // In a deploy the instance that started last decides. A tick that is due by the old rule still runs.
-  if (!isNewestInstance) return undefined;
-  if (!latest.data) return latest.isOpen && latest.at > now ? latest.at : now;
-  return latest.isOpen && latest.at > now ? now : undefined;
+function scheduledOf({ id, recurrence }: DurableListener): Required<Scheduled> {
+  const { expression, timeZone } = recurrence!;
+  return { listenerId: id, rule: ruleOf(expression === false ? undefined : { expression, timeZone }) };
 }

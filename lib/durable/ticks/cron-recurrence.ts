@@ -1,7 +1,5 @@
 import { Cron, CronPattern } from 'croner';
-import type { Recurrence } from '../durable/ticks/recurrence.js';
-import { describeError } from '../support/log.js';
-import { ScheduledEvent } from './scheduled-event.js';
+import { describeError } from '../../support/log.js';
 import { TimeZone } from './time-zone.js';
 
 const DIALECT = {
@@ -19,7 +17,7 @@ interface Period {
 }
 
 /** The ticks of a cron expression in a time zone. */
-export class CronRecurrence implements Recurrence {
+export class CronRecurrence {
   private readonly cron: Cron;
   private readonly zone: TimeZone;
   /** The same expression on a clock that never changes. Only if it names its times, so that a skipped one still runs. */
@@ -28,11 +26,7 @@ export class CronRecurrence implements Recurrence {
   private readonly periods: readonly Period[];
 
   /** Throws an error that names `place` if the expression or the zone is wrong. */
-  constructor(
-    place: string,
-    readonly expression: string,
-    readonly timeZone: string,
-  ) {
+  constructor(place: string, expression: string, timeZone: string) {
     this.zone = new TimeZone(place, timeZone);
     const pattern = readExpression(place, expression);
     this.periods = periodsOf(pattern);
@@ -42,6 +36,7 @@ export class CronRecurrence implements Recurrence {
     throw new TypeError(`${place}: the time "${expression}" never comes. Check its day and its month.`);
   }
 
+  /** The first tick that is later than this. Nothing if there is none. */
   next(after: Date): Date | undefined {
     const next = this.cron.nextRun(after) ?? undefined;
     // croner runs a skipped time at the change, unless that is midnight, as in America/Nuuk.
@@ -50,6 +45,7 @@ export class CronRecurrence implements Recurrence {
     return change && (!next || change < next) ? change : next;
   }
 
+  /** Takes `first` and the later ticks up to `now` as one: the last of them, and how many others there are. */
   latest(first: Date, now: Date): { dueAt: Date; missed: number } {
     let dueAt = first;
     let missed = 0;
@@ -61,10 +57,6 @@ export class CronRecurrence implements Recurrence {
       dueAt = next;
       missed += period?.ticks ?? 1;
     }
-  }
-
-  eventFor(dueAt: Date, missed: number): ScheduledEvent {
-    return new ScheduledEvent(dueAt, missed);
   }
 
   /** Two ticks that are one period apart have that period's ticks between them, unless the clocks have changed. */
