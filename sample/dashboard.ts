@@ -60,7 +60,8 @@ class BackOffice {
   })
   sync(): void {}
 
-  @OnApplicationEvent(AccountCharged, { id: 'mail.receipt', durable: true })
+  // Its finished deliveries are in the History for a day.
+  @OnApplicationEvent(AccountCharged, { id: 'mail.receipt', durable: { keepSeconds: 86_400 } })
   sendReceipt(): void {}
 }
 

@@ -3,7 +3,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { NestFactory } from '@nestjs/core';
-import { EventPublications } from 'nestjs-context-events/durable';
+import { type DeliveryStatus, EventPublications } from 'nestjs-context-events/durable';
 import { BackOfficeModule, stageTrouble } from './dashboard.js';
 import { ShopModule } from './shop.module.js';
 
@@ -30,6 +30,22 @@ async function order(tenant: string, item: string, quantity: number, expectedSta
   if (response.status !== expectedStatus) process.exitCode = 1;
 }
 
+async function exportOrders(expectedLines: number): Promise<void> {
+  const exports = `${await app.getUrl()}/exports`;
+  const { id } = (await (await fetch(exports, { method: 'POST' })).json()) as { id: string };
+  console.log(`POST /exports -> ${id}`);
+  let status: DeliveryStatus;
+  do {
+    await sleep(250);
+    status = (await (await fetch(`${exports}/${id}`)).json()) as DeliveryStatus;
+    console.log(`GET /exports/:id -> ${JSON.stringify(status)}`);
+  } while (status.state === 'waiting' || status.state === 'active');
+  const file = await (await fetch(`${exports}/${id}/file`)).text();
+  console.log(`GET /exports/:id/file -> ${JSON.stringify(file)}`);
+  const history = await app.get(EventPublications).history({ listenerId: 'exports.orders' });
+  if (file.split('\n').length !== expectedLines || history[0]?.id !== id) process.exitCode = 1;
+}
+
 // The schedule's next tick is always there, as a delayed delivery.
 async function isDone(): Promise<boolean> {
   const { pending, active, delayed = 0 } = await app.get(EventPublications).counts();
@@ -48,6 +64,7 @@ if (isServing) {
   await order('north', 'tea', 2, 201);
   await order('north', 'tea', 99, 409);
   await order('south', 'cups', 3, 201);
+  await exportOrders(2);
   // Nobody wants to wait until three in the morning.
   await app.get(EventPublications).runNow({ listenerId: 'office.report' });
   while (!(await isDone())) await sleep(100);

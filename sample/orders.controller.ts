@@ -4,7 +4,7 @@ import { PgliteDatabase } from 'drizzle-orm/pglite';
 import { ApplicationEventPublisher } from 'nestjs-context-events';
 import { OrderPlaced } from './order.events.js';
 
-const orders = pgTable('orders', { id: serial().primaryKey(), item: text() });
+export const orders = pgTable('orders', { id: serial().primaryKey(), item: text() });
 
 @Controller('orders')
 export class OrdersController {

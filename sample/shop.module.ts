@@ -6,6 +6,7 @@ import { ClsModule, type ClsService } from 'nestjs-cls';
 import { EventsModule } from 'nestjs-context-events';
 import { clsPropagator } from 'nestjs-context-events/cls';
 import { DurableEventsModule } from 'nestjs-context-events/durable';
+import { Exports, ExportsController } from './exports.js';
 import { OrdersController } from './orders.controller.js';
 import { Billing, Buyer, Mailer, Office, Status, Stock } from './shop.listeners.js';
 
@@ -24,7 +25,7 @@ function noteTenant(cls: ClsService, request: IncomingMessage): void {
 
 @Module({
   imports: [EventsModule.forRoot(), ClsModule.forRoot({ middleware: { mount: true, setup: noteTenant } })],
-  controllers: [OrdersController],
+  controllers: [OrdersController, ExportsController],
   providers: [
     { provide: PgliteDatabase, useFactory: openDatabase },
     Stock,
@@ -32,6 +33,7 @@ function noteTenant(cls: ClsService, request: IncomingMessage): void {
     Mailer,
     Billing,
     Office,
+    Exports,
     Status,
   ],
 })

@@ -36,6 +36,7 @@ const entries = {
       ConnectionSettings ContextPropagator Counts Delivery DurableEventOptions DurableEventsModuleOptions EventCodec
       FailedPublication FailedQuery PublicationCounts Selection SqlExecutor
       ActivityMinute ActivityQuery HistoryQuery KeptDelivery
+      DeliveryStatus SubmitOptions WaitOptions
       ErrorGroup EventDetails EventFilter EventQuery EventState EventSummary`),
   },
   '/event-emitter': { values: ['EventEmitterBridgeModule'], types: [] },
