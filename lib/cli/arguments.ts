@@ -133,8 +133,8 @@ function storeOf(
   const { 'database-url': url, 'data-dir': dataDir, schema } = flags;
   if (url && dataDir) throw new UsageError('--database-url and --data-dir name two stores. Keep one.');
   const connectionString = dataDir ? undefined : (url ?? environment.DATABASE_URL);
-  if (connectionString && !/^(postgres(ql)?:\/\/|socket:|\/)/.test(connectionString)) {
-    throw new UsageError("The database's URL must begin with postgres://.");
+  if (connectionString && !/^((postgres(ql)?|mysql|mariadb):\/\/|socket:|\/)/.test(connectionString)) {
+    throw new UsageError("The database's URL must begin with postgres:// or mysql://.");
   }
   if (!connectionString && !dataDir && !flags.print) {
     throw new UsageError(

@@ -44,7 +44,7 @@ A filter is any of:
   --older-than <age>        Seconds since the publish, or as in 10m, 2h or 7d
 
 Options:
-  --database-url <url>      The PostgreSQL database (DATABASE_URL)
+  --database-url <url>      The PostgreSQL or MySQL database (DATABASE_URL)
   --data-dir <folder>       The embedded store, such as .nestjs-events,
                             while its app is stopped
   --schema <name>           The schema (nestjs_events)

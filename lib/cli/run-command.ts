@@ -1,6 +1,7 @@
 import { UnknownListenerError } from '../durable/admin/admin-errors.js';
 import { EventAdmin } from '../durable/admin/event-admin.js';
-import { PostgresStoreOpener } from '../durable/store/postgres/postgres-store-opener.js';
+import type { DatabaseOpener } from '../durable/store/database-opener.js';
+import { storeOpenerFor } from '../durable/store/open-store.js';
 import type { Invocation } from './arguments.js';
 import { changingCommands } from './changing-commands.js';
 import type { Answer, Command } from './command.js';
@@ -13,7 +14,7 @@ const commands: Record<Exclude<Invocation['command'], 'migrate'>, Command> = {
 };
 
 export async function runCommand(invocation: Invocation): Promise<Answer> {
-  const opener = new PostgresStoreOpener();
+  const opener = storeOpenerFor(invocation.store);
   const { command } = invocation;
   if (command === 'migrate') return migrate(opener, invocation);
   const store = await opener.open(invocation.store, { readOnly: command in readingCommands });
@@ -31,7 +32,7 @@ export async function runCommand(invocation: Invocation): Promise<Answer> {
   }
 }
 
-async function migrate(opener: PostgresStoreOpener, { flags, store }: Invocation): Promise<Answer> {
+async function migrate(opener: DatabaseOpener, { flags, store }: Invocation): Promise<Answer> {
   if (flags.print) {
     const sql = await opener.migrationSql(store);
     return { text: sql.trim() || '-- The schema is up to date.', json: { sql } };

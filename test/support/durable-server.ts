@@ -1,7 +1,8 @@
 import { afterAll, afterEach, beforeAll, beforeEach } from '@jest/globals';
 import pg from 'pg';
 import { EventAdmin } from '../../lib/durable/admin/event-admin.js';
-import { PostgresStoreOpener } from '../../lib/durable/store/postgres/postgres-store-opener.js';
+import type { EventStore } from '../../lib/durable/store/event-store.js';
+import { storeOpenerFor } from '../../lib/durable/store/open-store.js';
 import type { Setup } from './app.js';
 import { bootDurable, listener, until } from './durable.js';
 import { libraries, type Library } from './libraries.js';
@@ -25,10 +26,11 @@ export function useServer(settings?: string[]) {
 function useDatabasesOf<Server extends Pick<Postgres, 'port' | 'database'>>(postgres: Server) {
   const opened: Pick<Library, 'close'>[] = [];
   const proxies: { close(): Promise<void> }[] = [];
-  let reading: ReturnType<PostgresStoreOpener['open']> | undefined;
+  let reading: Promise<EventStore> | undefined;
 
   async function openForReading() {
-    reading ??= new PostgresStoreOpener().open({ connectionString: server.url }, { readOnly: true });
+    const options = { connectionString: server.url };
+    reading ??= storeOpenerFor(options).open(options, { readOnly: true });
     return (await reading).admin;
   }
 

@@ -8,7 +8,7 @@ const BODIES = 'nestjs_events.durable_shared_body';
 
 /** What tells the store's statements apart. */
 export const POLL = 'durable_poll';
-export const CLAIM = 'durable_work';
+export const CLAIM = 'durable_apply';
 export const HEARTBEAT = 'durable_renew';
 
 const RECORDS = {
@@ -18,7 +18,7 @@ const RECORDS = {
 };
 
 /** Patterns for the names of tables and indexes. */
-const PARTS = { all: '', waiting: 'delivery_waiting', limits: 'claim|rate' };
+const PARTS = { all: '', waiting: 'delivery_waiting', limits: 'claim|guard' };
 
 interface Database {
   sql: (text: string, values?: unknown[]) => Promise<any[]>;
@@ -75,9 +75,6 @@ export function tablesOf({ sql, hold }: Database) {
     /** In place of the wait until the claims of a silent instance lapse. */
     expireClaims: () =>
       sql(`UPDATE ${CLAIMS} SET expires_at = now() - interval '1 minute' WHERE expires_at > now()`),
-    /** As if an instance whose clock is years ahead had made the latest claim. None may be open. */
-    raiseClaimFloors: () =>
-      sql(`UPDATE nestjs_events.durable_claim_floor SET id = '0fffffff-0000-7000-8000-000000000000'`),
     /** As if they had been taken over. */
     loseClaims: () => sql(`DELETE FROM ${CLAIMS}`),
     /** In place of the wait until the silent instances that have a listener are given up for dead. */

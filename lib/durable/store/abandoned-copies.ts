@@ -44,7 +44,8 @@ export class AbandonedCopies {
     return broadcast.map(({ listener }) => listener).filter((listener) => !received.has(listener));
   }
 
-  // An admission that is under way may still make copies for the instance that has gone.
+  // An admission that is under way may still make copies for the instance that has gone. If the guard is
+  // outdated, somebody else has just passed it, which does as well.
   private async outdateAdmissions(listener: string): Promise<void> {
     const { deliveries } = this.driver;
     const { name, version, value } = await deliveries.readGuard(admissionGuard(listener));

@@ -5,7 +5,6 @@ import { AHEAD_MS } from '../timings.js';
 import type { DeliveryBatch, DeliveryFilter } from './delivery-admin.js';
 import type { Answer, Request } from './driver/changes.js';
 import { type Driver, LockError } from './driver/driver.js';
-import type { Starts } from './driver/records.js';
 import { escapeListenerId } from './listener-id.js';
 import { knownListener } from './rules/listener-views.js';
 import { cancelled, hurried, madeDue, type OperatorRule } from './rules/operator-changes.js';
@@ -113,9 +112,9 @@ export class DeliveryChanger {
     ).options;
     await records.delete('groupRate', { listener });
     for (const name of new Set([limitsGuard(listener), limitsGuard(listener, queue)])) {
-      const { version, value } = await deliveries.readGuard<{ starts?: readonly Starts[] }>(name);
-      if (value?.starts?.length)
-        await this.applyAlone({ listener, guard: { name, version, value: { ...value, starts: [] } } });
+      const { version, value } = await deliveries.readGuard<object>(name);
+      if (value)
+        await this.applyAlone({ listener, guard: { name, version, value: { ...value, starts: {} } } });
     }
   }
 

@@ -9,6 +9,7 @@ import {
   type Where,
 } from '../driver/records.js';
 import { columnOf, toColumns } from './columns.js';
+import { putSql, tableOf } from './record-sql.js';
 import { type StoreSql, unlockedRows } from './store-sql.js';
 import { timedRead } from './timed-read.js';
 
@@ -33,14 +34,19 @@ export class PostgresRecords implements RecordTables {
   }
 
   async put<T extends Table>(table: T, rows: readonly Records[T][]): Promise<void> {
-    const key: readonly string[] = PRIMARY_KEYS[table];
-    const others = Object.keys(rows[0] ?? {}).filter((field) => !key.includes(field));
-    const assignments = others.map(columnOf).map((column) => `${column} = excluded.${column}`);
-    await this.insert(table, rows, others.length > 0 ? `UPDATE SET ${assignments.join(', ')}` : 'NOTHING');
+    if (rows.length > 0)
+      await this.sql.change(putSql(this.sql.schema, table, Object.keys(rows[0]!)), rows.map(toColumns));
   }
 
-  add<T extends Table>(table: T, rows: readonly Records[T][]): Promise<number> {
-    return this.insert(table, rows, 'NOTHING');
+  // In the order of the key, so that two instances which add the same records cannot deadlock.
+  async add<T extends Table>(table: T, rows: readonly Records[T][]): Promise<number> {
+    if (rows.length === 0) return 0;
+    const name = this.nameOf(table);
+    return this.sql.change(
+      `INSERT INTO ${name} SELECT * FROM jsonb_populate_recordset(NULL::${name}, $1)
+       ORDER BY ${PRIMARY_KEYS[table].map(columnOf).join()} ON CONFLICT DO NOTHING`,
+      rows.map(toColumns),
+    );
   }
 
   update<T extends Table>(table: T, where: Where<Records[T]>, set: Partial<Records[T]>): Promise<number> {
@@ -61,24 +67,8 @@ export class PostgresRecords implements RecordTables {
     return this.sql.change(`DELETE FROM ${name} WHERE ${chosen}`, values);
   }
 
-  // In the order of the key, so that two instances which write the same records cannot deadlock.
-  private async insert<T extends Table>(
-    table: T,
-    rows: readonly Records[T][],
-    onConflict: string,
-  ): Promise<number> {
-    if (rows.length === 0) return 0;
-    const name = this.nameOf(table);
-    const key = PRIMARY_KEYS[table].map(columnOf).join(', ');
-    return this.sql.change(
-      `INSERT INTO ${name} SELECT * FROM jsonb_populate_recordset(NULL::${name}, $1) ORDER BY ${key}
-       ON CONFLICT (${key}) DO ${onConflict}`,
-      rows.map((row) => toColumns(row)),
-    );
-  }
-
   private nameOf(table: Table): string {
-    return `${this.sql.schema}.durable_${columnOf(table)}`;
+    return tableOf(this.sql.schema, table);
   }
 }
 

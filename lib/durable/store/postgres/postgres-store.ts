@@ -23,12 +23,13 @@ export async function openPostgresDriver(
   const { notify = true, adaptTransaction } = options;
   const server = database instanceof ServerDatabase ? database : undefined;
   const sql = new StoreSql(database, schema);
-  if (server && !readOnly) await sql.run(`SELECT ${schema}.durable_mend_positions()`);
+  const deliveries = new PostgresDeliveries(sql, timingsOf(options), !server);
+  if (!readOnly) await deliveries.prepare();
   const channel = server && notify ? new WakeChannel(server, schema, timeoutMs) : undefined;
   return {
     isShared: server !== undefined,
     inserts: new PostgresInserts(connected, server && new TransactionConnector(server, adaptTransaction)),
-    deliveries: new PostgresDeliveries(sql, timingsOf(options), !server),
+    deliveries,
     records: new PostgresRecords(sql),
     queries: new PostgresQueries(sql),
     channel: channel && {

@@ -1,9 +1,10 @@
 // What becomes of the subscriptions and the copies of instances that have gone.
 
 import { groupBy } from '../../../support/group-by.js';
-import type { Change, RowChange } from '../driver/changes.js';
+import type { Change } from '../driver/changes.js';
 import type { DeliveryRow, RowValues, StoreTime } from '../driver/delivery-row.js';
 import type { Records } from '../driver/records.js';
+import { changeOf } from './row-change.js';
 
 type Instance = Records['instance'];
 type StoredSubscription = Records['subscription'];
@@ -80,9 +81,7 @@ export function droppedCopies(rows: readonly DeliveryRow[], audience: Audience):
     const abandoned = copies.filter(isAbandoned);
     const isLast = audience.isOrdinary && abandoned.length === copies.length;
     const kept = isLast ? abandoned.findLast(({ ending }) => ending === null) : undefined;
-    const changed = abandoned.map((row): RowChange =>
-      row === kept ? { row, set: ADMITTED_AGAIN } : { row },
-    );
+    const changed = abandoned.map((row) => changeOf(row, row === kept ? ADMITTED_AGAIN : undefined));
     return changed.length > 0 ? [{ rows: changed }] : [];
   });
 }

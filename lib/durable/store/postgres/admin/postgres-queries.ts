@@ -5,7 +5,7 @@ import type { Share } from '../../driver/changes.js';
 import type { DeliveryRow, Read, RowWithData } from '../../driver/delivery-row.js';
 import type { Listed, ListenerCounts, Queries, StalledKey } from '../../driver/queries.js';
 import { unescapeListenerId } from '../../listener-id.js';
-import { ROW_COLUMNS } from '../columns.js';
+import { ROW_FIELDS } from '../columns.js';
 import { HAS_KEY, listenersIn, sharedBody, wholeData } from '../delivery-sql.js';
 import { restAfter } from '../head-cost.js';
 import { HIGHEST_ID, LOWEST_ID } from '../store-sql.js';
@@ -51,11 +51,11 @@ export class PostgresQueries extends PostgresHistory implements Queries {
   }
 
   list(filter: DeliveryFilter, page: Page): Promise<Read<Listed<DeliveryRow>>> {
-    return this.page(filter, page, ROW_COLUMNS);
+    return this.page(filter, page, ROW_FIELDS);
   }
 
   async listWithData(filter: DeliveryFilter, page: Page): Promise<Read<Listed<RowWithData>>> {
-    const columns = `${ROW_COLUMNS}, data, ${sharedBody(this.sql.schema)} AS body`;
+    const columns = `${ROW_FIELDS}, data, ${sharedBody(this.sql.schema)} AS body`;
     const { now, rows } = await this.page<Listed<RowWithData> & { body: string | null }>(
       filter,
       page,
