@@ -6,6 +6,8 @@ import { recordEvents, withInMemoryStore } from 'nestjs-context-events/testing';
 import { calls, errors, expectErrors, fail, Ping, type Setup, turn, warnings } from '../support/app.js';
 import { bootDurable, listener, Parcel, range } from '../support/durable.js';
 
+const key = ({ content }) => content;
+
 async function start(providers: any[], store: object = {}, setup: Setup = {}) {
   const parts = await bootDurable(store, { providers, override: withInMemoryStore, ...setup });
   const { settled } = recordEvents(parts.app);
@@ -160,9 +162,64 @@ it.each<[object, RegExp]>([
   [{ delaySeconds: 1, key: () => '' }, /a: a delayed event would hold up its key/],
   [{ delaySeconds: -1 }, /"delaySeconds" must be a function, or a number from 0/],
   [{ retryIf: false }, /"retryIf" must be a function/],
+  [{ key, debounce: { key, seconds: 1 } }, /^a: .*Remove "key" or "debounce"/],
+  [{ delaySeconds: 1, debounce: { key, seconds: 1 } }, /^a: .*Remove "delaySeconds" or "debounce"/],
+  [{ debounce: { seconds: 1 } }, /^a, "debounce": "key" must be a function/],
+  [{ debounce: { key, seconds: 2, maxSeconds: 1 } }, /^a, "debounce": "maxSeconds" is less than "seconds"/],
+  [{ rateLimit: { limit: 10 } }, /^a, "rateLimit": "perSeconds" must be a number/],
+  [{ rateLimit: { limit: 0.5, perSeconds: 1 } }, /^a, "rateLimit": "limit" must be a whole number/],
+  [{ rateLimit: { max: 1, duration: 1 } }, /^a, "rateLimit": unknown option "max"/],
+  [{ globalConcurrency: 0 }, /"globalConcurrency" must be a whole number/],
+  [{ key, unique: key }, /^a: .*Remove "key" or "unique"/],
+  [{ unique: key, debounce: { key, seconds: 1 } }, /^a: .*Remove "debounce" or "unique"/],
+  [{ unique: 'id' }, /"unique" must be a function/],
+  [{ key, group: { key } }, /^a: .*Remove "key" or "group"/],
+  [{ group: key }, /"group" must be an object/],
+  [{ group: { concurrency: 1 } }, /^a, "group": "key" must be a function/],
+  [{ group: { key, concurrency: 0 } }, /^a, "group": "concurrency" must be a whole number/],
+  [{ group: { key, rateLimit: { limit: 1 } } }, /^a, "group.rateLimit": "perSeconds" must be a number/],
+  [{ retries: -1 }, /"retries" must be a function, or a whole number from 0/],
+  [
+    { queue: 'toString' },
+    /^a: there is no queue "toString". Add it to the "queues" of DurableEventsModule\.$/,
+  ],
 ])('fails start-up for the options %j', async (durable, error) => {
   await expect(start([listener('a', durable)])).rejects.toThrow(error);
 });
+
+it.each<[object, string]>([
+  [
+    { defaults: { retry: 1 } },
+    'DurableEventsModule, "defaults": unknown option "retry". Use one of: retries,',
+  ],
+  [{ defaults: { everyInstance: true } }, '"defaults": unknown option "everyInstance"'],
+  [{ defaults: { key, priority: 1 } }, 'Remove "key" or "priority"'],
+  [
+    { defaults: { queue: 'male' }, queues: { mail: {} } },
+    'there is no queue "male". Add it to the "queues" of DurableEventsModule, or use one of: mail.',
+  ],
+  [{ queues: ['mail'] }, '"queues" must be an object with the options of each queue by its name'],
+  [{ queues: { mail: undefined } }, 'queue "mail": the options must be an object, but are undefined.'],
+  [{ queues: { 'the mail': {} } }, '"name" must be from 1 to 100 letters'],
+  [{ queues: { mail: { queue: 'other' } } }, 'queue "mail": unknown option "queue"'],
+  [{ queues: { mail: { rateLimit: { max: 1 } } } }, 'queue "mail", "rateLimit": unknown option "max"'],
+])('fails start-up for the module options %j', async (store, error) => {
+  await expect(start([], store)).rejects.toThrow(error);
+});
+
+it.each<[object, string]>([
+  [{ unique: () => 7 }, 'a: "unique" must return a string, but gave Number.'],
+  [{ unique: () => fail('typo') }, 'a: "unique" threw: typo'],
+  [{ group: { key: () => undefined } }, 'a: "group.key" must return a string, but gave undefined.'],
+  [{ retries: () => 0.5 }, 'a: "retries" must return a whole number from 0 to 1000000, but gave 0.5.'],
+])(
+  'rejects the publish, and stores nothing, if a function of %j gives nothing of use',
+  async (durable, error) => {
+    const { publish, publications } = await start([listener('a', durable)]);
+    await expect(publish(new Parcel(1))).rejects.toThrow(error);
+    expect(await publications.list()).toEqual([]);
+  },
+);
 
 it('warns of an id in "workers" that no listener has', async () => {
   await start([listener('billing')], { workers: ['billing', 'biling'] });

@@ -6,7 +6,7 @@ import { listener, Parcel } from '../support/durable.js';
 import { forward } from './examples/forward.js';
 import { Housekeeping } from './examples/housekeeping.js';
 import { Mailer, MailRequested, Mails } from './examples/mails.js';
-import { useStores } from './stores.js';
+import { useStores } from '../behaviour/stores.js';
 
 const { server, start } = useStores();
 const mailer = {

@@ -2,9 +2,9 @@
 import { describe, expect, it } from '@jest/globals';
 import { calls, fail, gate } from '../support/app.js';
 import { listener, Parcel, range, until } from '../support/durable.js';
-import { KINDS, useStores } from './stores.js';
+import { KINDS, SERVER, useStores } from './stores.js';
 
-const { server, start } = useStores();
+const { start } = useStores();
 const WEEK = 7 * 86_400;
 const byKey = ({ content }) => content.key;
 const byPriority = { concurrency: 1, priority: ({ content }) => content.priority };
@@ -186,18 +186,18 @@ describe.each(KINDS)('%s,', (kind) => {
 
 describe('an event from a publisher that lacks the listener', () => {
   it('gets its priority', async () => {
-    const worker = await start('PostgreSQL', [listener('a', byPriority, noteName)]);
+    const worker = await start(SERVER, [listener('a', byPriority, noteName)]);
     await worker.publications.pause('a');
-    const { publish } = await start('PostgreSQL', []);
+    const { publish } = await start(SERVER, []);
     for (const priority of [3, 1, 2]) await publish(new Parcel({ name: priority, priority }));
     await worker.publications.resume('a');
-    await server.drained();
+    await worker.drained();
     expect(calls).toEqual([1, 2, 3]);
   });
 
   it('can be taken back by its key at once', async () => {
-    await start('PostgreSQL', [listener('a', { debounce: { key: byKey, seconds: WEEK } })]);
-    const { publish, publications } = await start('PostgreSQL', []);
+    await start(SERVER, [listener('a', { debounce: { key: byKey, seconds: WEEK } })]);
+    const { publish, publications } = await start(SERVER, []);
     for (const key of ['paid', 'trying']) await publish(new Parcel({ key }));
     expect(await publications.cancel({ listenerId: 'a', key: 'paid' })).toBe(1);
     expect(await publications.list()).toHaveLength(1);

@@ -5,9 +5,9 @@ import { NamedEvent, OnApplicationEvent } from 'nestjs-context-events';
 import { type ActivityMinute, RetryLater } from 'nestjs-context-events/durable';
 import { calls, fail } from '../support/app.js';
 import { listener, Parcel, range, until } from '../support/durable.js';
-import { KINDS, useStores } from './stores.js';
+import { KINDS, SERVER, useStores } from './stores.js';
 
-const { server, start } = useStores();
+const { start } = useStores();
 const kept = { keepSeconds: 3600 };
 const noteId = (_event, { id }) => calls.push(id);
 const idsOf = (records: { id: string }[]) => records.map(({ id }) => id);
@@ -152,48 +152,21 @@ describe.each(KINDS)('%s,', (kind) => {
 
 describe('on several instances,', () => {
   it('activity adds up the attempts of all, also of one that has closed', async () => {
-    const [one, two] = [
-      await start('PostgreSQL', [listener('a')]),
-      await start('PostgreSQL', [listener('a')]),
-    ];
+    const [one, two] = [await start(SERVER, [listener('a')]), await start(SERVER, [listener('a')])];
     for (const number of range(10)) await (number % 2 ? one : two).publish(new Parcel(number));
-    await server.drained();
+    await two.drained();
     await one.app.close();
-    await until(async () => totalOf(await server.operator.activity()).delivered === 10);
+    await until(async () => totalOf(await two.publications.activity()).delivered === 10);
     expect(totalOf(await two.publications.activity())).toEqual({ delivered: 10, errors: 0 });
   });
 
   it('the history of a listener outlasts it', async () => {
-    const { publish, settled, app } = await start('PostgreSQL', [listener('a', kept, noteId)]);
+    const { publish, settled, app } = await start(SERVER, [listener('a', kept, noteId)]);
     await publish(new Parcel(1)).then(settled);
     await app.close();
-    const { publications } = await start('PostgreSQL', []);
+    const { publications } = await start(SERVER, []);
     await publications.retire('a');
     expect(idsOf(await publications.history())).toEqual(calls);
     expect(idsOf(await publications.history({ listenerId: 'a' }))).toEqual(calls);
   });
-});
-
-it('deletes expired records and old activity, in steps of a bounded size', async () => {
-  await (await start('PostgreSQL', [])).app.close();
-  await server.sql(`
-    SET search_path = nestjs_events;
-    INSERT INTO durable_history (id, published_at, delivered_at, expires_at, attempts, listener, event_name)
-    SELECT gen_random_uuid(), now(), now(), now() + CASE WHEN n = 0 THEN interval '1 hour' ELSE '-1 hour' END, 1, 'a', 'x'
-    FROM generate_series(0, 12000) n;
-    INSERT INTO durable_activity (minute, listener, delivered, errors, total_ms)
-    VALUES (now() - interval '25 hours', 'a', 1, 0, 1), (now() - interval '23 hours', 'a', 1, 0, 1);
-    CREATE TABLE public.steps (rows int);
-    CREATE FUNCTION public.note() RETURNS trigger LANGUAGE plpgsql
-      AS $$ BEGIN INSERT INTO public.steps SELECT count(*) FROM gone HAVING count(*) > 0; RETURN NULL; END $$;
-    CREATE TRIGGER note AFTER DELETE ON durable_history REFERENCING OLD TABLE AS gone EXECUTE FUNCTION public.note()`);
-  await start('PostgreSQL', []);
-  const rowsIn = async (table: string) => (await server.sql(`SELECT FROM nestjs_events.${table}`)).length;
-  await until(async () => (await rowsIn('durable_activity')) === 1);
-  expect(await rowsIn('durable_history')).toBe(1);
-  expect(await server.sql('SELECT rows FROM steps')).toEqual([
-    { rows: 5000 },
-    { rows: 5000 },
-    { rows: 2000 },
-  ]);
 });

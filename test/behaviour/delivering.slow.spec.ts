@@ -1,32 +1,24 @@
-// One contract for all three stores, so that the in-memory one cannot drift from the real ones.
+// From a publish to the end of its delivery, and what settled() makes of it.
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { describe, expect, it } from '@jest/globals';
 import { Decimal } from 'decimal.js';
-import { withInMemoryStore, recordEvents } from 'nestjs-context-events/testing';
+import { NamedEvent } from 'nestjs-context-events';
+import { recordEvents } from 'nestjs-context-events/testing';
 import { calls, fail, gate, Ping } from '../support/app.js';
-import { useDatabase } from '../support/durable-server.js';
-import { listener, range, bootDurable, Parcel, quickly, until } from '../support/durable.js';
-import { useEmbedded } from '../support/embedded.js';
+import { listener, Parcel, range, until } from '../support/durable.js';
+import { KINDS, useStores } from './stores.js';
 
-const server = useDatabase();
-const embedded = useEmbedded();
+const { server, start: startOn } = useStores();
 
-describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) => {
-  const failures: any[] = [];
+describe.each(KINDS)('the store, %s,', (kind) => {
+  let failures: any[];
 
   async function start(providers: any[], store: object = {}) {
-    failures.length = 0;
-    const place = kind === 'embedded' ? embedded() : { connectionString: server.url };
-    const errorHandler = (error, { delivery }) => void failures.push({ message: error.message, ...delivery });
-    const override = kind === 'in memory' ? withInMemoryStore : undefined;
-    const parts = await bootDurable(
-      { ...place, ...store },
-      { providers, override, options: { errorHandler } },
-    );
+    const parts = await startOn(kind, providers, store);
+    failures = parts.failures;
     const { settled } = recordEvents(parts.app);
     return {
       ...parts,
-      settled: () => settled({ timeoutMs: 60_000, allowFailures: true }),
       settledWell: () => settled({ timeoutMs: 60_000 }),
       /** Asks again if the store had not answered within the short time. */
       unsettled: (text: string) =>
@@ -50,6 +42,14 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     expect((calls[0] as any).price).not.toBe(content.price);
   });
 
+  it("tells a listener the stored name of its event, or a named event's own", async () => {
+    const noteName = (_, { eventName }) => calls.push(eventName);
+    const { publish, multicaster, settled } = await start([listener('a', true, noteName)]);
+    multicaster.on('page.*', noteName, { id: 'b', durable: true });
+    for (const event of [new Parcel(1), new NamedEvent('page.saved', {})]) await publish(event).then(settled);
+    expect(calls).toEqual(['test.parcel', 'page.saved']);
+  });
+
   it('retries under one id, tells the error handler which attempt is final, and obeys retryIf', async () => {
     const durable = { retries: 2, retryDelaySeconds: 0, retryIf: (error) => error.message !== 'declined' };
     const { publish, settled, publications } = await start([
@@ -58,8 +58,14 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     for (const content of ['down', 'declined']) await publish(new Parcel(content)).then(() => settled());
     const [down, declined] = await publications.failed();
     expect(failures).toEqual([
-      ...[1, 2, 3].map((attempt) => ({ message: 'down', id: down.id, attempt, final: attempt === 3 })),
-      { message: 'declined', id: declined.id, attempt: 1, final: true },
+      ...[1, 2, 3].map((attempt) => ({
+        listenerId: 'a',
+        message: 'down',
+        id: down.id,
+        attempt,
+        final: attempt === 3,
+      })),
+      { listenerId: 'a', message: 'declined', id: declined.id, attempt: 1, final: true },
     ]);
     expect(declined).toMatchObject({
       listenerId: 'a',
@@ -79,7 +85,9 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     expect([...page, ...rest].map(({ event }: any) => event.content)).toEqual(range(5));
     expect(await publications.resubmit(page[0].id)).toBe(1);
     await settled();
-    expect(failures.slice(5)).toEqual([{ message: 'broken', id: page[0].id, attempt: 2, final: true }]);
+    expect(failures.slice(5)).toEqual([
+      { listenerId: 'a', message: 'broken', id: page[0].id, attempt: 2, final: true },
+    ]);
     expect([
       await publications.discard([page[1].id]),
       await publications.discard({ listenerId: 'a' }),
@@ -203,7 +211,6 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
       listener('elsewhere'),
     ];
     const { publish, settled, publications } = await start(providers, {
-      ...quickly,
       workers: ['cache', 'later'],
     });
     await publish(new Parcel(1));
@@ -215,7 +222,7 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
   });
 
   it('keeps the events of a removed listener until it is back, or ended', async () => {
-    const { publish, multicaster, settled, publications } = await start([], quickly);
+    const { publish, multicaster, settled, publications } = await start([]);
     const options = { id: 'a', durable: { key: () => 'k' }, condition: ({ content }) => content > 1 };
     const add = () => multicaster.on(Parcel, ({ content }) => calls.push(content), options);
     const pending = async () => (await publications.counts()).pending;
@@ -237,13 +244,14 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
 
   it('marks a delivery as handled once, if the transaction commits and is on its database', async () => {
     const { open } = await server.connect();
+    const isOnItsDatabase = kind === 'in memory' || kind === 'PostgreSQL';
     const handle = async (_, delivery) => {
       await expect(publications.markHandled(delivery)).rejects.toThrow(/no transaction is open/);
       const mark = () => publications.markHandled(delivery);
       await transactions
         .run(open, () => mark().then((first) => fail(`${first}`)))
         .catch(({ message }) => calls.push(message));
-      if (kind !== 'embedded')
+      if (isOnItsDatabase)
         calls.push(...(await Promise.all([1, 2].map(() => transactions.run(open, mark)))).sort());
     };
     const { publish, settled, publications, transactions } = await start([
@@ -253,7 +261,7 @@ describe.each(['in memory', 'embedded', 'PostgreSQL'])('the store, %s,', (kind) 
     await settled();
     expect(failures).toEqual([]);
     expect(calls).toEqual(
-      kind === 'embedded' ? [expect.stringContaining("not on the store's database")] : ['true', false, true],
+      isOnItsDatabase ? ['true', false, true] : [expect.stringContaining("not on the store's database")],
     );
   });
 });

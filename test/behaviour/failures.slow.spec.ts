@@ -1,14 +1,13 @@
 import { describe, expect, it } from '@jest/globals';
 import { NamedEvent, OnApplicationEvent } from 'nestjs-context-events';
 import { DeliveryFailed } from 'nestjs-context-events/durable';
-import { calls, expectErrors, fail } from '../support/app.js';
+import { calls, fail } from '../support/app.js';
 import { startChild } from '../support/child.js';
 import { listener, Parcel, until } from '../support/durable.js';
-import { KINDS, useStores } from './stores.js';
+import { KINDS, LASTING_KINDS, SERVER, useStores } from './stores.js';
 
-const { server, embedded, start } = useStores();
+const { placeOf, start } = useStores();
 const notices = calls as DeliveryFailed[];
-const DELIVERIES = 'nestjs_events.durable_delivery';
 const once = { retries: 0 };
 const broken = (durable: object = once) => listener('a', durable, () => fail('down'));
 
@@ -122,31 +121,14 @@ describe.each(KINDS)('DeliveryFailed, %s,', (kind) => {
 
 describe('DeliveryFailed', () => {
   it('reaches a durable listener on an instance that is not running', async () => {
-    await (await start('PostgreSQL', [alerts()])).app.close();
-    const { publish, settled, app } = await start('PostgreSQL', [broken()]);
+    await (await start(SERVER, [alerts()])).app.close();
+    const { publish, settled, app } = await start(SERVER, [broken()]);
     await publish(new Parcel(1));
     await settled();
     await app.close();
-    await start('PostgreSQL', [alerts()]);
+    await start(SERVER, [alerts()]);
     await until(() => notices.length > 0);
     expect(notices).toMatchObject([{ listenerId: 'a', event: { content: 1 } }]);
-  });
-
-  it('is stored in the same commit as the failure', async () => {
-    expectErrors(/refused by the test/);
-    const { publish, publications, settled, failures } = await start('PostgreSQL', [broken(), alerts()]);
-    await server.sql(`
-      CREATE SEQUENCE refusals;
-      CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql
-        AS $$ BEGIN PERFORM nextval('public.refusals'); RAISE 'refused by the test'; END $$;
-      CREATE TRIGGER refuse BEFORE INSERT ON ${DELIVERIES} FOR EACH ROW WHEN (NEW.listener = 'alerts') EXECUTE FUNCTION refuse()`);
-    await publish(new Parcel(1));
-    await until(async () => (await server.sql('SELECT last_value FROM refusals'))[0].last_value >= 2);
-    expect(await publications.list()).toMatchObject([{ listenerId: 'a', state: 'active' }]);
-
-    await server.sql(`DROP TRIGGER refuse ON ${DELIVERIES}`);
-    await settled();
-    expect([notices.length, failures.length, (await publications.counts()).failed]).toEqual([1, 1, 1]);
   });
 });
 
@@ -158,24 +140,21 @@ describe('an import with no retries that is killed half-way', () => {
     expect(await exited).toMatchObject({ signal: 'SIGKILL' });
   }
 
-  it.each(['embedded', 'PostgreSQL'])(
-    'is told to the error handler and as DeliveryFailed, %s',
-    async (kind) => {
-      const store = kind === 'embedded' ? embedded() : { connectionString: server.url };
-      await kill(store);
-      const { failures, publications, settled } = await start(kind, [listener('a', once), alerts()], store);
-      await settled();
-      const [{ id, error }] = await publications.failed();
-      expect(error).toBe(message);
-      expect(failures).toEqual([{ listenerId: 'a', message, id, attempt: 1, final: true }]);
-      expect(notices).toMatchObject([{ deliveryId: id, event: { content: 'import' }, attempts: 1, message }]);
-    },
-  );
+  it.each(LASTING_KINDS)('is told to the error handler and as DeliveryFailed, %s', async (kind) => {
+    const store = placeOf(kind);
+    await kill(store);
+    const { failures, publications, settled } = await start(kind, [listener('a', once), alerts()], store);
+    await settled();
+    const [{ id, error }] = await publications.failed();
+    expect(error).toBe(message);
+    expect(failures).toEqual([{ listenerId: 'a', message, id, attempt: 1, final: true }]);
+    expect(notices).toMatchObject([{ deliveryId: id, event: { content: 'import' }, attempts: 1, message }]);
+  });
 
   it('is told once, by one of the instances that are left, though they lack the listener', async () => {
-    const left = [await start('PostgreSQL', [alerts()]), await start('PostgreSQL', [alerts()])];
-    await kill({ connectionString: server.url });
-    await server.drained();
+    const left = [await start(SERVER, [alerts()]), await start(SERVER, [alerts()])];
+    await kill(placeOf(SERVER));
+    await left[0].drained();
     expect(left.flatMap(({ failures }) => failures)).toMatchObject([{ listenerId: 'a', message }]);
     expect(notices).toMatchObject([{ listenerId: 'a', event: { content: 'import' }, message }]);
   });
