@@ -47,9 +47,9 @@ export class Following implements EventPlugin {
   }
 
   /** `mock` is followed if `value` is no real client. */
-  add(place: string, value: unknown, mock?: RecognisedClient): void {
+  add(label: string, value: unknown, mock?: RecognisedClient): void {
     const recognised = mock && isPlain(value) ? mock : (recogniseClient(value) ?? mock);
-    if (!recognised) throw unknownClient(place, value);
+    if (!recognised) throw unknownClient(label, value);
     this.isDemanded = true;
     if (this.state === 'explored') this.start();
     const { client, library } = recognised;
@@ -123,36 +123,36 @@ export class Following implements EventPlugin {
     const providers = providersOf(this.modules).filter((provider) => provider.token === token);
     if (providers.length === 0) {
       throw new Error(
-        `${placeOf(token)}: no module provides this token. Name the token by which the client is injected, or pass a ` +
+        `${labelOfToken(token)}: no module provides this token. Name the token by which the client is injected, or pass a ` +
           'client that is made later to EventTransactions.follow().',
       );
     }
     if (providers.some(({ isSingleton }) => !isSingleton)) {
       throw new Error(
-        `${placeOf(token)}: this provider is not a singleton. Name the client that it comes from, or pass each ` +
+        `${labelOfToken(token)}: this provider is not a singleton. Name the client that it comes from, or pass each ` +
           'instance to EventTransactions.follow().',
       );
     }
     const isTest = isTestingModule(this.modules);
     for (const { instance } of providers)
-      this.add(placeOf(token), instance, isTest ? recogniseMock(instance, token) : undefined);
+      this.add(labelOfToken(token), instance, isTest ? recogniseMock(instance, token) : undefined);
   }
 
   private addProvider({ instance, token }: ProviderView, isTest: boolean): void {
     const mock = isTest ? recogniseMock(instance, token) : undefined;
-    if (mock || recogniseClient(instance)) this.add(placeOf(token), instance, mock);
+    if (mock || recogniseClient(instance)) this.add(labelOfToken(token), instance, mock);
   }
 }
 
 /** With the token as it is written in code. */
-function placeOf(token: unknown): string {
+function labelOfToken(token: unknown): string {
   if (typeof token === 'function') return `${ERROR_PREFIX}, ${token.name}`;
   return `${ERROR_PREFIX}, ${typeof token === 'symbol' ? (token.description ?? 'Symbol()') : `'${String(token)}'`}`;
 }
 
-function unknownClient(place: string, value: unknown): TypeError {
+function unknownClient(label: string, value: unknown): TypeError {
   return new TypeError(
-    `${place}: cannot follow this ${classNameOf(value)}, because it is no client of ${FOLLOWED_LIBRARIES.join(', ')}. ` +
+    `${label}: cannot follow this ${classNameOf(value)}, because it is no client of ${FOLLOWED_LIBRARIES.join(', ')}. ` +
       'Open its transactions through EventTransactions.run().',
   );
 }

@@ -48,7 +48,7 @@ export class TransactionCapture implements EventPlugin {
     const named = options?.transaction;
     if (named === null) return undefined;
     const transaction = named ? this.ifFollowed(scope.namedBy(named)) : this.current();
-    const unknownHandle = transaction ? undefined : (named ?? scope.place.unknownHandle);
+    const unknownHandle = transaction ? undefined : (named ?? scope.whereabouts.unknownHandle);
     const doubt = !named && this.followsAll ? scope.doubt() : undefined;
     if (!transaction && !unknownHandle && !doubt) return undefined;
     if (transaction) transaction.root.hasEvents = true;

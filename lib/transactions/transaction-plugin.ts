@@ -10,7 +10,7 @@ import { sendProbe } from '../orms/aborted-transaction.js';
 import { logWarning } from '../support/log.js';
 import { andFinally, DONE, once } from '../support/promises.js';
 import { Following } from './following.js';
-import type { Probe } from './place.js';
+import type { Probe } from './whereabouts.js';
 import { TransactionCapture } from './transaction-capture.js';
 import type { TransactionPort } from './transaction-port.js';
 import type { Transaction } from './transaction.js';

@@ -24,7 +24,7 @@ export class TransactionReports implements TransactionWatcher, Description<Callb
   }
 
   get isInCall(): boolean {
-    const { opening } = this.scope.place;
+    const { opening } = this.scope.whereabouts;
     return opening !== undefined && opening.hasCallback && opening.isWaiting;
   }
 

@@ -4,22 +4,30 @@ import type { Beginning } from '../orms/moments.js';
 import { TRANSACTION_CHANNEL } from '../orms/postgres-js.js';
 import type { TransactionLibrary } from './adapter-port.js';
 import { Continuations } from './continuations.js';
-import { entering, findIn, joining, NOWHERE, type Opening, type Place, type Probe } from './place.js';
+import {
+  entering,
+  findIn,
+  joining,
+  NOWHERE,
+  type Opening,
+  type Whereabouts,
+  type Probe,
+} from './whereabouts.js';
 import { type Surroundings, Transaction } from './transaction.js';
 
 /** Knows which transaction the running code is in, and which one a handle stands for. All apps of a process share one. */
 export class TransactionScope implements Surroundings {
   // On Node 20 a storage slows every promise in the process, from its first `run`.
-  private readonly storage = new AsyncLocalStorage<Place>();
+  private readonly storage = new AsyncLocalStorage<Whereabouts>();
   /** About one for each connection. */
   private readonly unfinished = new Set<Transaction>();
   private readonly postgresJs = channel(TRANSACTION_CHANNEL);
-  private continuations: Continuations<Place> | undefined = undefined;
+  private continuations: Continuations<Whereabouts> | undefined = undefined;
   private onFinished: (() => void) | undefined = undefined;
   /** The number of the last transaction or savepoint that has begun. */
   private lastNumber = 0;
 
-  get place(): Place {
+  get whereabouts(): Whereabouts {
     return this.storage.getStore() ?? NOWHERE;
   }
 
@@ -36,11 +44,14 @@ export class TransactionScope implements Surroundings {
   followContinuations(): void {
     // Before Node 24 this enables the hook of async_hooks, which has to come ahead of ours.
     this.storage.run(NOWHERE, () => {});
-    this.postgresJs.bindStore(this.storage, (call) => ({ ...this.place, unfollowedCall: call as object }));
+    this.postgresJs.bindStore(this.storage, (call) => ({
+      ...this.whereabouts,
+      unfollowedCall: call as object,
+    }));
     this.continuations ??= new Continuations({
       held: () => {
-        const place = this.storage.getStore();
-        return place && place.joined.length > 0 ? place : undefined;
+        const whereabouts = this.storage.getStore();
+        return whereabouts && whereabouts.joined.length > 0 ? whereabouts : undefined;
       },
       take: ({ joined }) => {
         for (const root of joined) this.continueIn(root);
@@ -64,7 +75,7 @@ export class TransactionScope implements Surroundings {
     this.lastNumber++;
     const transaction = new Transaction(this, this.lastNumber, beginning, parent);
     if (!parent) this.unfinished.add(transaction);
-    for (let { opening } = this.place; opening?.isWaiting; opening = opening.outer)
+    for (let { opening } = this.whereabouts; opening?.isWaiting; opening = opening.outer)
       opening.begun = transaction;
     return transaction;
   }
@@ -77,17 +88,17 @@ export class TransactionScope implements Surroundings {
 
   /** The transaction of the running code; with `connection`, the one on that data source. */
   current(connection?: unknown): Transaction | undefined {
-    const place = this.storage.getStore();
-    return findIn(place, (each, isNamed) => !each.root.hasEnded && counts(each, isNamed, connection))
+    const whereabouts = this.storage.getStore();
+    return findIn(whereabouts, (each, isNamed) => !each.root.hasEnded && counts(each, isNamed, connection))
       ?.receiver;
   }
 
   /** Why the running code may be in another transaction than `current` says, if it may. */
   doubt(): 'broken off' | 'unfollowed client' | 'no promise hooks' | undefined {
-    const { place } = this;
-    const { since, unfollowedCall } = place;
+    const { whereabouts } = this;
+    const { since, unfollowedCall } = whereabouts;
     const own = findIn(
-      place,
+      whereabouts,
       (each, isNamed) => (!each.root.hasEnded || each.root.isBrokenOff) && counts(each, isNamed),
     );
     if (own?.root.isBrokenOff) return 'broken off';
@@ -100,7 +111,10 @@ export class TransactionScope implements Surroundings {
 
   // A savepoint may share its handle with the transaction around it, so the caller's own come first, innermost first.
   namedBy(handle: unknown): Transaction | undefined {
-    const own = findIn(this.place, (transaction) => !transaction.hasEnded && transaction.isNamedBy(handle));
+    const own = findIn(
+      this.whereabouts,
+      (transaction) => !transaction.hasEnded && transaction.isNamedBy(handle),
+    );
     if (own) return own.receiver;
     let found: Transaction | undefined;
     for (const root of this.unfinished) {
@@ -114,43 +128,48 @@ export class TransactionScope implements Surroundings {
   /** For the running continuation of a promise, what it calls, and what waits for it. */
   continueIn(root: Transaction): void {
     if (!this.seesContinuations) return;
-    const { place } = this;
-    const next = joining(place, root);
-    if (next === place) return;
+    const { whereabouts } = this;
+    const next = joining(whereabouts, root);
+    if (next === whereabouts) return;
     this.continuations!.beginPassing();
     this.storage.enterWith(next);
   }
 
   /** For the callback of the call that `opening` stands for. What the callback begins is not that call's. */
   enter<T>(transaction: Transaction, opening: Opening, task: () => T): T {
-    const place = entering(this.place, transaction, false, this.lastNumber);
-    return this.storage.run({ ...place, opening: opening.outer }, task);
+    const whereabouts = entering(this.whereabouts, transaction, false, this.lastNumber);
+    return this.storage.run({ ...whereabouts, opening: opening.outer }, task);
   }
 
   /** For code that names its transaction. It stays in a savepoint of that one, if it is in one. */
   join<T>(transaction: Transaction, task: () => T): T {
     const here = this.current();
     const isInside = here?.root === transaction.root && here.number >= transaction.number;
-    return this.storage.run(entering(this.place, isInside ? here : transaction, true, this.lastNumber), task);
+    return this.storage.run(
+      entering(this.whereabouts, isInside ? here : transaction, true, this.lastNumber),
+      task,
+    );
   }
 
   /** Runs `task` outside every transaction that has begun by now, or in that of a handle which we do not know. */
   suspend<T>(task: () => T, unknownHandle?: unknown): T {
-    const librariesAside = librariesOf(this.place);
+    const librariesAside = librariesOf(this.whereabouts);
     return this.storage.run({ ...NOWHERE, since: this.lastNumber, unknownHandle, librariesAside }, task);
   }
 
   /** Runs `task` outside every transaction, ours and the library's, and keeps the rest of the async context. */
   detach<T>(task: () => T): T {
-    const { place } = this;
-    if (place === NOWHERE && this.unfinished.size === 0) return task();
-    return this.storage.run({ ...NOWHERE, since: this.lastNumber }, () => leaveAll(librariesOf(place), task));
+    const { whereabouts } = this;
+    if (whereabouts === NOWHERE && this.unfinished.size === 0) return task();
+    return this.storage.run({ ...NOWHERE, since: this.lastNumber }, () =>
+      leaveAll(librariesOf(whereabouts), task),
+    );
   }
 
   /** Runs a call that begins a transaction or a savepoint. */
   open<T>(hasCallback: boolean, call: (opening: Opening) => T): T {
-    const { place } = this;
-    const outer = place.opening?.isWaiting ? place.opening : undefined;
+    const { whereabouts } = this;
+    const outer = whereabouts.opening?.isWaiting ? whereabouts.opening : undefined;
     const opening: Opening = {
       hasCallback,
       since: this.lastNumber,
@@ -158,12 +177,12 @@ export class TransactionScope implements Surroundings {
       isWaiting: true,
       outer,
     };
-    return this.storage.run({ ...place, opening }, call, opening);
+    return this.storage.run({ ...whereabouts, opening }, call, opening);
   }
 
   /** Runs what a `COMMIT` waits for. */
   prepare<T>(root: Transaction, task: () => T): T {
-    return this.storage.run({ ...this.place, preparing: root }, task);
+    return this.storage.run({ ...this.whereabouts, preparing: root }, task);
   }
 
   /** `send` sends a probe. Whoever waits for it does not join its transaction. */
@@ -181,9 +200,9 @@ function counts(transaction: Transaction, isNamed: boolean, connection?: unknown
   return true;
 }
 
-function librariesOf(place: Place): TransactionLibrary[] {
-  const libraries = new Set(place.librariesAside);
-  findIn(place, (transaction) => {
+function librariesOf(whereabouts: Whereabouts): TransactionLibrary[] {
+  const libraries = new Set(whereabouts.librariesAside);
+  findIn(whereabouts, (transaction) => {
     for (const library of transaction.libraries) libraries.add(library);
     return false;
   });

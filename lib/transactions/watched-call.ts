@@ -1,7 +1,7 @@
 import { outcomeOfFailedCommit } from '../orms/failed-commit.js';
 import type { CallbackBeginning, Outcome } from '../orms/moments.js';
 import { DONE } from '../support/promises.js';
-import type { Opening } from './place.js';
+import type { Opening } from './whereabouts.js';
 import type { Transaction } from './transaction.js';
 import type { TransactionScope } from './transaction-scope.js';
 

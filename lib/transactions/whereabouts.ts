@@ -20,7 +20,7 @@ export interface Probe {
 }
 
 /** Where the running code is. It is kept in the async context, and never changed. */
-export interface Place {
+export interface Whereabouts {
   /** The transactions that the code continues from, in the order in which they began. */
   readonly joined: readonly Transaction[];
   /** The transaction of a callback or of `within`. */
@@ -33,7 +33,7 @@ export interface Place {
   readonly unfollowedCall: { readonly outcome?: unknown } | undefined;
   /** The last transaction that had begun when the code came here on purpose. It joins only later ones. */
   readonly since: number;
-  readonly outer: Place | undefined;
+  readonly outer: Whereabouts | undefined;
   /** Those of the transactions that `within` has put aside, which the libraries themselves still see. */
   readonly librariesAside: readonly TransactionLibrary[];
   readonly opening: Opening | undefined;
@@ -42,7 +42,7 @@ export interface Place {
   readonly preparing: Transaction | undefined;
 }
 
-export const NOWHERE: Place = {
+export const NOWHERE: Whereabouts = {
   joined: [],
   entered: undefined,
   isNamed: false,
@@ -56,13 +56,18 @@ export const NOWHERE: Place = {
   preparing: undefined,
 };
 
-export function entering(place: Place, entered: Transaction, isNamed: boolean, since: number): Place {
+export function entering(
+  whereabouts: Whereabouts,
+  entered: Transaction,
+  isNamed: boolean,
+  since: number,
+): Whereabouts {
   // A loop that starts each transaction from the last would otherwise keep them all alive.
-  let outer: Place | undefined = place;
+  let outer: Whereabouts | undefined = whereabouts;
   while (outer && outer.entered?.root.hasEnded !== false && !outer.joined.some(isUnfinished))
     outer = outer.outer;
   return {
-    ...place,
+    ...whereabouts,
     joined: NOWHERE.joined,
     entered,
     isNamed,
@@ -73,23 +78,24 @@ export function entering(place: Place, entered: Transaction, isNamed: boolean, s
   };
 }
 
-/** The same place if that changes nothing. */
-export function joining(place: Place, root: Transaction): Place {
-  if (root.number <= place.since || root.hasEnded || place.joined.includes(root)) return place;
-  if (place.opening?.hasCallback && place.opening.begun === root) return place;
-  const joined = place.joined.filter(isUnfinished);
+/** The same object if that changes nothing. */
+export function joining(whereabouts: Whereabouts, root: Transaction): Whereabouts {
+  if (root.number <= whereabouts.since || root.hasEnded || whereabouts.joined.includes(root))
+    return whereabouts;
+  if (whereabouts.opening?.hasCallback && whereabouts.opening.begun === root) return whereabouts;
+  const joined = whereabouts.joined.filter(isUnfinished);
   joined.push(root);
   if (joined.length > 1) joined.sort((a, b) => a.number - b.number);
-  return { ...place, joined };
+  return { ...whereabouts, joined };
 }
 
 /** The first that passes `test` of the transactions that the code is in, from the one that counts most. */
 export function findIn(
-  place: Place | undefined,
+  whereabouts: Whereabouts | undefined,
   test: (transaction: Transaction, isNamed: boolean) => boolean,
 ): Transaction | undefined {
-  for (; place; place = place.outer) {
-    const { joined, entered, isNamed, opening } = place;
+  for (; whereabouts; whereabouts = whereabouts.outer) {
+    const { joined, entered, isNamed, opening } = whereabouts;
     for (let index = joined.length - 1; index >= 0; index--)
       if (test(joined[index]!, false)) return joined[index];
     const called = opening?.hasCallback && opening.isWaiting ? opening.begun : undefined;
