@@ -82,8 +82,23 @@ export type Loss = 'closed' | 'failed';
 export interface Connection {
   /** What the text does to transactions. Nothing if the statement is of no concern to us. */
   commandsOf(text: unknown): readonly Command[] | undefined;
-  /** Calls `send` when the statement may go. Whoever awaits the result continues in the connection's transaction. */
-  send<Result>(commands: readonly Command[], send: () => Promise<Result>): Promise<Result>;
+  /**
+   * Calls `send` when the statement may go. Whoever awaits the result continues in the connection's transaction. A
+   * `COMMIT` for which `takesStatement` says yes may be given one to send ahead of itself.
+   */
+  send<Result>(
+    commands: readonly Command[],
+    send: (first?: LastStatement) => Promise<Result>,
+    takesStatement?: () => boolean,
+  ): Promise<Result>;
+}
+
+/** A statement that shares its round trip with the `COMMIT`. If it fails, the transaction is rolled back. */
+export interface LastStatement {
+  readonly text: string;
+  readonly values: readonly (string | null)[];
+  /** What the caller of `COMMIT` is told in place of the server's error. */
+  explain(error: unknown): Error;
 }
 
 export type Work = (beginning: CallbackBeginning) => unknown;

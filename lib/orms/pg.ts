@@ -3,6 +3,7 @@ import { type DatabaseLibrary, hasMethods, type Peek, PROBE } from './database-l
 import { callBack, classOfConnection, keepContext } from './driver-calls.js';
 import type { Interceptor, Method } from './interceptor.js';
 import type { Dialect } from './moments.js';
+import { canCommitBehind, commitBehind } from './pg-commit.js';
 import {
   hasFunctions,
   type PgClient,
@@ -80,17 +81,19 @@ function intercept(prototype: object, interceptor: Interceptor): void {
     if (commands && config?.submit) keepContext(config);
     if (!commands || config?.submit) return query.apply(client, args);
     const callback = args.find((argument) => typeof argument === 'function') ?? config?.callback;
-    if (typeof callback !== 'function')
-      return connection.send(commands, () => Promise.resolve(query.apply(client, args)));
+    const takesStatement = (): boolean => canCommitBehind(client, config ? config.text : statement);
+    const send = (...call: unknown[]): Promise<unknown> =>
+      connection.send(
+        commands,
+        (first) => (first ? commitBehind(client, query, first) : Promise.resolve(query.apply(client, call))),
+        takesStatement,
+      );
+    if (typeof callback !== 'function') return send(...args);
     const withoutCallback: unknown = config?.callback
       ? Object.create(config, { callback: { writable: true } })
       : statement;
-    const send = (): Promise<unknown[]> =>
-      Promise.resolve(
-        query.call(client, withoutCallback, values === callback ? undefined : values),
-      ) as Promise<unknown[]>;
     callBack(
-      connection.send(commands, send).then((result) => [null, result]),
+      send(withoutCallback, values === callback ? undefined : values).then((result) => [null, result]),
       callback as Method,
     );
     return undefined;

@@ -1,5 +1,5 @@
 import type { Publication } from '../events/publication.js';
-import type { Outcome } from '../orms/moments.js';
+import type { LastStatement, Outcome } from '../orms/moments.js';
 
 /** A transaction or a savepoint that we follow. */
 export interface FollowedTransaction {
@@ -18,6 +18,8 @@ export interface FollowedTransaction {
    * statement through the handle.
    */
   writeLast(write: () => Promise<boolean>): void;
+  /** Set on the root while its driver holds the `COMMIT` back. False if that cannot take the statement along. */
+  readonly sendWithCommit?: ((statement: LastStatement) => boolean) | undefined;
   /** Runs `task` when the outcome is final, ahead of the listeners that wait for it. */
   whenEnded(task: (outcome: Outcome) => Promise<void>): Promise<void>;
 }

@@ -40,6 +40,7 @@ export class Transaction implements Moments, FollowedTransaction {
   hasEvents = false;
   /** The app has told us of it, so it counts even if that app follows nothing. */
   isDeclared = false;
+  sendWithCommit: FollowedTransaction['sendWithCommit'] = undefined;
   private readonly waiting: WaitingCalls;
   private readonly writes: (() => Promise<boolean>)[] = [];
   /** Those of its savepoints too. */

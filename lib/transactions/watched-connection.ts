@@ -1,14 +1,14 @@
 import { setImmediate } from 'node:timers/promises';
 import { PROBE } from '../orms/database-library.js';
-import type { Connection, Dialect, Loss, Outcome } from '../orms/moments.js';
+import type { Connection, Dialect, LastStatement, Loss, Outcome } from '../orms/moments.js';
 import { NamedSavepoints } from '../orms/named-savepoints.js';
 import { type Command, commandsIn } from '../orms/sql-commands.js';
 import { DONE } from '../support/promises.js';
-import { findIn } from './place.js';
+import { findIn } from './whereabouts.js';
 import type { TransactionScope } from './transaction-scope.js';
 import type { Transaction } from './transaction.js';
 
-type Send<Result> = () => Promise<Result>;
+type Send<Result> = (first?: LastStatement) => Promise<Result>;
 
 interface HeldCommit {
   /** It may end meanwhile, as when the connection is lost. */
@@ -37,19 +37,25 @@ export class WatchedConnection implements Connection {
 
   commandsOf(text: unknown): readonly Command[] | undefined {
     const commands = commandsIn(text, this.dialect.name);
-    const probe = text === PROBE ? this.scope.place.probe : undefined;
+    const probe = text === PROBE ? this.scope.whereabouts.probe : undefined;
     if (probe) Object.assign(probe, { isSeen: true, transaction: this.root });
     const isIdle = !this.root && this.unanswered === 0 && !this.held;
     return isIdle && commands.length === 0 ? undefined : commands;
   }
 
-  send<Result>(commands: readonly Command[], send: Send<Result>): Promise<Result> {
+  send<Result>(
+    commands: readonly Command[],
+    send: Send<Result>,
+    takesStatement?: () => boolean,
+  ): Promise<Result> {
     const { root, held } = this;
     if (held && !this.mayOvertake(held, commands)) {
-      return new Promise<void>((resolve) => held.behind.push(resolve)).then(() => this.send(commands, send));
+      return new Promise<void>((resolve) => held.behind.push(resolve)).then(() =>
+        this.send(commands, send, takesStatement),
+      );
     }
     if (!root || !commands.some(isCommit)) return this.pass(commands, send);
-    if (root.hasEvents && !held) return this.commit(root, commands, send);
+    if (root.hasEvents && !held) return this.commit(root, commands, send, takesStatement);
     root.seal();
     return this.pass(commands, send);
   }
@@ -64,10 +70,10 @@ export class WatchedConnection implements Connection {
   };
 
   private mayOvertake(held: HeldCommit, commands: readonly Command[]): boolean {
-    const { place } = this.scope;
-    if (place.preparing === held.root) return true;
+    const { whereabouts } = this.scope;
+    if (whereabouts.preparing === held.root) return true;
     // A listener that the commit waits for may have been called before it.
-    const isOwn = findIn(place, ({ root }) => root === held.root) !== undefined;
+    const isOwn = findIn(whereabouts, ({ root }) => root === held.root) !== undefined;
     return isOwn && commands.length === 0 && held.behind.length === 0;
   }
 
@@ -75,8 +81,15 @@ export class WatchedConnection implements Connection {
     root: Transaction,
     commands: readonly Command[],
     send: Send<Result>,
+    takesStatement: (() => boolean) | undefined,
   ): Promise<Result> {
     const behind: (() => void)[] = [];
+    let last: LastStatement | undefined;
+    root.sendWithCommit = (statement) => {
+      if (last || !takesStatement?.()) return false;
+      last = statement;
+      return true;
+    };
     this.held = { root, behind };
     try {
       // A statement that nobody awaited may still roll a savepoint back.
@@ -87,13 +100,14 @@ export class WatchedConnection implements Connection {
       }
       if (commands.slice(0, commands.findIndex(isCommit)).some(isRollback)) throw rollsBackFirst();
       await this.scope.prepare(root, () => root.aboutToCommit());
-      return this.pass(commands, send);
+      return this.pass(commands, () => send(last));
     } catch (error) {
       const { rollBack } = this.dialect;
       if (rollBack) await this.scope.prepare(root, () => rollBack(this.handle)).catch(() => {});
       throw error;
     } finally {
       this.held = undefined;
+      root.sendWithCommit = undefined;
       for (const go of behind) go();
     }
   }

@@ -1,3 +1,4 @@
+import { withoutParameters } from '../../../orms/without-parameters.js';
 import type { FollowedTransaction } from '../../../transactions/transaction-port.js';
 import type { NewRows } from '../driver/delivery-row.js';
 import { type Inserts, type JoinedTransaction, RefusedDataError } from '../driver/driver.js';
@@ -40,7 +41,7 @@ export class PostgresInserts implements Inserts {
     const connection = await this.connector?.connect(handle, followed);
     if (!connection) return undefined;
     return {
-      insert: (rows) => this.insertThrough(connection, handle, rows),
+      insert: (rows, isLast) => this.insertThrough(connection, handle, rows, isLast ? followed : undefined),
       markHandled: (deliveryId, listener) => this.markHandled(connection, handle, deliveryId, listener),
     };
   }
@@ -49,11 +50,14 @@ export class PostgresInserts implements Inserts {
     { executor, began }: CallerConnection,
     handle: unknown,
     rows: NewRows,
+    committing: FollowedTransaction | undefined,
   ): Promise<void> {
     const insertion = insertionOf(rows);
     const { values } = insertion;
     const guard = began === undefined ? undefined : `${BEGAN} = $${values.push(began)}::text`;
     const text = insertSql(this.connected.schema, insertion, guard);
+    const explain = (error: unknown): Error => withEncodingAdvice(withoutParameters(error, values)) as Error;
+    if (!guard && committing?.sendWithCommit?.({ text, values, explain })) return;
     const stored = await executor.executeSql(text, values).catch((error: unknown) => {
       throw withEncodingAdvice(error);
     });
