@@ -5,6 +5,7 @@ import type { Extension, PGlite } from '@electric-sql/pglite' with { 'resolution
 import { logInfo, logWarning } from '../../../../support/log.js';
 import { loadPackage } from '../../sql/load-package.js';
 import type { Database } from './database.js';
+import { EmbeddedUpkeep } from './embedded-upkeep.js';
 import { lockFolder } from './folder-lock.js';
 
 const PGLITE = '@electric-sql/pglite@0.6';
@@ -53,8 +54,10 @@ export async function openEmbeddedDatabase(dataDir: string): Promise<Database> {
         throw new Error(`Cannot open the store of durable events in ${dataDir}. ${cure}`, { cause });
       },
     );
+    const upkeep = new EmbeddedUpkeep((text) => run(pglite, text));
     return {
-      query: (text, values) => run(pglite, text, values),
+      query: <Row>(text: string, values?: readonly unknown[]) =>
+        run<Row>(pglite, text, values).finally(() => upkeep.afterStatement()),
       announceClosing: lock.announceClosing,
       close: () => {
         lock.announceClosing();

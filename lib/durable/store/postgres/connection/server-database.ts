@@ -6,9 +6,12 @@ import { loadPackage } from '../../sql/load-package.js';
 import { keepCancelling } from './cancel-statement.js';
 import { connectionSettings } from './connection-settings.js';
 import { type Database, sqlStateOf, UnconfirmedCommitError, withEncodingAdvice } from './database.js';
+import { LimitedDatabase } from './limited-database.js';
 import { onPrimary } from './on-primary.js';
 import { ownTypeParsers } from './type-parsers.js';
 
+/** With the one for LISTEN that makes four, so twenty instances fit a server's default of 100. */
+const POOL_SIZE = 3;
 /** After its timeout, a caller waits this long to hear whether the statement was cancelled or has just committed. */
 const VERDICT_MS = 1000;
 /** A connection keeps its place in the pool until the server has let go of it, or has been silent for this long. */
@@ -26,6 +29,8 @@ interface Pg {
 
 /** A pool on which nothing waits without limit, not even for a server that is frozen. */
 export class ServerDatabase implements Database {
+  /** For statements that may take long, as an operator's. It leaves a connection for heartbeats, publishes and claims. */
+  readonly unhurried: Database;
   private readonly pool: Pool;
   private readonly TrackedClient: new (config?: ClientConfig) => Client;
   private readonly clients = new Set<Client>();
@@ -51,12 +56,14 @@ export class ServerDatabase implements Database {
     };
     this.pool = new pg.Pool({ ...config, Client: this.TrackedClient });
     this.pool.on('error', () => {});
+    this.unhurried = new LimitedDatabase(this, Math.max((config.max || POOL_SIZE) - 1, 1), timeoutMs);
   }
 
   static async open(options: DurableEventsModuleOptions, timeoutMs: number): Promise<ServerDatabase> {
     const { default: pg } = await loadPackage('pg', 'pg', () => import('pg'));
     const config: PoolConfig = {
       fallback_application_name: 'nestjs-context-events',
+      max: POOL_SIZE,
       keepAlive: true,
       connectionTimeoutMillis: timeoutMs,
       allowExitOnIdle: true,

@@ -51,7 +51,7 @@ BEGIN
       BEGIN
         DROP TABLE IF EXISTS ${inSchema(PG_BOSS_TABLES)};
         ${dropFunctions(schema, PG_BOSS_FUNCTIONS.split(' '))};
-        DROP TYPE ${schema}.job_state;
+        COMMENT ON TYPE ${schema}.job_state IS 'Keeps a release of nestjs-context-events with stored format 1 from starting here';
       EXCEPTION WHEN dependent_objects_still_exist OR insufficient_privilege THEN
       END;
     END IF;
