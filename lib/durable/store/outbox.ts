@@ -10,7 +10,7 @@ import { WriteBatcher } from './write-batcher.js';
 
 /** Of one statement. */
 const MOST_DELIVERIES = 1000;
-const MOST_CHARACTERS = 16_000_000;
+const MOST_CHARACTERS = 2_000_000;
 
 /** The store, as seen from inside a caller's transaction. */
 export interface StoreTransaction {
