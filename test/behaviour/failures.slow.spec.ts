@@ -151,6 +151,18 @@ describe('an import with no retries that is killed half-way', () => {
     expect(notices).toMatchObject([{ deliveryId: id, event: { content: 'import' }, attempts: 1, message }]);
   });
 
+  it('runs again with one retry that retryIf refuses, where an error ends it', async () => {
+    await kill({ ...placeOf(SERVER), defaults: { retries: 1 } });
+    const handle = ({ content }, { attempt }) =>
+      calls.push(`${content} ${attempt}`) && content === 'bad' && fail('down');
+    const { publish, settled } = await start(SERVER, [
+      listener('a', { retries: 1, retryIf: () => false }, handle),
+    ]);
+    await settled();
+    await publish(new Parcel('bad')).then(settled);
+    expect(calls).toEqual(['import 2', 'bad 1']);
+  });
+
   it('is told once, by one of the instances that are left, though they lack the listener', async () => {
     const left = [await start(SERVER, [alerts()]), await start(SERVER, [alerts()])];
     await kill(placeOf(SERVER));
