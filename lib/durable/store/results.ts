@@ -56,7 +56,7 @@ export class Results {
       for (const id of batch) asked.add(id);
       for (const each of await this.read(batch)) {
         stored.set(each.id, each);
-        if (each.state === 'merged') wanted.push(each.standsFor!);
+        if (each.state === 'merged' && each.standsFor !== null) wanted.push(each.standsFor);
       }
       wanted = [...new Set(wanted)].filter((id) => !asked.has(id));
     }
@@ -86,9 +86,11 @@ export class Results {
       const found = (await this.find([id])).get(id);
       if (!found || !isOpen(found)) return false;
       const { listener } = found;
-      const { rows, now } = await deliveries.readRows(listener, [found.id]);
+      // One that a debounce has replaced may still be active, beside the delivery that it stands for.
+      const { rows, now } = await deliveries.readRows(listener, [...new Set([id, found.id])]);
       // It may have been merged just now.
-      if (rows.length === 0) continue;
+      const target = rows.find((row) => row.id === found.id);
+      if (!target || (target.isSubmitted && target.ending === 'replaced')) continue;
       const change = abortion(rows, now);
       if (!change) return false;
       const { verdicts } = await deliveries.apply({ listener, isExclusive: true, changes: [change] });
@@ -159,7 +161,8 @@ function followMerges(id: string, stored: ReadonlyMap<string, Stored>): Found {
     const found = stored.get(current);
     if (!found) break;
     if (found.state !== 'merged') return found as Found;
-    current = found.standsFor!;
+    if (found.standsFor === null) break;
+    current = found.standsFor;
   }
   return { id: current, state: 'unknown' };
 }

@@ -1,11 +1,12 @@
 import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { startChild } from '../../support/child.js';
-import type { useServer } from '../../support/durable-server.js';
 import { range, until } from '../../support/durable.js';
-import { LIMITS, TIME_SCALE } from './judge.js';
+import { startProxy } from '../../support/proxy.js';
+import { TIME_SCALE } from './attempts.js';
+import type { Database } from './database.js';
+import { LIMITS, STEADY_KEYS } from './judge.js';
 
-type Server = ReturnType<typeof useServer>;
 type Process = ReturnType<typeof startChild>;
 
 export const WORKERS = 3;
@@ -22,13 +23,14 @@ interface Settings {
   readonly hasListeners: boolean;
   readonly timeScale: number;
   readonly limits: typeof LIMITS;
+  readonly steadyKeys: readonly string[];
 }
 
 /** Three processes with the listeners and one without, and all that can go wrong with them. */
 export class Cluster {
   workers: Process[] = [];
   private publisher!: Process;
-  private proxies: Awaited<ReturnType<Server['proxy']>>[] = [];
+  private proxies: Awaited<ReturnType<typeof startProxy>>[] = [];
   private started = 0;
 
   /** Each takes the index of a worker, and resolves when the fault is over. */
@@ -43,28 +45,35 @@ export class Cluster {
     killInAnAttempt: (victim) => this.order(victim, 'block', 'blocked').then(() => this.kill(victim)),
     cutRequests: (victim) => this.cut(victim, 'requests'),
     cutAnswers: (victim) => this.cut(victim, 'answers'),
-    restart: () => this.restartDatabase('SIGINT'),
-    crash: () => this.restartDatabase('SIGQUIT'),
-    dropConnections: () =>
-      this.server.sql(`SELECT pg_terminate_backend(pid) FROM pg_stat_activity
-        WHERE datname = current_database() AND pid <> pg_backend_pid()`),
+    restart: () => this.database.restart('cleanly'),
+    crash: () => this.database.restart('after a crash'),
+    dropConnections: () => this.database.dropConnections(),
   };
 
   constructor(
-    private readonly server: Server,
+    private readonly database: Database,
     private readonly journal: string,
     private readonly seed: number,
   ) {}
 
   async start(): Promise<void> {
-    this.proxies = await Promise.all(range(WORKERS).map(() => this.server.proxy()));
+    this.proxies = await Promise.all(range(WORKERS).map(() => startProxy(this.database.url())));
     this.workers = await Promise.all(this.proxies.map(({ url }) => this.startProcess(url, true)));
-    this.publisher = await this.startProcess(this.server.url, false);
+    this.publisher = await this.startProcess(this.database.url(), false);
+  }
+
+  /** The ids of the processes that still run. */
+  get survivors(): number[] {
+    return [...this.workers, this.publisher].map(({ child }) => child.pid!);
+  }
+
+  async stop(): Promise<void> {
+    await Promise.all(this.proxies.map((proxy) => proxy.close()));
   }
 
   /** Resolves when some more has been published and delivered, however slow the machine is. */
   async goesOn(): Promise<void> {
-    await this.notes('"type":"began"', 150);
+    await this.notes('"listener":"plain"', 60);
   }
 
   /** Ends the publishing and the operating. */
@@ -83,13 +92,14 @@ export class Cluster {
 
   private async startProcess(storeUrl: string, hasListeners: boolean): Promise<Process> {
     const settings: Settings = {
-      url: this.server.url,
+      url: this.database.url(),
       storeUrl,
       journal: this.journal,
       seed: this.seed * 10_000 + this.started++,
       hasListeners,
       timeScale: TIME_SCALE,
       limits: LIMITS,
+      steadyKeys: STEADY_KEYS,
     };
     const flags = process.env.FAULT_MUTATION ? MUTATING : [];
     const started = startChild('fault-instance.js', [JSON.stringify(settings)], flags);
@@ -116,10 +126,5 @@ export class Cluster {
     this.proxies[victim].stall(direction);
     await sleep(ABSENCE_MS);
     this.proxies[victim].mend();
-  }
-
-  private async restartDatabase(signal: 'SIGINT' | 'SIGQUIT'): Promise<void> {
-    await this.server.postgres.stop(signal);
-    await this.server.postgres.start();
   }
 }

@@ -10,6 +10,8 @@ export interface Parcel {
   readonly publishedAt: number;
   readonly inTransaction?: boolean;
   readonly priority?: number;
+  /** Of one that is submitted. */
+  readonly fate?: 'usual' | 'slow' | 'hopeless';
 }
 
 /** A line that a process has written. Its `type` says which other fields it has. */
@@ -45,7 +47,7 @@ export class Journal {
     this.entries = lines.map((line) => JSON.parse(line) as Entry).sort((a, b) => a.at - b.at);
     const running = new Map<string, Attempt>();
     for (const entry of this.entries) {
-      const name = `${entry.pid} ${entry.delivery} ${entry.attempt}`;
+      const name = `${entry.pid} ${entry.call}`;
       if (entry.type === 'began') {
         const attempt = { ...entry } as unknown as Attempt;
         this.attempts.push(attempt);

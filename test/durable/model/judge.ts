@@ -1,21 +1,27 @@
 // Each rule must hold however slow the machine is. So a rule leans on time only where the store's promise does.
-import type { EventSummary, KeptDelivery } from 'nestjs-context-events/durable';
-import { TIMINGS } from '../../../lib/durable/timings.js';
+import type { DeliveryStatus, EventSummary, KeptDelivery } from 'nestjs-context-events/durable';
 import { groupBy } from '../../../lib/support/group-by.js';
+import { CLOCKS_MS, deliveriesOf, idsOf, isHeldAt, pairsOf, tooMany, tooOften } from './attempts.js';
 import type { Attempt, Journal, Parcel } from './journal.js';
+import { ResultJudge, unanswered } from './result-judge.js';
 
-export const TIME_SCALE = 0.2;
-export const LIMITS = { globalConcurrency: 2, rateLimit: { limit: 4, perSeconds: 0.2 }, delaySeconds: 0.5 };
+export const LIMITS = {
+  globalConcurrency: 2,
+  rateLimit: { limit: 4, perSeconds: 0.2 },
+  delaySeconds: 0.5,
+  group: { concurrency: 1, rateLimit: { limit: 2, perSeconds: 0.2 } },
+  queue: { globalConcurrency: 2, rateLimit: { limit: 5, perSeconds: 0.2 } },
+};
+/** The schedules from data that are never removed. */
+export const STEADY_KEYS = ['north', 'south'];
 
-/** An attempt has its delivery to itself for at least this long, even if its process stands still. */
-const SURELY_HELD_MS = (TIMINGS.claimLease - TIMINGS.trustClaim) * TIME_SCALE * 1000;
 /** Sooner than this after a commit, no delivery has been taken over, and no operator has given up on a placement. */
 const UNDISTURBED_MS = 2900;
-/** The database reads another clock than the journal. */
-const CLOCKS_MS = 2;
 
 const OF_EVERY_PARCEL = ['plain', 'keyed'];
 const OF_SPECIAL_PARCELS = ['delayed', 'global', 'rate', 'once', 'doomed'];
+const QUEUED = ['queued', 'queuedToo'];
+const WITHOUT_PARCELS = ['notices', 'ticks', 'keyedTicks'];
 const KEEPING = ['keyed', 'doomed'];
 
 /** What is known when all is over. */
@@ -26,7 +32,11 @@ export interface Evidence {
   readonly invoices: readonly string[];
   readonly history: readonly KeptDelivery[];
   readonly leftInStore: readonly EventSummary[];
-  /** The ids of the workers' processes that still run. */
+  /** Of each delivery that was submitted. */
+  readonly statuses: ReadonlyMap<string, DeliveryStatus>;
+  /** Those of the schedules from data. */
+  readonly scheduleKeys: readonly string[];
+  /** The ids of the processes that still run. */
   readonly survivors: readonly number[];
 }
 
@@ -62,6 +72,8 @@ export class Judge {
   }
 
   verdict(): Record<string, string[]> {
+    const { journal, statuses, survivors } = this.evidence;
+    const results = new ResultJudge(journal, this.confirmed, statuses);
     return {
       lost: [...this.lost(), ...this.lostOnAnInstance(), ...this.lostByDebounce()],
       stuck: this.evidence.leftInStore.map(({ listenerId, id, state }) => `${listenerId} ${id} is ${state}`),
@@ -70,18 +82,20 @@ export class Judge {
       keyOrder: ['keyed', 'debounced', 'racedKeys', 'blocking', 'paused'].flatMap((id) =>
         this.outOfOrder(id),
       ),
-      limits: [
-        ...this.tooMany('global', LIMITS.globalConcurrency),
-        ...this.tooMany('ranked', 1),
-        ...this.tooOften(),
-      ],
+      limits: this.overLimits(),
       early: this.early(),
       counts: this.operations.flatMap((operation) => this.miscounted(operation)),
       handledOnce: this.notHandledOnce(),
       notices: this.wrongNotices(),
       history: this.wrongHistory(),
       priorities: this.ignoredPriorities(),
-      ticks: this.wrongTicks(),
+      ticks: ['ticks', 'keyedTicks'].flatMap((id) => this.wrongTicks(id)),
+      schedules: this.wrongSchedules(),
+      unanswered: unanswered(journal, survivors),
+      answers: results.wrongAnswers(),
+      statuses: results.wrongStatuses(),
+      aborts: results.runAfterAbort(),
+      unique: results.undroppedRepeats(),
     };
   }
 
@@ -96,6 +110,7 @@ export class Judge {
     return [
       ...OF_EVERY_PARCEL.flatMap((id) => check(id, this.named('parcel.'))),
       ...OF_SPECIAL_PARCELS.flatMap((id) => check(id, this.named('parcel.special'))),
+      ...QUEUED.flatMap((id) => check(id, this.named('queued.'))),
       ...untouched.filter(({ heard, size }) => heard < size).map((each) => JSON.stringify(each)),
     ];
   }
@@ -105,7 +120,10 @@ export class Judge {
     const givenUp = this.journal.all('givenUp').map(({ pid }) => pid);
     const instances = this.journal
       .all('up')
-      .filter(({ pid }) => this.evidence.survivors.includes(pid) && !givenUp.includes(pid));
+      .filter(
+        ({ pid, hasListeners }) =>
+          hasListeners && this.evidence.survivors.includes(pid) && !givenUp.includes(pid),
+      );
     return instances.flatMap(({ pid, at }) => {
       const heard = idsOf(this.journal.successesOf('everywhere').filter((attempt) => attempt.pid === pid));
       return this.named('parcel.special')
@@ -150,20 +168,23 @@ export class Judge {
     );
   }
 
-  private tooMany(listenerId: string, most: number): string[] {
-    let held: Attempt[] = [];
-    return this.journal.attemptsOf(listenerId).flatMap((attempt) => {
-      held = [...held.filter((each) => isHeldAt(each, attempt.at)), attempt];
-      return held.length > most ? `${listenerId} had ${held.length} in hand with ${attempt.event.id}` : [];
-    });
-  }
-
-  private tooOften(): string[] {
-    const { limit, perSeconds } = LIMITS.rateLimit;
-    return pairsOf(this.journal.attemptsOf('rate'), limit)
-      .map(([first, last]) => last.at - first.at)
-      .filter((ms) => ms < perSeconds * 1000 - CLOCKS_MS)
-      .map((ms) => `rate began ${limit + 1} attempts in ${Math.round(ms)} ms`);
+  private overLimits(): string[] {
+    const { journal } = this;
+    const { globalConcurrency, rateLimit, group, queue } = LIMITS;
+    const byKey = (listenerId: string) => [
+      ...groupBy(journal.attemptsOf(listenerId), ({ event }) => event.key).values(),
+    ];
+    const ofQueue = journal.attempts.filter(({ listener }) => QUEUED.includes(listener));
+    return [
+      ...tooMany(journal.attemptsOf('global'), globalConcurrency),
+      ...tooMany(journal.attemptsOf('ranked'), 1),
+      ...tooOften(journal.attemptsOf('rate'), rateLimit),
+      ...byKey('unique').flatMap((attempts) => tooMany(attempts, 1)),
+      ...byKey('grouped').flatMap((attempts) => tooMany(attempts, group.concurrency)),
+      ...byKey('grouped').flatMap((attempts) => tooOften(attempts, group.rateLimit)),
+      ...tooMany(ofQueue, queue.globalConcurrency),
+      ...tooOften(ofQueue, queue.rateLimit),
+    ];
   }
 
   private early(): string[] {
@@ -245,10 +266,22 @@ export class Judge {
     return passed.length > pairs.length / 4 ? [`${passed.length} of ${pairs.length} were passed`] : [];
   }
 
-  private wrongTicks(): string[] {
-    const attempts = this.journal.attemptsOf<{ dueAt: number; missed: number }>('ticks');
+  private wrongSchedules(): string[] {
+    const stored = this.evidence.scheduleKeys.toSorted().join();
+    const ticked = new Set(this.journal.attemptsOf('keyedTicks').map(({ event }) => event.key));
+    const rolledBack = [...ticked]
+      .filter((key) => key.startsWith('rolledBack'))
+      .map((key) => `${key} has ticked`);
+    return stored === STEADY_KEYS.join() ? rolledBack : [...rolledBack, `the store has ${stored}`];
+  }
+
+  private wrongTicks(listenerId: string): string[] {
+    const attempts = this.journal.attemptsOf<{ key?: string; dueAt: number; missed: number }>(listenerId);
     const succeeded = deliveriesOf(attempts.filter(({ hasSucceeded }) => hasSucceeded));
-    return pairsOf(attempts).flatMap(([before, next]) => {
+    const pairs = [...groupBy(attempts, ({ event }) => event.key).values()].flatMap((ofKey) =>
+      pairsOf(ofKey),
+    );
+    return pairs.flatMap(([before, next]) => {
       const pair = `${JSON.stringify(next.event)} after ${JSON.stringify(before.event)}`;
       if (isHeldAt(before, next.at)) return `at once: ${pair}`;
       if (next.delivery === before.delivery)
@@ -282,23 +315,6 @@ export class Judge {
   }
 
   private parcelAttempts(journal: Journal): Attempt[] {
-    return journal.attempts.filter(({ listener }) => listener !== 'notices' && listener !== 'ticks');
+    return journal.attempts.filter(({ listener }) => !WITHOUT_PARCELS.includes(listener));
   }
 }
-
-/** An attempt holds its key and its place in a limit until it ends or is released, whatever its timeout. */
-function isHeldAt(
-  { at, endedAt = Infinity, releasedAt = Infinity }: Attempt<unknown>,
-  time: number,
-): boolean {
-  return time < Math.min(endedAt, Math.max(releasedAt, at + SURELY_HELD_MS - CLOCKS_MS));
-}
-
-/** Each item with the one that comes `distance` later. */
-function pairsOf<Item>(items: readonly Item[], distance = 1): [Item, Item][] {
-  return items.slice(distance).map((item, index) => [items[index], item]);
-}
-
-const idsOf = (attempts: readonly Attempt[]) => new Set(attempts.map(({ event }) => event.id));
-const deliveriesOf = (attempts: readonly Attempt<unknown>[]) =>
-  new Set(attempts.map(({ delivery }) => delivery));
