@@ -85,6 +85,11 @@ export class PluginHost {
     return this.app.publisher.lazyLoads.run(load);
   }
 
+  /** The options of a publish made now, with what the plugins capture, such as its transaction. */
+  capture(options: PublishOptions): PublishOptions | undefined {
+    return this.core.plugins.capture(options);
+  }
+
   /** The publisher's own: a failure goes to the error handler or the log. */
   publishAndForget(event: unknown, options?: PublishOptions): void {
     void this.app.publisher.publishReporting(event, options);

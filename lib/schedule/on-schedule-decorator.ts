@@ -2,14 +2,18 @@ import { CronRecurrence } from '../durable/ticks/cron-recurrence.js';
 import { RECURRENCE, type Recurrence } from '../durable/ticks/recurrence.js';
 import { ScheduledEvent } from '../durable/ticks/scheduled-event.js';
 import { TimeZone } from '../durable/ticks/time-zone.js';
-import { type Delivery, type DurableOptions, durableRules } from '../listeners/durable-options.js';
+import {
+  type Delivery,
+  type DurableOptions,
+  durableRules,
+  someRetries,
+} from '../listeners/durable-options.js';
 import { prototypeBehind } from '../listeners/listener-metadata.js';
 import { type ListenerDecorator, OnApplicationEvent } from '../listeners/on-application-event-decorator.js';
 import { aName, anObject, checkOptions, checkValue, isObject, type Rule } from '../support/check-options.js';
 import { describeError } from '../support/log.js';
 
 const DURABLE_OPTIONS = [
-  'retries',
   'retryDelaySeconds',
   'retryIf',
   'timeoutSeconds',
@@ -17,6 +21,7 @@ const DURABLE_OPTIONS = [
   'concurrency',
   'globalConcurrency',
   'rateLimit',
+  'queue',
 ] as const;
 
 /** The options of `@OnSchedule`. */
@@ -26,7 +31,9 @@ export interface ScheduleOptions {
   /** An IANA name, such as `Europe/Berlin`. The default is `UTC`. */
   readonly timeZone?: string;
   /** As for any durable listener. The limits are for the ticks of all its keys together. */
-  readonly durable?: Pick<DurableOptions<ScheduledEvent>, (typeof DURABLE_OPTIONS)[number]>;
+  readonly durable?: Pick<DurableOptions<ScheduledEvent>, (typeof DURABLE_OPTIONS)[number]> & {
+    readonly retries?: number;
+  };
 }
 
 /** Goes on a method of `Provider` that accepts a tick. */
@@ -107,7 +114,7 @@ function readSchedule(place: string, given: unknown, options: ScheduleOptions): 
   const rulesOfDurable = Object.fromEntries(DURABLE_OPTIONS.map((name) => [name, durableRules[name]]));
   checkValue(place, 'expression', given, anExpression);
   checkOptions(place, options, { id: aName, timeZone: aName, durable: anObject });
-  checkOptions(`${place}, "durable"`, options.durable ?? {}, rulesOfDurable);
+  checkOptions(`${place}, "durable"`, options.durable ?? {}, { retries: someRetries, ...rulesOfDurable });
   const [expression, timeZone] = [given as string | false, options.timeZone ?? 'UTC'];
   // Each throws if it is wrong.
   if (expression === false) new TimeZone(place, timeZone);

@@ -102,7 +102,8 @@ export class Ticks {
     for (let start = 0; start < keys.length; start += BATCH) {
       const made = await this.rewrite(listener, listener, async () => {
         const { schedules, now } = await this.read(listener, keys.slice(start, start + BATCH));
-        const isContested = rule !== undefined && schedules.some(({ record }) => differsFromDecorator(record, rule));
+        const isContested =
+          rule !== undefined && schedules.some(({ record }) => differsFromDecorator(record, rule));
         const isNewest = isContested && (await this.isNewestInstance(listener));
         const declared = rule === undefined ? undefined : { rule, isNewest };
         return schedules.flatMap((schedule) => advance(schedule, declared, calendar, now) ?? []);
@@ -135,7 +136,9 @@ export class Ticks {
   }
 
   /** Makes the changes that have been committed. Yields the keys of the schedules that then need `advance`. */
-  async *applyChanges(read: (data: DeliveryData) => ScheduleChange): AsyncIterable<[listenerId: string, Key[]]> {
+  async *applyChanges(
+    read: (data: DeliveryData) => ScheduleChange,
+  ): AsyncIterable<[listenerId: string, Key[]]> {
     const { queries } = this.context.driver;
     const filter = { listenerId: SCHEDULE_CHANGES, states: ['waiting', 'retrying'] } as const;
     let after: string | undefined;
@@ -196,8 +199,14 @@ export class Ticks {
         const changes = await decide();
         if (changes.length === 0) return new Map();
         const guard = { name, version, value: null };
-        const answer = await deliveries.apply({ listener: listenerOfRows, isExclusive: false, guard, changes });
-        if (!answer.isOutdated) return new Map(changes.map((change, index) => [change, answer.verdicts[index]!]));
+        const answer = await deliveries.apply({
+          listener: listenerOfRows,
+          isExclusive: false,
+          guard,
+          changes,
+        });
+        if (!answer.isOutdated)
+          return new Map(changes.map((change, index) => [change, answer.verdicts[index]!]));
       }
     };
     const writing = (this.turns.get(listener) ?? Promise.resolve()).then(write, write);
@@ -214,7 +223,8 @@ export class Ticks {
     const { records, now } = await this.readRecords(listener, keys);
     const named = records.flatMap(({ delivery, begun }) => [delivery, begun]).filter((id) => id !== null);
     const ids = [...new Set([...named, ...otherIds])];
-    const read = ids.length > 0 ? await this.context.driver.deliveries.readRows(listener, ids) : { rows: [], now };
+    const read =
+      ids.length > 0 ? await this.context.driver.deliveries.readRows(listener, ids) : { rows: [], now };
     const rows = new Map<string | null, DeliveryRow>(read.rows.map((row) => [row.id, row]));
     const schedules = records.map((record) => {
       const begun = rows.get(record.begun);

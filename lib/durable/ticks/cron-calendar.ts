@@ -38,7 +38,9 @@ export class CronCalendar implements Calendar {
 function readRule(rule: string): CronRecurrence | null {
   try {
     const timetable = timetableOf(rule);
-    return timetable ? new CronRecurrence('A stored schedule', timetable.expression, timetable.timeZone) : null;
+    return timetable
+      ? new CronRecurrence('A stored schedule', timetable.expression, timetable.timeZone)
+      : null;
   } catch (error) {
     logWarning(`${describeError(error).message} It gets no tick from this instance.`);
     return null;

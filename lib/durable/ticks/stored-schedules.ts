@@ -55,7 +55,9 @@ export class StoredSchedules extends Schedules {
     const { ticks } = await this.parts.open();
     return new Ticker({ ...this.parts, ticks });
   });
-  private readonly catchUps = new Batches<void>(async () => (await this.openTicker()).applyChanges(this.worked));
+  private readonly catchUps = new Batches<void>(async () =>
+    (await this.openTicker()).applyChanges(this.worked),
+  );
 
   constructor(private readonly parts: ScheduleParts) {
     super();
@@ -75,7 +77,12 @@ export class StoredSchedules extends Schedules {
 
   async remove(schedule: ScheduleId, options: ChangeOptions = {}): Promise<void> {
     const place = 'Schedules.remove()';
-    checkId(place, schedule, { expression: ANYTHING, timeZone: ANYTHING, isSet: ANYTHING, nextTick: ANYTHING });
+    checkId(place, schedule, {
+      expression: ANYTHING,
+      timeZone: ANYTHING,
+      isSet: ANYTHING,
+      nextTick: ANYTHING,
+    });
     await this.change(place, schedule, options, () => null);
   }
 

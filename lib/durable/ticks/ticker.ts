@@ -55,7 +55,10 @@ export class Ticker {
   }
 
   /** What a claimed tick stands for, which its first attempt settles for all its retries. Nothing if it must wait. */
-  async settle(listener: DurableListener, { id, claim, data }: ClaimedDelivery): Promise<DeliveryData | undefined> {
+  async settle(
+    listener: DurableListener,
+    { id, claim, data }: ClaimedDelivery,
+  ): Promise<DeliveryData | undefined> {
     let key: string | undefined;
     try {
       ({ key } = listener.read(data) as ScheduledEvent);

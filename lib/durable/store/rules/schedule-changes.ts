@@ -32,7 +32,10 @@ export function isInDoubt({ data, attempts }: RowWithData): boolean {
 export function applyChanges(record: ScheduleRecord, changes: readonly StoredChange[]): Change {
   const last = changes.reduce((a, b) => (b.row.position > a.row.position ? b : a));
   const changed = withSetRule(record, last.rule);
-  return { rows: changes.map(({ row }) => ({ row })), records: changed && [{ table: 'schedule', put: changed }] };
+  return {
+    rows: changes.map(({ row }) => ({ row })),
+    records: changed && [{ table: 'schedule', put: changed }],
+  };
 }
 
 /** Puts a change on the failed list, where an operator decides. */
@@ -40,6 +43,13 @@ export function setAside(row: RowWithData, message: string, now: StoreTime): Cha
   const group = createHash('sha256').update(`${row.listener} ${message}`).digest('hex').slice(0, 16);
   const attempts = row.attempts + 1;
   const errors = [{ attempt: attempts, at: new Date(now).toISOString(), message, group }];
-  const set = { state: 'failed', attempts, errors, errorGroup: group, failingSince: now, failedAt: now } as const;
+  const set = {
+    state: 'failed',
+    attempts,
+    errors,
+    errorGroup: group,
+    failingSince: now,
+    failedAt: now,
+  } as const;
   return { rows: [{ row, set }] };
 }

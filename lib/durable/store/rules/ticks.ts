@@ -173,7 +173,11 @@ function startOfNext({ record, tick }: StoredSchedule, rule: string, now: StoreT
 }
 
 /** The longer a delivery has waited, as in a pause, the later the next look. An attempt brings the look forward again. */
-function checkLater(record: ScheduleRecord, { claim, dueAt }: DeliveryRow, now: StoreTime): Change | undefined {
+function checkLater(
+  record: ScheduleRecord,
+  { claim, dueAt }: DeliveryRow,
+  now: StoreTime,
+): Change | undefined {
   if (claim !== null || record.checkAt > now) return undefined;
   return put({ ...record, checkAt: Math.max(dueAt, now) + Math.max(GRACE_MS, now - dueAt) });
 }
