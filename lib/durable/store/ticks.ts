@@ -1,5 +1,6 @@
 import { groupBy } from '../../support/group-by.js';
 import { describeError } from '../../support/log.js';
+import { piecesOf } from '../../support/pieces.js';
 import type { Subscription } from './cluster.js';
 import type { Change, Verdict } from './driver/changes.js';
 import type { DeliveryRow, RowWithData, StoreTime } from './driver/delivery-row.js';
@@ -99,9 +100,9 @@ export class Ticks {
   async advance({ listenerId, rule }: Scheduled, keys: readonly Key[], calendar: Calendar): Promise<boolean> {
     const listener = escapeListenerId(listenerId);
     let hasStored = false;
-    for (let start = 0; start < keys.length; start += BATCH) {
+    for (const piece of piecesOf(keys, BATCH)) {
       const made = await this.rewrite(listener, listener, async () => {
-        const { schedules, now } = await this.read(listener, keys.slice(start, start + BATCH));
+        const { schedules, now } = await this.read(listener, piece);
         const isContested =
           rule !== undefined && schedules.some(({ record }) => differsFromDecorator(record, rule));
         const isNewest = isContested && (await this.isNewestInstance(listener));
