@@ -20,16 +20,19 @@ interface Syntax {
 const DEFAULT_LIMIT = 20;
 const SHARED_FLAGS = ['database-url', 'data-dir', 'schema', 'json'];
 const SYNTAX = {
-  status: { flags: [] },
+  status: { flags: ['queue'] },
   errors: { flags: FILTER_FLAGS },
   list: { flags: [...FILTER_FLAGS, 'limit', 'after'] },
   show: { flags: [], takes: 'one id' },
   failed: { flags: ['listener', 'limit', 'after'] },
   history: { flags: ['listener', 'event', 'key', 'limit', 'after'] },
+  groups: { flags: ['listener', 'limit'], takes: 'one listener' },
+  schedules: { flags: ['listener', 'key', 'limit'] },
   'run-now': { flags: FILTER_FLAGS, takes: 'ids', action: 'runNow' },
   cancel: { flags: [...FILTER_FLAGS, 'yes'], takes: 'ids', action: 'cancel' },
-  pause: { flags: ['listener'], takes: 'one listener' },
-  resume: { flags: ['listener'], takes: 'one listener' },
+  abort: { flags: ['yes'], takes: 'one id' },
+  pause: { flags: ['listener', 'queue'], takes: 'one listener' },
+  resume: { flags: ['listener', 'queue'], takes: 'one listener' },
   retire: { flags: ['listener', 'yes'], takes: 'one listener' },
   resubmit: { flags: ['listener'], takes: 'failed ids' },
   discard: { flags: ['listener', 'pending', 'yes'], takes: 'failed ids' },
@@ -93,14 +96,17 @@ function checkNoRepeats(given: readonly string[]): void {
   if (repeated) throw new UsageError(`A command takes --${repeated} once. Run it for each value.`);
 }
 
-function checkWords(command: string, { takes }: Syntax, words: readonly string[], flags: Flags): void {
+function checkWords(command: string, syntax: Syntax, words: readonly string[], flags: Flags): void {
+  const { takes } = syntax;
   const hasWords = words.length > 0;
   const hasFilter = FILTER_FLAGS.some((flag) => flags[flag] !== undefined);
   if (!takes && hasWords) throw new UsageError(`${command} takes options only.`);
   if (takes === 'one id' && words.length !== 1)
     throw new UsageError(`Give ${command} the id of one delivery.`);
-  if (takes === 'one listener' && (words.length + Number(hasFilter) !== 1 || words[0] === '')) {
-    throw new UsageError(`Give ${command} the id of one listener.`);
+  const named = words.length + Number(hasFilter) + Number(flags.queue !== undefined);
+  if (takes === 'one listener' && (named !== 1 || words[0] === '')) {
+    const orQueue = syntax.flags.includes('queue') ? ', or --queue' : '';
+    throw new UsageError(`Give ${command} the id of one listener${orQueue}.`);
   }
   if (takes === 'ids' && hasWords === hasFilter) {
     throw new UsageError(

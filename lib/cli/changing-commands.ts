@@ -1,4 +1,4 @@
-import type { SearchFilter } from '../durable/admin/admin-input.js';
+import type { Pausable, SearchFilter } from '../durable/admin/admin-input.js';
 import type { EventAdmin } from '../durable/admin/event-admin.js';
 import { totalOf } from '../durable/admin/totals.js';
 import type { Invocation } from './arguments.js';
@@ -30,17 +30,31 @@ export const changingCommands = {
     return deleted === undefined ? declined({ cancelled: 0 }) : changed('cancelled', deleted, invocation);
   },
 
-  async pause(admin, { filter }) {
-    const listenerId = filter.listenerId!;
-    await admin.pause(listenerId);
-    const text = `Paused ${fittedName(listenerId)}. Attempts in hand finish, and events are still stored.`;
-    return { text, json: { listenerId, paused: true } };
+  async abort(admin, { ids: [id], flags }) {
+    const [delivery] = await admin.list({ id, limit: 1 });
+    const what = delivery
+      ? `the ${delivery.state} delivery of ${fittedName(delivery.listenerId)}`
+      : `the delivery ${id}`;
+    if (!flags.yes && !(await confirm(`Abort ${what}, and delete it for good?`)))
+      return declined({ aborted: false });
+    const aborted = await admin.abort(id!);
+    const text = aborted
+      ? 'Aborted the delivery. An attempt in hand has its signal aborted, and is not retried.'
+      : 'Aborted nothing: the delivery has ended, or is not in the store.';
+    return { text, json: { aborted }, hasFailed: !aborted };
   },
 
-  async resume(admin, { filter }) {
-    const listenerId = filter.listenerId!;
-    await admin.resume(listenerId);
-    return { text: `Resumed ${fittedName(listenerId)}.`, json: { listenerId, paused: false } };
+  async pause(admin, invocation) {
+    const { target, name, json } = pausableOf(invocation);
+    await admin.pause(target);
+    const text = `Paused ${name}. Attempts in hand finish, and events are still stored.`;
+    return { text, json: { ...json, paused: true } };
+  },
+
+  async resume(admin, invocation) {
+    const { target, name, json } = pausableOf(invocation);
+    await admin.resume(target);
+    return { text: `Resumed ${name}.`, json: { ...json, paused: false } };
   },
 
   async resubmit(admin, invocation) {
@@ -94,6 +108,17 @@ export const changingCommands = {
 
 function selectionOf({ ids, filter }: Invocation): SearchFilter {
   return ids.length > 0 ? { id: ids } : filter;
+}
+
+function pausableOf({ flags: { queue }, filter }: Invocation): {
+  target: Pausable;
+  name: string;
+  json: object;
+} {
+  if (queue !== undefined)
+    return { target: { queue }, name: `the queue ${fittedName(queue)}`, json: { queue } };
+  const listenerId = filter.listenerId!;
+  return { target: listenerId, name: fittedName(listenerId), json: { listenerId } };
 }
 
 function ofFailed(admin: EventAdmin, invocation: Invocation): Deletion {

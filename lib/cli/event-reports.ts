@@ -3,6 +3,15 @@ import type { KeptDelivery } from '../durable/records.js';
 import type { ErrorGroup, EventDetails, EventSummary } from '../durable/stored-events.js';
 import { card, type Column, countOf, type Field, number, table } from './layout.js';
 
+/** What is kept of a submitted delivery. */
+interface EndedDetails {
+  readonly id: string;
+  readonly listenerId: string;
+  readonly state: string;
+  readonly progress: unknown;
+  readonly result: unknown;
+}
+
 const STACK_FRAMES = 3;
 
 const COLUMNS: Column<EventSummary>[] = [
@@ -35,7 +44,7 @@ export function historyTable(kept: readonly KeptDelivery[], limit: number): stri
   return [table(KEPT_COLUMNS, kept), ...nextPage(kept, limit)].join('\n\n');
 }
 
-export function eventDetails(details: EventDetails): string {
+export function eventDetails(details: EventDetails, progress: unknown): string {
   const { id, listenerId, eventName, state, attempts, publishedAt, dueAt, blockedBy, errors, event } =
     details;
   return card(id, [
@@ -50,7 +59,17 @@ export function eventDetails(details: EventDetails): string {
       'Error',
       [`Attempt ${attempt}, ${at.toISOString()}`, ...errorLines(message, stack)],
     ]),
-    eventField(event),
+    valueField('Progress', progress),
+    valueField('Event', event),
+  ]);
+}
+
+export function endedDetails({ id, listenerId, state, progress, result }: EndedDetails): string {
+  return card(id, [
+    ['Listener', [listenerId]],
+    ['State', [state]],
+    valueField('Progress', progress),
+    valueField('Result', result),
   ]);
 }
 
@@ -87,7 +106,7 @@ function describeFailure(failure: FailedPublication): string {
     ['Published', [publishedAt.toISOString()]],
     ['Failed', [`${failedAt.toISOString()}, after ${countOf(attempts, 'attempt')}`]],
     ['Error', errorLines(error, stack)],
-    eventField(event),
+    valueField('Event', event),
   ]);
 }
 
@@ -96,8 +115,8 @@ function errorLines(message: string, stack = ''): string[] {
   return [...message.split('\n'), ...frames.slice(0, STACK_FRAMES).map((line) => `  ${line.trim()}`)];
 }
 
-function eventField(event: unknown): Field {
-  return ['Event', JSON.stringify(event, undefined, 2).split('\n')];
+function valueField(label: string, value: unknown): Field {
+  return [label, value === undefined ? [] : JSON.stringify(value, undefined, 2).split('\n')];
 }
 
 function nextPage(page: readonly { id: string }[], limit: number): string[] {

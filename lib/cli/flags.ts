@@ -7,6 +7,7 @@ export const OPTIONS = {
   json: { type: 'boolean' },
   help: { type: 'boolean', short: 'h' },
   listener: { type: 'string' },
+  queue: { type: 'string' },
   event: { type: 'string' },
   key: { type: 'string' },
   state: { type: 'string' },

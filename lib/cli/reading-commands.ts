@@ -1,14 +1,28 @@
+import { UnknownQueueError } from '../durable/admin/admin-errors.js';
 import { asFailed } from '../durable/admin/as-failed.js';
 import { totalOf } from '../durable/admin/totals.js';
 import { toPlainData } from '../serialization/plain-data.js';
 import type { Command } from './command.js';
-import { errorGroupList, eventDetails, eventTable, failureList, historyTable } from './event-reports.js';
+import {
+  endedDetails,
+  errorGroupList,
+  eventDetails,
+  eventTable,
+  failureList,
+  historyTable,
+} from './event-reports.js';
+import { groupTable, scheduleTable } from './listener-reports.js';
 import { statusReport } from './status-report.js';
 
 export const readingCommands = {
-  async status(admin) {
-    const listeners = await admin.status();
-    return { text: statusReport(listeners), json: { ...totalOf(listeners), listeners } };
+  async status(admin, { flags: { queue } }) {
+    const all = await admin.workStatus();
+    const queues = (await admin.queues(all)).filter((each) => queue === undefined || each.queue === queue);
+    if (queue !== undefined && queues.length === 0) throw new UnknownQueueError('status', queue);
+    const listeners = all.filter(
+      ({ listenerId }) => queue === undefined || queues[0]!.listenerIds.includes(listenerId),
+    );
+    return { text: statusReport(listeners, queues), json: { ...totalOf(listeners), listeners, queues } };
   },
 
   async errors(admin, { filter }) {
@@ -21,12 +35,19 @@ export const readingCommands = {
     return { text: eventTable(events, page.limit), json: events };
   },
 
-  async show(admin, { ids: [id] }) {
-    const copies = (await admin.details({ id })).map(withPlainEvent);
+  async show(admin, { ids: [given] }) {
+    const report = await admin.report(given!);
+    const copies = report ? (await admin.details({ id: report.id })).map(withPlainEvent) : [];
     const [first, ...otherCopies] = copies;
-    if (!first) throw new Error(`The store has no delivery ${id}. It may have been delivered or cancelled.`);
-    const json = otherCopies.length > 0 ? { ...first, otherCopies } : first;
-    return { text: copies.map(eventDetails).join('\n\n'), json };
+    const values = { progress: report?.progress?.value, result: report?.result?.value };
+    if (report?.end) {
+      const ended = { id: report.id, listenerId: report.listenerId, state: report.end, ...values };
+      return { text: endedDetails(ended), json: ended };
+    }
+    if (!first)
+      throw new Error(`The store has no delivery ${given}. It may have been delivered or cancelled.`);
+    const json = { ...first, ...values, ...(otherCopies.length > 0 && { otherCopies }) };
+    return { text: copies.map((copy) => eventDetails(copy, values.progress)).join('\n\n'), json };
   },
 
   async failed(admin, { filter, page }) {
@@ -38,6 +59,16 @@ export const readingCommands = {
   async history(admin, { filter, page }) {
     const kept = await admin.history({ ...filter, ...page });
     return { text: historyTable(kept, page.limit), json: kept };
+  },
+
+  async groups(admin, { filter, page }) {
+    const groups = await admin.largestGroups(filter.listenerId!, page.limit);
+    return { text: groupTable(groups), json: groups };
+  },
+
+  async schedules(admin, { filter: { listenerId, key }, page: { limit } }) {
+    const schedules = await admin.schedules({ listenerId, key, limit });
+    return { text: scheduleTable(schedules, limit), json: schedules };
   },
 } satisfies Record<string, Command>;
 

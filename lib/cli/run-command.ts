@@ -1,4 +1,4 @@
-import { UnknownListenerError } from '../durable/admin/admin-errors.js';
+import { UnknownListenerError, UnknownQueueError } from '../durable/admin/admin-errors.js';
 import { EventAdmin } from '../durable/admin/event-admin.js';
 import type { DatabaseOpener } from '../durable/store/database-opener.js';
 import { storeOpenerFor } from '../durable/store/open-store.js';
@@ -24,12 +24,18 @@ export async function runCommand(invocation: Invocation): Promise<Answer> {
     if (listenerId !== undefined) await admin.checkListener(command, listenerId);
     return await commands[command](admin, invocation);
   } catch (cause) {
-    if (!(cause instanceof UnknownListenerError)) throw cause;
-    const name = fittedName(cause.listenerId);
-    throw new Error(`The store knows no listener "${name}". The command "status" lists them.`, { cause });
+    if (cause instanceof UnknownListenerError) throw unknown('listener', cause.listenerId, cause);
+    if (cause instanceof UnknownQueueError) throw unknown('queue', cause.queue, cause);
+    throw cause;
   } finally {
     await store.close();
   }
+}
+
+function unknown(kind: string, name: string, cause: Error): Error {
+  return new Error(`The store knows no ${kind} "${fittedName(name)}". The command "status" lists them.`, {
+    cause,
+  });
 }
 
 async function migrate(opener: DatabaseOpener, { flags, store }: Invocation): Promise<Answer> {

@@ -14,15 +14,16 @@ export type Target = OneDelivery | Filter;
 
 interface Done {
   readonly outcome: Outcome;
-  readonly target: Target;
+  readonly target: Target | { readonly queue: string };
 }
 
 export const ACTIONS = new Map<string, (visit: Visit) => Promise<Done>>([
   ['run-now', runNow],
   ['cancel', cancel],
   ['skip', skip],
-  ['pause', pause],
-  ['resume', resume],
+  ['abort', abort],
+  ['pause', (visit) => setPaused('pause', visit)],
+  ['resume', (visit) => setPaused('resume', visit)],
 ]);
 
 async function runNow({ admin, query }: Visit): Promise<Done> {
@@ -47,16 +48,22 @@ async function skip({ admin, query }: Visit): Promise<Done> {
   return { target, outcome: { did: 'skip', subject: isSkipped ? formatTime(tick.dueAt) : '' } };
 }
 
-async function pause({ admin, query }: Visit): Promise<Done> {
-  const listenerId = query.required('listenerId');
-  await admin.pause(listenerId);
-  return { target: { listenerId }, outcome: { did: 'pause', subject: listenerId } };
+async function abort({ admin, query }: Visit): Promise<Done> {
+  const id = query.required('id');
+  query.refuseMistake();
+  return { target: { id }, outcome: { did: 'abort', count: Number(await admin.abort(id)) } };
 }
 
-async function resume({ admin, query }: Visit): Promise<Done> {
+async function setPaused(did: 'pause' | 'resume', { admin, query }: Visit): Promise<Done> {
+  const queue = query.optional('queue');
+  if (queue !== undefined) {
+    query.refuseMistake();
+    await admin[did]({ queue });
+    return { target: { queue }, outcome: { did, subject: `the queue ${queue}` } };
+  }
   const listenerId = query.required('listenerId');
-  await admin.resume(listenerId);
-  return { target: { listenerId }, outcome: { did: 'resume', subject: listenerId } };
+  await admin[did](listenerId);
+  return { target: { listenerId }, outcome: { did, subject: listenerId } };
 }
 
 /** Read all else first: it refuses what is left in the query. */
@@ -73,6 +80,6 @@ export function targetIn(query: Query): Target {
 }
 
 /** A key is made of an event's fields, which stay out of the log. */
-export function describeForLog(target: Target): string {
+export function describeForLog(target: Done['target']): string {
   return JSON.stringify(target, (name, value: unknown) => (name === 'key' ? '(hidden)' : value));
 }

@@ -24,8 +24,8 @@ export interface EventsDashboardOptions {
   readonly unguarded?: boolean;
   /** No action is offered, and none is accepted. A function is asked for each request, after the guards. */
   readonly readOnly?: boolean | RequestTest;
-  /** Returns what the page of a delivery shows of its event. Without it, only the names and types of its fields are shown. */
-  redact?(this: void, event: unknown): unknown;
+  /** Returns what to show of a delivery's event, progress or result. Without it, only the names and types of fields are shown. */
+  redact?(this: void, value: unknown, part: 'event' | 'progress' | 'result'): unknown;
 }
 
 export const ERROR_PREFIX = 'EventsDashboardModule';

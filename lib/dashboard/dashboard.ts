@@ -2,6 +2,7 @@ import {
   AdminInputError,
   UnknownDeliveriesError,
   UnknownListenerError,
+  UnknownQueueError,
   WrongFieldError,
 } from '../durable/admin/admin-errors.js';
 import type { EventAdmin } from '../durable/admin/event-admin.js';
@@ -24,7 +25,7 @@ import { listenerPage } from './pages/listener-page.js';
 import { listenersPage } from './pages/listeners-page.js';
 import { mapPage } from './pages/map-page.js';
 import { refusalPage, storeDownPage } from './pages/problem-pages.js';
-import { cancelPage, runNowPage, skipPage } from './pages/question-pages.js';
+import { abortPage, cancelPage, runNowPage, skipPage } from './pages/question-pages.js';
 import { type Page, renderPage } from './view/layout.js';
 import type { Visit } from './visit.js';
 
@@ -39,6 +40,7 @@ const PAGES = new Map<string, (visit: Visit) => Promise<Page>>([
   ['cancel', cancelPage],
   ['run-now', runNowPage],
   ['skip', skipPage],
+  ['abort', abortPage],
 ]);
 
 const ASSETS = new Map([
@@ -131,6 +133,7 @@ function refusalFor(error: unknown): Refusal | undefined {
   if (error instanceof AdminInputError) return new Refusal(400, error.message);
   if (error instanceof UnknownListenerError)
     return new Refusal(404, `There is no listener "${error.listenerId}".`);
+  if (error instanceof UnknownQueueError) return new Refusal(404, `There is no queue "${error.queue}".`);
   return undefined;
 }
 

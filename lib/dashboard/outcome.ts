@@ -3,7 +3,7 @@ import { counted, cut } from './view/format.js';
 
 /** What an action did. It reaches the next page in a cookie, since an address is reloaded and shared. */
 export type Outcome =
-  | { readonly did: 'run-now' | 'cancel'; readonly count: number }
+  | { readonly did: 'run-now' | 'cancel' | 'abort'; readonly count: number }
   | { readonly did: 'pause' | 'resume' | 'skip'; readonly subject: string };
 
 const COOKIE = 'events-dashboard-outcome';
@@ -23,7 +23,7 @@ export function outcomeIn(request: HttpRequest): Outcome | undefined {
   if (isRefresh(request)) return undefined;
   const { did, detail = '' } = Object.fromEntries(new URLSearchParams(cookieIn(request, COOKIE)));
   if (did === 'pause' || did === 'resume' || did === 'skip') return { did, subject: detail };
-  if (did === 'run-now' || did === 'cancel') return { did, count: Number(detail) };
+  if (did === 'run-now' || did === 'cancel' || did === 'abort') return { did, count: Number(detail) };
   return undefined;
 }
 
@@ -40,6 +40,9 @@ export function describeOutcome(outcome: Outcome): string {
       if (outcome.count === 0)
         return 'Cancelled nothing: the deliveries are active or gone, or no longer match.';
       return `Cancelled ${counted(outcome.count, 'delivery')}.`;
+    case 'abort':
+      if (outcome.count === 0) return 'Aborted nothing: the delivery has ended.';
+      return 'Aborted the delivery. It stays active until its attempt has ended.';
     case 'run-now':
       if (outcome.count === 0)
         return 'Ran nothing: the deliveries are no longer delayed, retrying or failed.';

@@ -27,7 +27,8 @@ const OWN_PARAMETERS = {
   },
 };
 
-export type Parameter = keyof typeof OWN_PARAMETERS | keyof Filter | 'id' | 'instance' | 'after' | 'question';
+export type Parameter =
+  keyof typeof OWN_PARAMETERS | keyof Filter | 'id' | 'instance' | 'after' | 'question' | 'queue';
 
 /** The query of an address. It knows what nobody has read. */
 export class Query {

@@ -1,15 +1,16 @@
 import { STATES_FOR } from '../../durable/admin/admin-input.js';
+import type { DeliveryReport } from '../../durable/admin/reports.js';
 import type { KeptDelivery } from '../../durable/records.js';
 import type { KnownListener } from '../../durable/store/delivery-admin.js';
 import type { EventDetails, EventState, EventSummary } from '../../durable/stored-events.js';
 import { addressOf } from '../http/query.js';
 import { blockersSection } from '../sections/blockers.js';
-import { describeFields } from '../sections/fields.js';
+import { describeFields, reportSections } from '../sections/fields.js';
 import { keptTable } from '../sections/kept.js';
 import { isComingTick, skipButton } from '../sections/next-tick.js';
 import { openTable } from '../sections/open-deliveries.js';
 import { holdCallouts } from '../sections/troubles.js';
-import { cancelButton, runNowButton } from '../view/buttons.js';
+import { abortButton, cancelButton, runNowButton } from '../view/buttons.js';
 import { cut, errorText, formatNumber } from '../view/format.js';
 import { type Content, type Html, html } from '../view/html.js';
 import type { Page } from '../view/layout.js';
@@ -42,15 +43,23 @@ export async function deliveryPage(visit: Visit): Promise<Page> {
   const { admin, query, outcome } = visit;
   const instance = query.optional('instance');
   const fromField = Number(query.optional('fromField') ?? 0);
-  const { open, kept } = await admin.find(query.required('id'));
+  const given = query.required('id');
+  const { open, kept } = await admin.find(given);
   const copies = open.filter((copy) => instance === undefined || instance === copy.instance);
   const ids = new Set([...copies, ...kept].map(({ id }) => id));
   if (copies.length > 1 || ids.size > 1) return choicePage(copies, kept);
 
   const delivery = copies[0] && (await admin.get(copies[0].id, copies[0].instance));
   if (delivery) return openPage(visit, delivery, fromField);
+  const report = await admin.report(kept[0]?.id ?? given);
+  const reported = await reportSections(report, visit.redact);
+  if (kept[0]) return keptPage(kept[0], reported);
+  if (report?.end) return endedPage(report, reported);
+  // The id of a repeat that was dropped stands for the first delivery.
+  const first = report && (await admin.get(report.id));
+  if (first) return openPage(visit, first, fromField);
   // After "Run now", that it has gone is what the visitor hoped for.
-  return kept[0] ? keptPage(kept[0]) : gonePage(outcome ? 200 : 404);
+  return gonePage(outcome ? 200 : 404);
 }
 
 async function openPage(
@@ -59,7 +68,8 @@ async function openPage(
   fromField: number,
 ): Promise<Page> {
   const { id, instance, listenerId, dueAt } = delivery;
-  const [readiness, listeners, instances] = await Promise.all([
+  const [report, readiness, listeners, instances] = await Promise.all([
+    admin.report(id),
     admin.readiness(),
     admin.listeners(),
     instance ? admin.instances(listenerId) : [],
@@ -79,6 +89,7 @@ async function openPage(
         Instance: instance && html`${host} <span class="id">${shortId(instance)}</span>`,
       }),
       await blockersSection(admin, [delivery]),
+      await reportSections(report, redact),
       attemptsSection(delivery),
       section('Fields', await describeFields(delivery, redact, fromField)),
     ],
@@ -94,12 +105,23 @@ function choicePage(open: readonly EventSummary[], kept: readonly KeptDelivery[]
   return { title: 'Deliveries', menu: 'events', body };
 }
 
-function keptPage(kept: KeptDelivery): Page {
+function keptPage(kept: KeptDelivery, reported: Content): Page {
   const body = [
     html`<p class="intro">${badge('Delivered', 'good')} Only this record of it is kept.</p>`,
     factsOf(kept, { Delivered: exactTime(kept.deliveredAt) }),
+    reported,
   ];
   return { title: cut(kept.eventName, 255), menu: 'history', body };
+}
+
+function endedPage({ id, listenerId, end }: DeliveryReport, reported: Content): Page {
+  const state = end === 'delivered' ? badge('Delivered', 'good') : badge('Cancelled', 'plain');
+  const body = [
+    html`<p class="intro">${state} It was submitted, so its end is kept for a while.</p>`,
+    facts({ Listener: listenerLink(listenerId), Id: html`<span class="id">${id}</span>` }),
+    reported,
+  ];
+  return { title: 'Delivery', menu: 'events', body };
 }
 
 function gonePage(status: number): Page {
@@ -121,6 +143,7 @@ function factsOf(delivery: EventDetails | KeptDelivery, more: Record<string, Con
 
 function actionsFor(delivery: EventSummary, listeners: readonly KnownListener[], back: string): Content {
   const { id, instance, listenerId, state } = delivery;
+  if (state === 'active') return abortButton(id, addressOf('events', { listenerId }));
   const run = STATES_FOR.runNow.includes(state) && runNowButton({ id, instance }, back);
   if (isComingTick(delivery, listeners)) return [run, skipButton(delivery)];
   return [

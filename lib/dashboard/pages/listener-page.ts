@@ -6,8 +6,9 @@ import { addressOf } from '../http/query.js';
 import { activitySection, DAY } from '../sections/activity.js';
 import { tiles } from '../sections/counts.js';
 import { groupCard } from '../sections/error-groups.js';
+import { groupsSection } from '../sections/groups.js';
 import { keptSection } from '../sections/kept.js';
-import { nextTickSection } from '../sections/next-tick.js';
+import { scheduleSections } from '../sections/next-tick.js';
 import { holdCallouts, POSTPONING, troubleBadges } from '../sections/troubles.js';
 import { linkButton, pauseButton } from '../view/buttons.js';
 import { counted, cut, errorText, formatDuration } from '../view/format.js';
@@ -46,8 +47,9 @@ export async function listenerPage({ admin, query, mayAct }: Visit): Promise<Pag
       </p>`,
       holdCallouts([status], false),
       tiles([status], { listenerId }),
-      await nextTickSection(admin, listener, back),
+      await scheduleSections(admin, listener, back),
       activitySection(day),
+      await groupsSection(admin, listener),
       groups.length > 0 && errorsSection(listenerId, groups, back),
       section('Options', optionsOf(listener)),
       section('Instances', instancesTable(instances)),

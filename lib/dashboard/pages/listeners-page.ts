@@ -4,6 +4,7 @@ import type { EventState } from '../../durable/stored-events.js';
 import { addressOf, STATES } from '../http/query.js';
 import { HOUR, hourAtAGlance } from '../sections/activity.js';
 import { countOf, tiles } from '../sections/counts.js';
+import { describeLimits, queuesSection } from '../sections/queues.js';
 import { troubleBadges, troublesOf, worstFirst } from '../sections/troubles.js';
 import { pauseButton } from '../view/buttons.js';
 import { capitalised, counted, cut, formatDuration, formatNumber } from '../view/format.js';
@@ -22,7 +23,13 @@ export async function listenersPage({ admin, mayAct }: Visit): Promise<Page> {
     .toSorted(worstFirst)
     .map((each) => ({ ...each, hour: activity.get(each.listenerId) ?? [] }));
   const columns = mayAct ? [...COLUMNS, ACTION_COLUMN] : COLUMNS;
-  const body = [verdict(rows), tiles(rows), table(columns, rows, ({ listenerId }) => listenerId), LEGEND];
+  const body = [
+    verdict(rows),
+    tiles(rows),
+    table(columns, rows, ({ listenerId }) => listenerId),
+    LEGEND,
+    queuesSection(await admin.queues(listeners), mayAct),
+  ];
   return { title: 'Listeners', menu: 'listeners', body: rows.length > 0 ? body : NO_LISTENERS };
 }
 
@@ -65,16 +72,7 @@ function verdict(listeners: readonly ListenerStatus[]): Html {
 function summary(row: Row): Html {
   const remarks = troublesOf(row).map(({ explain }) => explain(row));
   return html`<div class="name">${listenerLink(row.listenerId)}${troubleBadges(row)}</div>
-    ${remarks.length > 0 ? remarks.map(hint) : hint(capacityOf(row))}`;
-}
-
-function capacityOf({ workers, globalConcurrency, rateLimit }: ListenerStatus): string {
-  const parts = [
-    counted(workers, 'instance'),
-    globalConcurrency && `${formatNumber(globalConcurrency)} at once`,
-    rateLimit && `${formatNumber(rateLimit.limit)} in ${formatNumber(rateLimit.perSeconds)} s`,
-  ];
-  return parts.filter(Boolean).join(' · ');
+    ${remarks.length > 0 ? remarks.map(hint) : hint(describeLimits(row, counted(row.workers, 'instance')))}`;
 }
 
 function countLink(listener: ListenerStatus, state: EventState): Content {

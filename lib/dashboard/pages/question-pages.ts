@@ -42,7 +42,8 @@ export function cancelPage(visit: Visit): Promise<Page> {
     consequence:
       'A cancelled delivery is deleted for good, and its listener never gets the event. The later deliveries of its key go on.',
     look: 'danger',
-    whyNothing: 'These deliveries are gone, or active. An active delivery cannot be cancelled.',
+    whyNothing:
+      'These deliveries are gone, or active. An active delivery cannot be cancelled, but its page can abort it.',
   });
 }
 
@@ -66,6 +67,19 @@ export async function skipPage(visit: Visit): Promise<Page> {
   const text = html`<p>${listenerLink(tick.listenerId)} will not run at that time. Its later ticks stay.</p>`;
   const deed = `Skip the tick of ${formatTime(tick.dueAt)}`;
   return questionPage(deed, text, postButton(addressOf('skip', { id: tick.id, back }), deed, 'danger'), back);
+}
+
+export async function abortPage(visit: Visit): Promise<Page> {
+  const back = backFrom(visit);
+  const [delivery] = await visit.admin.list({ id: visit.query.required('id'), limit: 1 });
+  if (!delivery) return nothingToDo('This delivery has ended.', back);
+  const text = html`<p>
+    Its attempt has its signal aborted, and is not retried. The delivery is deleted for good, with its copies
+    for other instances. What the listener has done so far stays.
+  </p>`;
+  const deed = 'Abort this delivery';
+  const button = postButton(addressOf('abort', { id: delivery.id, back }), deed, 'danger');
+  return questionPage(deed, [text, describeOne(delivery)], button, back);
 }
 
 async function ask(visit: Visit, question: Question): Promise<Page> {

@@ -25,6 +25,11 @@ export function cancelButton(target: Values, back: string): Html {
   return linkButton(addressOf('cancel', { ...target, back }), 'Cancel…', 'risky');
 }
 
+/** It leads to the page that asks. */
+export function abortButton(id: string, back: string): Html {
+  return linkButton(addressOf('abort', { id, back }), 'Abort…', 'risky');
+}
+
 export function pauseButton(listenerId: string, isPaused: boolean, back: string): Html {
   const label = isPaused ? 'Resume' : 'Pause';
   const address = addressOf(label.toLowerCase(), { listenerId, back });

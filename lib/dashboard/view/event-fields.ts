@@ -4,7 +4,7 @@ import { classNameOf } from '../../support/log.js';
 import { cut } from './format.js';
 
 export interface Field {
-  /** Such as `lines[0].item`. */
+  /** Such as `lines[0].item`. Empty for a value that has no fields. */
   readonly path: string;
   readonly type: string;
   /** Missing for what has fields of its own. */
@@ -28,7 +28,7 @@ export function* fieldsOf(
   const isLeaf = !isObject(value) || types.isDate(value) || ArrayBuffer.isView(value);
   const isTooDeep = !isLeaf && parents.length === DEEPEST;
   const type = isTooDeep ? `${typeOf(value)}, too deep to show` : typeOf(value);
-  if (path || isLeaf) yield { path: path || '(the event)', type, value: textOf(value) };
+  if (path || isLeaf) yield { path, type, value: textOf(value) };
   if (isLeaf || isTooDeep || parents.includes(value)) return;
   for (const [step, child] of childrenOf(value, keys)) {
     yield* fieldsOf(child, keys, path ? path + step : step.replace(/^\./, ''), [...parents, value]);

@@ -24,5 +24,17 @@ export class UnknownListenerError extends Error {
   }
 }
 
+/** No listener that the store knows is in the queue. Nothing has changed. */
+export class UnknownQueueError extends Error {
+  constructor(
+    place: string,
+    readonly queue: string,
+  ) {
+    super(
+      `${place}: the store knows no listener in the queue ${JSON.stringify(queue)}. Give a listener's option "queue".`,
+    );
+  }
+}
+
 /** The store cannot tell which deliveries are meant. */
 export class UnknownDeliveriesError extends Error {}

@@ -30,6 +30,9 @@ export interface SearchFilter extends EventFilter, Pick<DeliveryFilter, 'nameCon
 export type EventSelection = Ids | SearchFilter;
 export type Action = 'runNow' | 'cancel';
 
+/** A listener's id, or all the listeners of a queue. */
+export type Pausable = string | { readonly queue: string };
+
 export type PageQuery = Pick<EventQuery, 'limit' | 'after'>;
 export type SearchHistoryQuery = HistoryQuery & Pick<SearchFilter, 'nameContains' | 'id'>;
 
@@ -89,6 +92,12 @@ export function readQuestionId(place: string, id: string): string {
 export function readListenerId(place: string, listenerId: string): string {
   checkField(place, 'listenerId', listenerId, aName);
   return listenerId;
+}
+
+export function readQueue(place: string, given: { readonly queue: string }): string {
+  checkFields(place, given, { queue: aName });
+  checkField(place, 'queue', given.queue, aName);
+  return given.queue;
 }
 
 /** For reading, where a field that is `undefined` counts as not given. */

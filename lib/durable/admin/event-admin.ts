@@ -1,9 +1,12 @@
+import { isObject } from '../../support/check-options.js';
 import { groupBy } from '../../support/group-by.js';
 import type { ActivityMinute, ActivityQuery, KeptDelivery } from '../records.js';
+import { plainValueOf } from '../results/result-text.js';
 import type {
   DeliveryAdmin,
   DeliveryDetails,
   DeliveryFilter,
+  GroupSize,
   KnownListener,
   ListenerReadiness,
   ListenerStatus,
@@ -12,11 +15,12 @@ import type {
 import type { DeliveryChanger } from '../store/delivery-changer.js';
 import type { ErrorGroup, EventSummary } from '../stored-events.js';
 import { ActivitySeries } from './activity-series.js';
-import { UnknownListenerError } from './admin-errors.js';
+import { UnknownListenerError, UnknownQueueError } from './admin-errors.js';
 import {
   type Action,
   type EventSelection,
   type PageQuery,
+  type Pausable,
   readActivityQuery,
   readFilter,
   readHistoryQuery,
@@ -25,12 +29,21 @@ import {
   readListenerId,
   readQuery,
   readQuestionId,
+  readQueue,
   readSelection,
   type SearchFilter,
   type SearchHistoryQuery,
 } from './admin-input.js';
 import { CHANGES, type Scope } from './changes.js';
+import {
+  type QueueStatus,
+  queuesOf,
+  type ScheduleView,
+  withoutComingTicks,
+  type WorkStatus,
+} from './overview.js';
 import { confirmedScope, putQuestion, type Question } from './questions.js';
+import { type DeliveryReport, readReport } from './reports.js';
 import { unplacedError, waitForPlacement } from './unplaced.js';
 
 const MOST_FOUND = 50;
@@ -43,6 +56,8 @@ export interface LocalListeners {
   has(listenerId: string): boolean;
   /** The event as the listener would get it, or nothing if there is no such listener. It may throw. */
   read(listenerId: string, data: unknown): unknown;
+  /** A result or a progress, with its classes. It may throw. Without it they are read as plain data. */
+  readonly readValue?: (text: string) => unknown;
   lineages(): Lineages;
   /** Adds the attempts that this process has counted to the store's. Never rejects. */
   flushActivity(): Promise<void>;
@@ -71,6 +86,26 @@ export class EventAdmin {
   /** The counts, pause, limits and instances of each listener. `totalOf` adds them up. */
   async status(): Promise<ListenerStatus[]> {
     return (await this.open()).reader.counts();
+  }
+
+  /** `status`, in which the next tick of a schedule is not pending. */
+  async workStatus(): Promise<WorkStatus[]> {
+    const { reader, schedules } = await this.open();
+    return withoutComingTicks(await reader.counts(), await schedules.list({}), await reader.now());
+  }
+
+  /** Those of these listeners. */
+  async queues(statuses: readonly ListenerStatus[]): Promise<QueueStatus[]> {
+    return queuesOf(statuses, await this.listeners());
+  }
+
+  async largestGroups(listenerId: string, limit: number): Promise<GroupSize[]> {
+    return (await this.openFor('largestGroups()', { listenerId })).reader.largestGroups(listenerId, limit);
+  }
+
+  /** Those whose ticks come first. */
+  async schedules(query: { listenerId?: string; key?: string; limit: number }): Promise<ScheduleView[]> {
+    return (await this.openFor('schedules()', { listenerId: query.listenerId })).schedules.list(query);
   }
 
   /** `status` without the counts, and so cheap. */
@@ -113,6 +148,13 @@ export class EventAdmin {
   /** With no `instance`, any copy of an `everyInstance` delivery. */
   async get(id: string, instance?: string): Promise<WithEvent<DeliveryDetails> | undefined> {
     return (await this.details({ id: readId('get()', id), instance, limit: 1 }))[0];
+  }
+
+  /** Nothing for the end of an id, or if the store has neither the delivery nor its end. */
+  async report(id: string): Promise<DeliveryReport | undefined> {
+    const [wholeId] = readIdOrItsEnd('report()', id).ids ?? [];
+    if (wholeId === undefined) return undefined;
+    return readReport((await this.open()).results, wholeId, this.local.readValue ?? plainValueOf);
   }
 
   /** The open and the kept deliveries that have this id, or whose id ends so. */
@@ -183,12 +225,18 @@ export class EventAdmin {
     if (!chosen.some(hasWorkNow)) await changer.hurry(listenerIds);
   }
 
-  pause(listenerId: string): Promise<void> {
-    return this.setPaused('pause()', listenerId, true);
+  async abort(id: string): Promise<boolean> {
+    return (await this.open()).changer.abort(readId('abort()', id));
   }
 
-  resume(listenerId: string): Promise<void> {
-    return this.setPaused('resume()', listenerId, false);
+  async pause(given: Pausable): Promise<void> {
+    const listenerIds = await this.listenerIdsOf('pause()', given);
+    await (await this.open()).changer.pause(listenerIds);
+  }
+
+  async resume(given: Pausable): Promise<void> {
+    const listenerIds = await this.listenerIdsOf('resume()', given);
+    await (await this.open()).changer.resume(listenerIds);
   }
 
   async retire(given: string, questionId?: string): Promise<number> {
@@ -221,10 +269,15 @@ export class EventAdmin {
       throw new UnknownListenerError(place, listenerId);
   }
 
-  private async setPaused(place: string, given: string, paused: boolean): Promise<void> {
-    const listenerId = readListenerId(place, given);
-    const { changer } = await this.openFor(place, { listenerId });
-    await (paused ? changer.pause([listenerId]) : changer.resume([listenerId]));
+  private async listenerIdsOf(place: string, given: Pausable): Promise<string[]> {
+    if (!isObject(given)) {
+      await this.checkListener(place, readListenerId(place, given));
+      return [given];
+    }
+    const queue = readQueue(place, given);
+    const members = (await this.listeners()).filter(({ options }) => options.queue === queue);
+    if (members.length === 0) throw new UnknownQueueError(place, queue);
+    return members.map(({ listenerId }) => listenerId);
   }
 
   private async openFor(place: string, { listenerId }: DeliveryFilter): Promise<DeliveryAdmin> {

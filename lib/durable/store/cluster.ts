@@ -6,15 +6,20 @@ import type { Driver } from './driver/driver.js';
 import type { Records } from './driver/records.js';
 import { forJsonb } from './jsonb-text.js';
 import { escapeListenerId, unescapeListenerId } from './listener-id.js';
+import { SCHEDULE_CHANGES } from './rules/schedule-changes.js';
 import { readRunning } from './running-instances.js';
 import type { StoreContext } from './store-context.js';
 import type { SubscriptionCache } from './subscription-cache.js';
 import type { Upkeep } from './upkeep.js';
 
+/** What the listeners of a queue share. `concurrency` is for each instance. */
+export type QueueLimits = Limits & { readonly concurrency?: number };
+
 /** A listener's options, for people to read. One that is a function of the event is `true`. */
 export interface ShownOptions {
   readonly [option: string]: unknown;
   readonly queue?: string;
+  readonly queueLimits?: QueueLimits;
   readonly schedule?: { readonly expression: string; readonly timeZone: string };
 }
 
@@ -134,6 +139,7 @@ export class Cluster {
     for (const { listener, everyInstance } of subscriptions) if (everyInstance) orphans.delete(listener);
     for (const { listeners } of await readRunning(this.context))
       for (const listener of listeners) orphans.delete(listener);
+    orphans.delete(SCHEDULE_CHANGES);
     return Array.from(orphans, unescapeListenerId);
   }
 

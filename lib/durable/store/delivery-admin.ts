@@ -5,6 +5,8 @@ import type { ShownOptions } from './cluster.js';
 import type { DeliveryChanger } from './delivery-changer.js';
 import type { DeliveryReader } from './delivery-reader.js';
 import type { Limits } from './dispatch.js';
+import type { Results } from './results.js';
+import type { Ticks } from './ticks.js';
 
 /** All the given parts must be true. Its values have been checked, and `key` is as it is stored. */
 export interface DeliveryFilter extends Omit<EventFilter, 'state'> {
@@ -71,6 +73,12 @@ export interface RunningInstance {
   readonly obstacle?: string;
 }
 
+/** How many deliveries a group has, in any state. A long name is cut, and ends in its hash. */
+export interface GroupSize {
+  readonly group: string;
+  readonly count: number;
+}
+
 /** `data` is the event as it is stored, which may be damaged. */
 export type DeliveryDetails = Omit<EventDetails, 'event'> & { readonly data: unknown };
 
@@ -89,4 +97,6 @@ export interface DeliveryAdmin {
   readonly reader: DeliveryReader;
   readonly records: RecordReader;
   readonly changer: DeliveryChanger;
+  readonly results: Pick<Results, 'find' | 'progressOf'>;
+  readonly schedules: Pick<Ticks, 'list'>;
 }

@@ -3,13 +3,16 @@ import { piecesOf } from '../../support/pieces.js';
 import type { EventState } from '../stored-events.js';
 import { AHEAD_MS } from '../timings.js';
 import type { DeliveryBatch, DeliveryFilter } from './delivery-admin.js';
-import type { Answer, Request } from './driver/changes.js';
+import type { Answer, Change, Request, RowChange, Verdict } from './driver/changes.js';
 import { type Driver, LockError } from './driver/driver.js';
 import { escapeListenerId } from './listener-id.js';
+import { Results } from './results.js';
 import { knownListener } from './rules/listener-views.js';
 import { cancelled, hurried, madeDue, type OperatorRule } from './rules/operator-changes.js';
 import { readRunning } from './running-instances.js';
+import { noteCancelledTicks } from './schedule-views.js';
 import { admissionGuard, limitsGuard, type StoreContext } from './store-context.js';
+import { schedulesGuard } from './ticks.js';
 
 /** Small enough that the listener's workers hardly wait for a batch. */
 const BATCH = 1000;
@@ -53,6 +56,13 @@ export class DeliveryChanger {
     return this.changeAll(only(['blocked', 'waiting', 'delayed', 'retrying', 'failed'], filter), cancelled);
   }
 
+  /** Cancels one delivery in any state. False if it has ended already, or is unknown. */
+  async abort(id: string): Promise<boolean> {
+    const isAborted = await new Results(this.context).abort(id);
+    if (isAborted) this.wake();
+    return isAborted;
+  }
+
   /** Makes the debounced and the postponed deliveries of these listeners due, and no others. For tests. */
   async hurry(listenerIds: readonly string[]): Promise<void> {
     const { skipsWaits } = this.context;
@@ -94,8 +104,8 @@ export class DeliveryChanger {
     if (running.some(({ listeners }) => listeners.includes(listener))) return false;
     for (const table of ['subscription', 'schedule', 'groupRate', 'pause'] as const)
       await records.delete(table, { listener });
-    await deliveries.dropGuard(admissionGuard(listener));
-    await deliveries.dropGuard(limitsGuard(listener));
+    for (const guardOf of [admissionGuard, limitsGuard, schedulesGuard])
+      await deliveries.dropGuard(guardOf(listener));
     return true;
   }
 
@@ -145,25 +155,30 @@ export class DeliveryChanger {
     let { ids } = batch;
     let count = 0;
     while (ids.length > 0) {
-      const { now, rows } = await this.driver.queries.list(
-        { ...filter, listenerId, instance, ids },
-        { limit: BATCH },
-      );
-      const changes = rows.flatMap((row) => rule(row, now) ?? []);
-      const verdicts =
-        changes.length > 0
-          ? (await this.applyAlone({ listener: escapeListenerId(listenerId), changes })).verdicts
-          : [];
-      count += verdicts.filter((verdict) => verdict === 'done').length;
-      const stale = changes
-        .filter((_, at) => verdicts[at] === 'stale')
-        .map((change) => change.rows[0]!.row.id);
+      const page = await this.driver.queries.list({ ...filter, listenerId, instance, ids }, { limit: BATCH });
+      const changes = page.rows.flatMap((row) => rule(row, page.now) ?? []);
+      const { done, stale } = await this.make(escapeListenerId(listenerId), changes);
+      count += done.length;
       // Copies may have filled the page before its last id.
-      const lastRead = rows.length >= BATCH ? rows.at(-1)!.id : undefined;
-      const unread = lastRead === undefined ? [] : ids.filter((id) => id.toLowerCase() > lastRead);
+      const lastRead = page.rows.at(-1)?.id;
+      const unread = page.rows.length < BATCH ? [] : ids.filter((id) => id > lastRead!);
       ids = [...new Set([...stale, ...unread])];
     }
     return count;
+  }
+
+  /** Each change is of one row. Resolves with their ids. */
+  private async make(
+    listener: string,
+    changes: readonly Change[],
+  ): Promise<{ done: string[]; stale: string[] }> {
+    if (changes.length === 0) return { done: [], stale: [] };
+    const { verdicts } = await this.applyAlone({ listener, changes });
+    const rowsThatAre = (verdict: Verdict): RowChange[] =>
+      changes.filter((_, at) => verdicts[at] === verdict).flatMap(({ rows }) => rows);
+    const deleted = rowsThatAre('done').filter(({ set }) => !set);
+    if (deleted.length > 0) await noteCancelledTicks(this.context, listener, idsOf(deleted));
+    return { done: idsOf(rowsThatAre('done')), stale: idsOf(rowsThatAre('stale')) };
   }
 
   private async applyAlone(request: Omit<Request, 'isExclusive'>): Promise<Answer> {
@@ -176,6 +191,10 @@ export class DeliveryChanger {
       }
     }
   }
+}
+
+function idsOf(changes: readonly RowChange[]): string[] {
+  return changes.map(({ row }) => row.id);
 }
 
 /** The filter, narrowed to these states. */

@@ -3,6 +3,7 @@ import type { ErrorGroup, EventSummary } from '../stored-events.js';
 import type {
   DeliveryDetails,
   DeliveryFilter,
+  GroupSize,
   KnownListener,
   ListenerReadiness,
   ListenerStatus,
@@ -13,7 +14,7 @@ import type { Driver } from './driver/driver.js';
 import type { ListenerCounts } from './driver/queries.js';
 import type { Records } from './driver/records.js';
 import { escapeListenerId } from './listener-id.js';
-import { detailsOf, summaryOf } from './rules/delivery-views.js';
+import { detailsOf, readableGroup, summaryOf } from './rules/delivery-views.js';
 import { knownListener, readinessOf, runningInstance } from './rules/listener-views.js';
 import { readRunning } from './running-instances.js';
 import type { StoreContext } from './store-context.js';
@@ -102,6 +103,11 @@ export class DeliveryReader {
   /** The 1,000 largest. A fingerprint is 16 hex digits, and depends on the listener too. */
   errorGroups(filter: DeliveryFilter): Promise<ErrorGroup[]> {
     return this.driver.queries.errorGroups(filter);
+  }
+
+  async largestGroups(listenerId: string, limit: number): Promise<GroupSize[]> {
+    const groups = await this.driver.queries.largestGroups(escapeListenerId(listenerId), limit);
+    return groups.map(({ groupKey, count }) => ({ group: readableGroup(groupKey), count }));
   }
 
   /** The listeners with such deliveries whose keys and delays no worker has worked out yet. */

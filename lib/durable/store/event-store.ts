@@ -8,6 +8,7 @@ import { DeliveryReader } from './delivery-reader.js';
 import { Dispatch } from './dispatch.js';
 import type { Driver } from './driver/driver.js';
 import { Outbox } from './outbox.js';
+import { Results } from './results.js';
 import type { StoreContext } from './store-context.js';
 import { SubscriptionCache } from './subscription-cache.js';
 import { Ticks } from './ticks.js';
@@ -54,16 +55,19 @@ export async function assembleStore(
   const cluster = new Cluster(context, subscriptions, upkeep);
   const timeoutMs = (options.queryTimeoutSeconds ?? 10) * 1000;
   const outbox: Outbox = new Outbox(context, () => cluster.whenRegistered, timeoutMs);
+  const ticks = new Ticks(context);
   return {
     context,
     outbox,
     cluster,
     dispatch: new Dispatch(context),
-    ticks: new Ticks(context),
+    ticks,
     admin: {
       reader: new DeliveryReader(context),
       records: driver.queries,
       changer: new DeliveryChanger(context, cluster.wakeAll),
+      results: new Results(context),
+      schedules: ticks,
     },
     announceClosing: () => driver.announceClosing?.(),
     async close() {

@@ -13,7 +13,7 @@ import { putSql, tableOf } from './record-sql.js';
 import { type StoreSql, unlockedRows } from './store-sql.js';
 import { timedRead } from './timed-read.js';
 
-const UUID_FIELDS = new Set(['id', 'delivery', 'standsFor']);
+const UUID_FIELDS = new Set(['id', 'delivery', 'begun', 'standsFor']);
 
 /** The store's small tables. Each call is one statement. */
 export class PostgresRecords implements RecordTables {

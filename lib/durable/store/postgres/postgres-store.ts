@@ -23,6 +23,7 @@ export async function openPostgresDriver(
   const { notify = true, adaptTransaction } = options;
   const server = database instanceof ServerDatabase ? database : undefined;
   const sql = new StoreSql(database, schema);
+  const unhurried = new StoreSql(server?.unhurried ?? database, schema);
   const deliveries = new PostgresDeliveries(sql, timingsOf(options), !server);
   if (!readOnly) await deliveries.prepare();
   const channel = server && notify ? new WakeChannel(server, schema, timeoutMs) : undefined;
@@ -31,14 +32,14 @@ export async function openPostgresDriver(
     inserts: new PostgresInserts(connected, server && new TransactionConnector(server, adaptTransaction)),
     deliveries,
     records: new PostgresRecords(sql),
-    queries: new PostgresQueries(sql),
+    queries: new PostgresQueries(unhurried, sql),
     channel: channel && {
       send: (listenerIds) => channel.send(listenerIds),
       listen: (onWake) => void channel.listen(onWake),
     },
     now: async () => (await timedRead(sql, 'SELECT')).now,
     async sweep() {
-      await sweepTables(sql);
+      await sweepTables(unhurried);
       if (!server) await vacuumTables(sql);
     },
     empty: () => emptyTables(sql),

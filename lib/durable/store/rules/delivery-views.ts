@@ -34,3 +34,8 @@ export function detailsOf(row: Listed<RowWithData>, now: StoreTime): DeliveryDet
   }));
   return { ...summaryOf(row, now), data: row.data, errors };
 }
+
+/** From what `storedGroup` gives. */
+export function readableGroup(groupKey: string): string {
+  return groupKey === '/' ? '' : unescapeListenerId(groupKey);
+}

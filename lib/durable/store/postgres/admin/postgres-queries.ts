@@ -8,7 +8,7 @@ import { unescapeListenerId } from '../../listener-id.js';
 import { ROW_FIELDS } from '../columns.js';
 import { HAS_KEY, listenersIn, sharedBody, wholeData } from '../delivery-sql.js';
 import { restAfter } from '../head-cost.js';
-import { HIGHEST_ID, LOWEST_ID } from '../store-sql.js';
+import { HIGHEST_ID, LOWEST_ID, type StoreSql } from '../store-sql.js';
 import { timedRead } from '../timed-read.js';
 import { FilterSql } from './filter-sql.js';
 import { PostgresHistory } from './postgres-history.js';
@@ -31,6 +31,14 @@ export class PostgresQueries extends PostgresHistory implements Queries {
   private readonly table = `${this.sql.schema}.durable_delivery`;
   private stalledAfter: StalledKey | null = null;
   private stalledDueAt = 0;
+
+  /** `promptSql` is for what a publish may wait for, which must not queue behind an operator's long statements. */
+  constructor(
+    sql: StoreSql,
+    private readonly promptSql: StoreSql,
+  ) {
+    super(sql);
+  }
 
   async listeners(): Promise<string[]> {
     const rows = await this.sql.read<{ listener: string }>(listenersIn(this.table));
@@ -137,7 +145,7 @@ export class PostgresQueries extends PostgresHistory implements Queries {
   }
 
   async subscriptionsDigest(): Promise<string> {
-    const [row] = await this.sql.read<{ digest: string }>(
+    const [row] = await this.promptSql.read<{ digest: string }>(
       `SELECT encode(sha256(convert_to(coalesce(string_agg(fingerprint, '' ORDER BY fingerprint COLLATE "C"), ''), 'UTF8')), 'hex') AS digest
        FROM ${this.sql.schema}.durable_subscription`,
     );
