@@ -1,14 +1,14 @@
 import type { Change } from './driver/changes.js';
 import type { DeliveryRow } from './driver/delivery-row.js';
+import type { Driver } from './driver/driver.js';
 import { TICK_NAME } from './rules/ticks.js';
-import type { StoreContext } from './store-context.js';
 
 /**
  * To be called once an operator's `changes` of these rows are made. A schedule whose tick they delete then gets its
  * next at once, and not only when the deleted one would have been due.
  */
 export async function noteCancelledTicks(
-  { driver }: StoreContext,
+  driver: Driver,
   rows: readonly DeliveryRow[],
   changes: readonly Change[],
 ): Promise<void> {
