@@ -62,7 +62,7 @@ export class ResultJudge {
   private mayEnd(delivery: string, { state, result }: DeliveryStatus): boolean {
     const parcel = this.parcels.get(delivery)!;
     const abort = this.aborts.get(delivery);
-    if (!this.confirmed.has(parcel.id)) return state === 'unknown';
+    if (parcel.inTransaction && !this.confirmed.has(parcel.id)) return state === 'unknown';
     if (state === 'cancelled') return abort !== undefined && abort.isAborted !== false;
     if (abort?.isAborted) return false;
     if (parcel.fate === 'hopeless') return state === 'failed';
