@@ -183,11 +183,14 @@ export abstract class EventPublications {
    */
   abstract cancel(selection: string | readonly string[] | EventFilter): Promise<number>;
 
-  /** Stops a listener on all instances and across restarts. Attempts in hand finish, and events are still stored. */
-  abstract pause(listenerId: string): Promise<void>;
+  /**
+   * Stops a listener, or each that is in a queue now, on all instances and across restarts. Attempts in hand finish, and
+   * events are still stored.
+   */
+  abstract pause(listeners: string | { readonly queue: string }): Promise<void>;
 
-  /** Lets a paused listener go on. */
-  abstract resume(listenerId: string): Promise<void>;
+  /** Lets a paused listener, or all those of a queue, go on. */
+  abstract resume(listeners: string | { readonly queue: string }): Promise<void>;
 
   /**
    * For a listener that is gone from the code: ends its subscription and its schedule, deletes its deliveries, and

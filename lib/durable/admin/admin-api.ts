@@ -15,12 +15,13 @@ import {
   type WaitOptions,
 } from '../event-publications.js';
 import type { ActivityMinute, ActivityQuery, HistoryQuery, KeptDelivery } from '../records.js';
+import { readValue } from '../results/result-text.js';
 import type { SubmittedDeliveries } from '../results/submitted-deliveries.js';
 import type { EventStore } from '../store/event-store.js';
 import type { ErrorGroup, EventDetails, EventFilter, EventQuery, EventSummary } from '../stored-events.js';
 import { checkInHand, listenerIdOf } from '../worker/attempt.js';
 import { UnknownListenerError } from './admin-errors.js';
-import { type EventSelection, failedQuery, failedSelection } from './admin-input.js';
+import { type EventSelection, failedQuery, failedSelection, type Pausable } from './admin-input.js';
 import { asFailed } from './as-failed.js';
 import { EventAdmin, type Lineages } from './event-admin.js';
 import { NO_COUNTS, totalOf } from './totals.js';
@@ -41,6 +42,7 @@ export class AdminApi extends EventPublications {
     this.admin = new EventAdmin(async () => (await open()).admin, {
       has: (listenerId) => listeners.has(listenerId),
       read: (listenerId, data) => listeners.get(listenerId)?.read(data),
+      readValue: (text) => readValue(text, serializer),
       lineages: () => lineagesIn(serializer),
       flushActivity,
     });
@@ -114,12 +116,12 @@ export class AdminApi extends EventPublications {
     return this.admin.cancel(selection);
   }
 
-  pause(listenerId: string): Promise<void> {
-    return this.admin.pause(listenerId);
+  pause(listeners: Pausable): Promise<void> {
+    return this.admin.pause(listeners);
   }
 
-  resume(listenerId: string): Promise<void> {
-    return this.admin.resume(listenerId);
+  resume(listeners: Pausable): Promise<void> {
+    return this.admin.resume(listeners);
   }
 
   retire(listenerId: string): Promise<number> {

@@ -1,5 +1,6 @@
 import { setTimeout } from 'node:timers/promises';
 import type { EventState } from '../stored-events.js';
+import { noteCancelledTicks } from './cancelled-ticks.js';
 import type { StoreTime } from './driver/delivery-row.js';
 import type { Driver } from './driver/driver.js';
 import type { Records } from './driver/records.js';
@@ -94,7 +95,10 @@ export class Results {
       const change = abortion(rows, now);
       if (!change) return false;
       const { verdicts } = await deliveries.apply({ listener, isExclusive: true, changes: [change] });
-      if (verdicts[0] === 'done') return true;
+      if (verdicts[0] === 'done') {
+        await noteCancelledTicks(this.driver, rows, [change]);
+        return true;
+      }
       if (verdicts[0] === 'locked') await setTimeout(PAUSE_AFTER_LOCK_MS);
     }
     throw new Error(
