@@ -1,11 +1,11 @@
 import { AsyncResource } from 'node:async_hooks';
 import { describeError } from '../../support/log.js';
-import { once } from '../../support/promises.js';
+import { DONE, isThenable } from '../../support/promises.js';
 import type { FollowedTransaction } from '../../transactions/transaction-port.js';
 import type { NewDelivery } from '../store/new-delivery.js';
 import { risingId } from '../store/rising-id.js';
 
-/** The deliveries of one publish, which may have to wait for their write. */
+/** The deliveries of one publish, which may have to wait for their write. `rowsToWrite` gives them their ids. */
 export interface Published {
   readonly event: unknown;
   readonly rows: readonly NewDelivery[];
@@ -20,9 +20,30 @@ export interface PendingWrite {
   cancel(): boolean;
 }
 
-interface Entry {
-  readonly origin: FollowedTransaction;
-  readonly read: () => Promise<Published>;
+export type Reading = Published | Promise<Published>;
+
+/** One publish in a transaction. It lets go of its publisher once the event has been read. */
+class Entry {
+  private state: Reading | (() => Reading);
+
+  constructor(
+    readonly origin: FollowedTransaction,
+    read: () => Reading,
+  ) {
+    const publisherContext = new AsyncResource('DurablePublish');
+    this.state = () => publisherContext.runInAsyncScope(read);
+  }
+
+  /** Only the first call reads. It does not throw, and is a promise only if it has to wait or has failed. */
+  read(): Reading {
+    if (typeof this.state !== 'function') return this.state;
+    try {
+      this.state = this.state();
+    } catch (error) {
+      this.state = Promise.reject(error);
+    }
+    return this.state;
+  }
 }
 
 /**
@@ -34,25 +55,27 @@ export class CommitBatch {
   private isTaken = false;
 
   /** `read` encodes the event. It is called at the durable listeners' turn, or at the commit if that comes first. */
-  add(origin: FollowedTransaction, read: () => Promise<Published>, isAwaited: boolean): PendingWrite {
-    const publisherContext = new AsyncResource('DurablePublish');
-    const entry: Entry = { origin, read: once(() => publisherContext.runInAsyncScope(read)) };
+  add(origin: FollowedTransaction, read: () => Reading, isAwaited: boolean): PendingWrite {
+    const entry = new Entry(origin, read);
     this.entries.add(entry);
     // A publisher that is told of an error may go on without its event. For any other, the rows must not.
     const withdraw = (): boolean => isAwaited && !this.isTaken && this.entries.delete(entry);
     return {
-      async finish() {
-        try {
-          await entry.read();
-        } catch (error) {
-          withdraw();
-          throw error;
-        }
+      finish() {
+        const reading = entry.read();
+        if (!isThenable(reading)) return DONE;
+        return reading.then(
+          () => {},
+          (error: unknown) => {
+            withdraw();
+            throw error;
+          },
+        );
       },
       cancel() {
         if (withdraw()) return true;
         // Read now, before the publisher can change it. An error is for the commit.
-        entry.read().catch(() => {});
+        Promise.resolve(entry.read()).catch(() => {});
         return false;
       },
     };
@@ -63,7 +86,11 @@ export class CommitBatch {
     this.isTaken = true;
     const batch: Published[] = [];
     try {
-      for (const { origin, read } of this.entries) if (!origin.isRolledBack) batch.push(await read());
+      for (const entry of this.entries) {
+        if (entry.origin.isRolledBack) continue;
+        const reading = entry.read();
+        batch.push(isThenable(reading) ? await reading : reading);
+      }
     } catch (cause) {
       const reason = describeError(cause).message;
       throw new Error(`The transaction is rolled back, because it would lose a durable event: ${reason}`, {
@@ -76,7 +103,9 @@ export class CommitBatch {
 
   /** For a transaction that has ended already. The publisher of an event that cannot be stored has been told. */
   async takeStorable(): Promise<Published[]> {
-    const reads = [...this.entries].filter(({ origin }) => !origin.isRolledBack).map(({ read }) => read());
+    const reads = [...this.entries]
+      .filter(({ origin }) => !origin.isRolledBack)
+      .map(async (entry) => entry.read());
     const results = await Promise.allSettled(reads);
     return results.flatMap((result) =>
       result.status === 'fulfilled' && result.value.rows.length > 0 ? result.value : [],

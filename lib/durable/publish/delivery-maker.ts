@@ -12,7 +12,7 @@ import type { RemoteListener } from '../cluster/remote-listeners.js';
 import { DurableListener } from '../durable-listener.js';
 import { ANY_SIZE, type NarrowedOptions } from '../durable-port.js';
 import type { CapturedContext, ContextCarrier } from '../propagation/context-carrier.js';
-import { markSubmitted } from '../results/submission.js';
+import { markSubmitted, SUBMISSION, type SubmittingOptions } from '../results/submission.js';
 import type { DeliveryData, NewDelivery } from '../store/new-delivery.js';
 import { forJsonb } from '../store/jsonb-text.js';
 import { risingId } from '../store/rising-id.js';
@@ -36,7 +36,7 @@ export class DeliveryMaker {
     const types = recipients.flatMap((each) =>
       each instanceof DurableListener ? each.listener.types : prototypeOf(event).constructor,
     );
-    const options: NarrowedOptions | undefined = publication.options;
+    const options: (NarrowedOptions & SubmittingOptions) | undefined = publication.options;
     const maxBytes = options?.[ANY_SIZE] && Infinity;
     const byClass = once(() => carrier.write(serializer.write(event, types, maxBytes), context));
     const byName = once(() => carrier.write(serializer.writeNamed(event as NamedEvent), context));
@@ -46,7 +46,8 @@ export class DeliveryMaker {
       const isLocal = recipient instanceof DurableListener;
       return {
         listenerId: recipient.id,
-        id: risingId(),
+        // Any other gets its id when it is written: a million ids would take a large transaction's memory.
+        id: options?.[SUBMISSION] ? risingId() : '',
         data: isLocal ? data : unfiltered(data, recipient, publication),
         plan: isLocal ? recipient.planFor(event) : undefined,
         idempotencyHash: key && idempotencyHash(data, key),

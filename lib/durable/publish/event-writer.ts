@@ -4,8 +4,8 @@ import { classNameOf } from '../../support/log.js';
 import { DONE, isThenable } from '../../support/promises.js';
 import type { FollowedTransaction, TransactionPort } from '../../transactions/transaction-port.js';
 import type { CapturedContext } from '../propagation/context-carrier.js';
-import { listenersOf, type NewDelivery } from '../store/new-delivery.js';
-import type { PendingWrite, Published } from './commit-batch.js';
+import { listenersOf } from '../store/new-delivery.js';
+import { type PendingWrite, type Published, type Reading, rowsToWrite } from './commit-batch.js';
 import { type CommitParts, CommitWriter } from './commit-writer.js';
 import type { Recipient, DeliveryMaker } from './delivery-maker.js';
 import { isUnawaited, UnawaitedWrites } from './unawaited-writes.js';
@@ -31,7 +31,7 @@ export class EventWriter {
   begin(recipients: readonly Recipient[], publication: Publication, context: CapturedContext): PendingWrite {
     const transaction = this.parts.transactions.transactionOf(publication);
     if (transaction?.root.isOpen) {
-      const read = async (): Promise<Published> => this.read(recipients, publication, context);
+      const read = (): Reading => this.read(recipients, publication, context);
       return this.commits.batchOf(transaction).add(transaction, read, !isUnawaited(publication));
     }
     if (!transaction && this.unawaited.refuses(recipients, publication)) return REFUSED;
@@ -54,7 +54,7 @@ export class EventWriter {
     recipients: readonly Recipient[],
     publication: Publication,
     context: CapturedContext,
-  ): Published | Promise<Published> {
+  ): Reading {
     const at = performance.now();
     const encode = (answers: readonly unknown[]): Published => {
       const wanting = recipients.filter((_, index) => answers[index]);
@@ -63,7 +63,7 @@ export class EventWriter {
       return { event: publication.bare, rows, at };
     };
     const answers: unknown[] = [];
-    const askRest = (): Published | Promise<Published> => {
+    const askRest = (): Reading => {
       while (answers.length < recipients.length) {
         const answer = recipients[answers.length]!.wants(publication);
         if (isThenable(answer))
@@ -81,18 +81,18 @@ export class EventWriter {
     if (!transaction.root.isOpen) return this.commits.storeLate(transaction, published);
     return this.commits
       .batchOf(transaction)
-      .add(transaction, () => Promise.resolve(published), true)
+      .add(transaction, () => published, true)
       .finish();
   }
 
   private store(published: Published, publication: Publication): Promise<void> {
-    const { rows } = published;
     const handle = this.parts.transactions.unknownHandleOf(publication);
     if (handle) return this.storeByHandle(handle, published);
-    return this.unawaited.admit(rows, publication, () => this.storeNow(rows));
+    return this.unawaited.admit(published.rows, publication, () => this.storeNow(published));
   }
 
-  private async storeNow(rows: readonly NewDelivery[]): Promise<void> {
+  private async storeNow(published: Published): Promise<void> {
+    const rows = [...rowsToWrite([published])];
     try {
       await this.parts.outbox.append(rows);
     } catch (error) {
@@ -105,10 +105,10 @@ export class EventWriter {
   private async storeByHandle(handle: unknown, published: Published): Promise<void> {
     const found = await this.parts.transactions.identify(handle);
     if (typeof found === 'object') return this.storeIn(found, published);
-    if (found === 'no transaction') return this.storeNow(published.rows);
+    if (found === 'no transaction') return this.storeNow(published);
     // Nothing tells us of its commit, so workers find the rows by polling.
     const joined = await this.parts.outbox.join(handle, undefined);
-    if (joined?.append) return joined.append(published.rows);
+    if (joined?.append) return joined.append(rowsToWrite([published]));
     throw new Error(
       `Cannot store ${labelOf(published.event)} with the transaction of this ${classNameOf(handle)}, because that is ` +
         'not on the store\'s database and we do not see how it ends. Put its client in the option "follow", or use ' +
