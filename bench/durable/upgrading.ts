@@ -8,14 +8,14 @@ import { NestFactory } from '@nestjs/core';
 import type * as Core from 'nestjs-context-events';
 import type * as Durable from 'nestjs-context-events/durable';
 import { check } from '../harness.js';
-import { type Figures, Order, sql, startApp } from './set-up.js';
+import { admitted, type Figures, Order, sql, startApp, timeOf } from './set-up.js';
 
 const KEYS = 1000;
 
-/** Times the start of the first new instance on a store of format 3, while an instance of that format publishes. */
+/** Times the start of the first new instance on a store of format 5, while an instance of that format publishes. */
 export async function upgrade(url: string, size: string, kind: string): Promise<Figures> {
   const old = await startOldApp(url, kind === 'with keys');
-  await fill(url, old.publish, Number(size), kind);
+  await fill(url, old.publish, Number(size), kind === 'with keys');
 
   let published = 0;
   let longestWait = 0;
@@ -41,13 +41,22 @@ export async function upgrade(url: string, size: string, kind: string): Promise<
   return { 'Upgrade, s': seconds, 'Slowest publish meanwhile, ms': longestWait };
 }
 
+/** Times the start of an app in a database that has so many stores. */
+export async function startUp(connectionString: string, stores: string): Promise<Figures> {
+  const startAndClose = async (schema: string): Promise<void> =>
+    (await startApp({ connectionString, schema, workers: false })).app.close();
+  for (let number = 0; number < Number(stores); number++) await startAndClose(`store_${number}`);
+  await sql(connectionString, 'ANALYZE');
+  return { 'Start-up, ms': await timeOf(() => startAndClose('store_0')) };
+}
+
 /** Its listener is paused. */
 async function startOldApp(
   connectionString: string,
   hasKey: boolean,
 ): Promise<{ publish: () => Promise<void>; close: () => Promise<void> }> {
   const folder = mkdtempSync(join(tmpdir(), 'events-release-'));
-  execFileSync('tar', ['-xzf', 'test/fixtures/release-2ee1843.tar.gz', '-C', folder]);
+  execFileSync('tar', ['-xzf', 'test/fixtures/release-4cc8cf1.tar.gz', '-C', folder]);
   writeFileSync(join(folder, 'package.json'), '{ "type": "module" }');
   symlinkSync(resolve('node_modules'), join(folder, 'node_modules'));
   const core = (await import(pathToFileURL(join(folder, 'index.js')).href)) as typeof Core;
@@ -55,7 +64,10 @@ async function startOldApp(
 
   @durable.DurableEvent('bench.old-order')
   class OldOrder {}
-  const imports = [core.EventsModule.forRoot(), durable.DurableEventsModule.forRoot({ connectionString })];
+  const imports = [
+    core.EventsModule.forRoot(),
+    durable.DurableEventsModule.forRoot({ connectionString, queryTimeoutSeconds: 600 }),
+  ];
   const app = await NestFactory.createApplicationContext(
     { module: class Root {}, imports },
     { logger: false },
@@ -70,20 +82,22 @@ async function startOldApp(
   };
 }
 
-/** Copies one job, which is quicker than to publish so many events. */
-async function fill(url: string, publish: () => Promise<void>, size: number, kind: string): Promise<void> {
+/** Copies one delivery, which is quicker than to publish so many events. */
+async function fill(
+  url: string,
+  publish: () => Promise<void>,
+  size: number,
+  hasKeys: boolean,
+): Promise<void> {
   await publish();
-  while ((await sql(url, 'SELECT FROM nestjs_events.job')).length === 0) await sleep(100);
-  const copies = `(SELECT j AS original, data FROM nestjs_events.job_common j) o, generate_series(1, ${size - 1}) n`;
-  const id = `lpad(to_hex(n), 32, '0')`;
-  const keyed = `, 'singleton_key', md5((n % ${KEYS})::text), 'priority', -(n > ${KEYS})::int`;
+  await admitted(url);
+  const keyed = `, 'key', md5((n % ${KEYS})::text), 'state', CASE WHEN n > ${KEYS} THEN 'blocked' ELSE 'waiting' END`;
   await sql(
     url,
-    kind === 'in the outbox'
-      ? // Of a listener that no instance has, so they stay there.
-        `INSERT INTO nestjs_events.durable_outbox (listener, id, data) SELECT 'absent', ${id}::uuid, data FROM ${copies}`
-      : `INSERT INTO nestjs_events.job_common SELECT copy.* FROM ${copies},
-           jsonb_populate_record(original, jsonb_build_object('id', ${id} ${kind === 'with keys' ? keyed : ''})) copy`,
+    `INSERT INTO nestjs_events.durable_delivery
+     SELECT copy.* FROM (SELECT d AS original FROM nestjs_events.durable_delivery d) o, generate_series(1, ${size - 1}) n,
+       jsonb_populate_record(original,
+         jsonb_build_object('id', lpad(to_hex(n), 32, '0'), 'position', n - ${size} ${hasKeys ? keyed : ''})) copy`,
   );
   await sql(url, 'VACUUM (ANALYZE)');
 }

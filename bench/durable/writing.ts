@@ -1,18 +1,21 @@
 import pg from 'pg';
 import { check } from '../harness.js';
+import { startDelayingRelay } from './delaying-relay.js';
 import { type Figures, Order, rateOf, sql, startApp, Tally } from './set-up.js';
 import { serveTurns, takeTurns } from './turns.js';
 
 const CONNECTIONS = 32;
 
-/** Transactions per second that insert a row, and then write an outbox row by hand or publish. */
-export async function transactions(url: string, contender: string): Promise<Figures> {
+/** Transactions per second that insert a row, and then write an outbox row by hand or publish. With any `distance` the database is a millisecond away. */
+export async function transactions(url: string, contender: string, distance?: string): Promise<Figures> {
   await sql(
     url,
     `CREATE TABLE orders (id bigserial PRIMARY KEY, customer text);
      CREATE TABLE outbox (id bigserial PRIMARY KEY, type text, payload jsonb, created_at timestamptz DEFAULT now())`,
   );
-  const { first, second, share } = await takeTurns('writing.app', url, ['by hand', contender]);
+  const relay = distance ? await startDelayingRelay(url) : undefined;
+  const { first, second, share } = await takeTurns('writing.app', relay?.url ?? url, ['by hand', contender]);
+  relay?.close();
   return { 'By hand': first, Ours: second, 'Share, %': 100 * share };
 }
 
