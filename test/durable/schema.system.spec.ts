@@ -2,7 +2,7 @@
 //   WRITE_SCHEMA=1 npm test -- schema.system
 import { createHash } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
-import { expect, it } from '@jest/globals';
+import { describe, expect, it } from '@jest/globals';
 import { PostgresStoreOpener } from '../../lib/durable/store/postgres/postgres-store-opener.js';
 import { format4Sql } from '../../lib/durable/store/postgres/schema/format-4.js';
 import { format5Sql } from '../../lib/durable/store/postgres/schema/format-5.js';
@@ -38,7 +38,7 @@ it.each([
 it('the functions are installed again when their text has changed', async () => {
   await migrate();
   const installed = await dumpSchema(server.url);
-  await server.sql('DROP FUNCTION nestjs_events.durable_work');
+  await server.sql('DROP FUNCTION nestjs_events.durable_count');
   await setRevision('1 another text');
   await expect(server.start([], { migrate: false })).rejects.toThrow('is out of date');
   await exercise({ connectionString: server.url });
@@ -51,4 +51,23 @@ it('the functions of a later release are left alone', async () => {
   const later = await dumpSchema(server.url);
   await exercise({ connectionString: server.url });
   expect(await dumpSchema(server.url)).toBe(later);
+});
+
+describe('a store of a later format', () => {
+  it('is refused by name, also by the command line and by SQL that was printed earlier, and stays as it is', async () => {
+    const opener = new PostgresStoreOpener();
+    const store = { connectionString: server.url };
+    const printed = await opener.migrationSql(store);
+    await migrate();
+    await server.sql('INSERT INTO nestjs_events.durable_version VALUES (7)');
+    await setRevision('1 another text');
+    const before = await dumpSchema(server.url);
+    const refusal = /"nestjs_events" .*has stored format 7, and this release .*knows only those up to 6/;
+    await expect(server.start([])).rejects.toThrow(refusal);
+    await expect(server.start([], { migrate: false })).rejects.toThrow(refusal);
+    await expect(opener.open(store, { readOnly: true })).rejects.toThrow(refusal);
+    await expect(migrate()).rejects.toThrow(refusal);
+    await expect(server.sql(printed)).rejects.toThrow(refusal);
+    expect(await dumpSchema(server.url)).toBe(before);
+  });
 });

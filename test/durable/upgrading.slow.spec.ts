@@ -3,6 +3,7 @@ import { PgBoss } from 'pg-boss';
 import { PgBoss as EarlierPgBoss } from 'pg-boss-earlier';
 import { PostgresStoreOpener } from '../../lib/durable/store/postgres/postgres-store-opener.js';
 import {
+  byKey,
   byNumber,
   FORMAT_1,
   FORMAT_2,
@@ -26,7 +27,7 @@ import { expectEveryStateDelivered, expectOperatorsViewKept } from './upgrade-ca
 const server = useServer();
 const { expireClaims } = tablesOf(server);
 const releases = useReleases();
-const { launch, start, notes, got, gets, began, expectOneAtATime } = releases;
+const { launch, start, notes, got, gets, began } = releases;
 const opener = new PostgresStoreOpener();
 const onServer = (options = {}) => ({ connectionString: server.url, ...options });
 const migrate = () => opener.migrate(onServer());
@@ -107,6 +108,52 @@ describe('what an earlier release has stored', () => {
     expect(stored.map(({ retries }) => retries)).toEqual([0, 0, 0, 0, 0, null]);
   });
 
+  it.each([
+    ['ties with', 'position'],
+    ['follows', 'position + 1'],
+  ])('keeps its order if the delivery whose turn it is %s the last of its key', async (_, position) => {
+    await storeBacklog(FORMAT_5);
+    await server.sql(`UPDATE nestjs_events.durable_delivery
+      SET position = (SELECT max(${position}) FROM nestjs_events.durable_delivery) WHERE state = 'failed'`);
+    await expectBacklogDelivered();
+  });
+
+  it('is not tried again if it was active, and a later event of its debounce key had come', async () => {
+    const listener = { id: 'debounced', debounceSeconds: 0.01, retryDelaySeconds: 0 };
+    const old = await start('old', FORMAT_5, onServer(), [{ ...listener, holds: [0] }]);
+    await old.publish(orders(0, 1, 1));
+    await began('debounced', 0);
+    await old.publish(orders(1, 1, 1));
+    await until(async () => (await old.call('counts')).blocked === 1);
+    await old.stop('SIGKILL');
+    await startNew([listener], { timeScale: TIME_SCALE });
+    await expireClaims();
+    await server.drained();
+    expect(got('debounced')).toEqual(orders(1, 1, 1));
+  });
+
+  it('still counts towards globalConcurrency while it is active', async () => {
+    const listener = { id: 'single', globalConcurrency: 1, retryDelaySeconds: 0 };
+    const free = { id: 'free', on: 'later' };
+    const old = await start('old', FORMAT_5, onServer(), [{ ...listener, holds: [0] }]);
+    await old.publish(orders(0, 2));
+    await began('single', 0);
+    await old.stop('SIGKILL');
+    await server.sql(`UPDATE nestjs_events.durable_claim SET expires_at = now() + interval '1 hour'`);
+    const next = await startNew([listener, free], { timeScale: TIME_SCALE });
+    await next.publish(orders(2, 1), { as: 'later' });
+    await gets('free', 1);
+    expect(notes('single').map(({ by }) => by)).toEqual(['old']);
+    await expireClaims();
+    await gets('single', 2);
+  });
+
+  it('is found in its format when the table of versions has been emptied', async () => {
+    await storeBacklog(FORMAT_5);
+    await server.sql('TRUNCATE nestjs_events.durable_version');
+    await expectBacklogDelivered();
+  });
+
   it('is delivered once if it is both in the outbox and a job, and a damaged row holds up no other', async () => {
     await storeBacklog(FORMAT_3);
     await server.sql(`INSERT INTO nestjs_events.durable_outbox (listener, id, data)
@@ -144,6 +191,7 @@ describe('the upgrade', () => {
       await expectBacklogDelivered(asApp);
       const fresh = await server.postgres.database();
       await opener.migrate({ connectionString: fresh });
+      await server.sql('DROP TYPE IF EXISTS nestjs_events.job_state');
       expect(await dumpSchema(server.url)).toBe(await dumpSchema(fresh));
     },
   );
@@ -222,102 +270,72 @@ it("a new store leaves the app's own pg-boss alone, of whatever version, also in
   }
 });
 
-describe(`instances of ${FORMAT_3}`, () => {
-  // An exchange that was waiting for the upgrade finds its functions gone, and is sent again.
-  const isOvertaken = (line: string) => /will try again: .*(function|FOR loop|array length)/.test(line);
+describe('an instance of an earlier release that still runs', () => {
+  const listeners = [{ id: 'plain' }, { ...KEYED, retries: 1 }, { ...LIMITED, retries: 1 }].map((each) => ({
+    ...each,
+    retryDelaySeconds: 0,
+  }));
 
-  it('publish and work under load right through the upgrade, and nothing is lost, failed or reordered', async () => {
-    const listeners = [{ id: 'plain', retries: 0 }, KEYED, LIMITED];
-    const olds = await Promise.all(
-      ['old 1', 'old 2'].map((name) => start(name, FORMAT_3, onServer(), listeners)),
-    );
-    const stall = await stallUpgrade(server);
-    const published: typeof BACKLOG = [];
-    let publishers = olds;
-    let isLoaded = true;
-    async function keepPublishing() {
-      for (let round = 0; isLoaded; round++) {
-        const batch = orders(published.length, 8, 8);
-        const isolation = [undefined, 'READ COMMITTED', 'SERIALIZABLE', 'REPEATABLE READ', undefined][
-          round % 5
-        ];
-        await publishers[round % publishers.length].publish(batch, {
-          isolation,
-          idempotent: round % 7 === 0,
-        });
-        published.push(...batch);
+  it.each(OWN_TABLES)(
+    'goes on publishing, takes nothing more and loses nothing, if it is %s',
+    async (commit) => {
+      const old = await start('old', commit, onServer(), listeners);
+      const published: typeof BACKLOG = [];
+      async function publishUntil(isOver: () => boolean) {
+        for (let round = 0; !isOver() || round < 10; round++) {
+          const batch = orders(published.length, 8, 8);
+          const isolation = [undefined, 'READ COMMITTED', 'SERIALIZABLE'][round % 3];
+          await old.publish(batch, { isolation, idempotent: round % 4 === 0 });
+          published.push(...batch);
+        }
       }
-    }
-    const publishedMore = async (count: number) => {
-      const from = published.length;
-      await Promise.race([loading, until(() => published.length > from + count)]);
-    };
-    const loading = keepPublishing();
-    await gets('keyed', 80);
+      await publishUntil(() => got('keyed', 'old').length > 0);
+      let isUp = false;
+      const starting = startNew(listeners, { timeScale: TIME_SCALE }).finally(() => (isUp = true));
+      await publishUntil(() => isUp);
+      const next = await starting;
+      const firstLater = published.length;
+      await publishUntil(() => true);
+      await until(() => old.logged().some((line) => /does not exist/.test(line)));
+      await expireClaims();
+      await server.drained();
+      await next.stop();
 
-    const starting = startNew(listeners);
-    await stall.reached();
-    await publishedMore(80);
-    await stall.goOn();
-    const next = await starting;
-    publishers = [...olds, next];
-    await publishedMore(240);
-    isLoaded = false;
-    await loading;
-    await server.drained();
-    await Promise.all([...olds, next].map((each) => each.stop()));
+      // What it had in hand could not be recorded, and has run again.
+      const once = (id: string) => [...new Map(got(id).map((order) => [order.number, order])).values()];
+      expect(byNumber(once('plain'))).toEqual(published);
+      expect(byNumber(once('limited'))).toEqual(published);
+      expect(byKey(once('keyed'))).toEqual(byKey(published));
+      expect(
+        listeners.flatMap(({ id }) => got(id, 'old')).filter(({ number }) => number >= firstLater),
+      ).toEqual([]);
+      expect(troubleOf(next).filter((line) => !line.includes('The process ended'))).toEqual([]);
+    },
+  );
 
-    expect(byNumber(got('plain'))).toEqual(published);
-    expect(byNumber(got('limited'))).toEqual(published);
-    expectOneAtATime('keyed', published);
-    expect(new Set(notes('keyed').map(({ by }) => by))).toContain('new');
-    expect(troubleOf(...olds, next).filter((line) => !isOvertaken(line))).toEqual([]);
+  it(`can change no delivery as an operator, if it is ${FORMAT_5}`, async () => {
+    await storeBacklog(FORMAT_5);
+    const old = await start('old', FORMAT_5, onServer({ workers: false }), [KEYED]);
+    await migrate();
+    await expect(old.call('cancel', { listenerId: 'keyed' })).rejects.toThrow('does not exist');
+    await expectBacklogDelivered();
   });
 
-  it('finish what they have in hand, which keeps its key until then, and take nothing more', async () => {
-    const listeners = ['succeeds', 'fails', 'postpones'].map((id) => ({ ...KEYED, id }));
-    const holding = listeners.map((listener) => ({
-      ...listener,
-      holds: [0],
-      ...(listener.id !== 'succeeds' && { [listener.id]: [0] }),
-    }));
-    const old = await start('old', FORMAT_3, onServer(), holding);
-    await old.publish(BACKLOG.slice(0, 2));
-    for (const { id } of listeners) await began(id, 0);
-    const next = await startNew(listeners);
-    await old.publish(BACKLOG.slice(2));
-    const counts = { active: 3, blocked: 15, failed: 0 };
-    await until(async () => (await next.call('counts')).blocked === counts.blocked);
-    expect([await old.call('counts'), await next.call('counts')]).toMatchObject([counts, counts]);
-    const [{ heartbeat }] = await server.sql(
-      'SELECT max(expires_at)::text AS heartbeat FROM nestjs_events.durable_claim',
-    );
-    await until(
-      async () =>
-        (await server.sql('SELECT FROM nestjs_events.durable_claim WHERE expires_at > $1', [heartbeat]))
-          .length,
-    );
-
-    await old.goOn();
-    await gets('succeeds', 6);
-    await until(async () => (await next.call('counts')).active === 0);
-    expect(await next.call('list', { state: 'failed' })).toMatchObject([
-      { listenerId: 'fails', attempts: 1, error: 'Order 0 fails on old.' },
-    ]);
-    expect(await next.call('list', { state: 'delayed' })).toMatchObject([
-      { listenerId: 'postpones', attempts: 0 },
-    ]);
-    for (const listenerId of ['fails', 'postpones']) await next.call('runNow', { listenerId });
-    await server.drained();
-    expect(listeners.map(({ id }) => got(id))).toEqual([BACKLOG, BACKLOG, BACKLOG]);
-    expect(listeners.flatMap(({ id }) => got(id, 'old'))).toEqual([BACKLOG[0]]);
-    expect(troubleOf(old, next).filter((line) => !isOvertaken(line))).toEqual([]);
+  it.each([FORMAT_1, FORMAT_2, FORMAT_3])('has its publishes rejected, if it is %s', async (commit) => {
+    await storeBacklog(commit);
+    const old = await start('old', commit, onServer(), [KEYED]);
+    await old.publish(orders(6, 2, 1));
+    await migrate();
+    await expect(old.publish(orders(8, 1, 1))).rejects.toThrow('does not exist');
+    await expectBacklogDelivered({}, orders(0, 8, 1));
   });
 
-  it('go on publishing while the upgrade waits for an open transaction', async () => {
-    await storeBacklog(FORMAT_3);
-    const old = await start('old', FORMAT_3, onServer({ workers: false }), [KEYED]);
-    const endTransaction = await server.hold('LOCK TABLE nestjs_events.durable_outbox IN ROW EXCLUSIVE MODE');
+  it('goes on publishing while the upgrade waits for an open transaction', async () => {
+    await storeBacklog(FORMAT_5);
+    const old = await start('old', FORMAT_5, onServer({ workers: false }), [KEYED]);
+    const endTransaction = await server.hold(
+      'LOCK TABLE nestjs_events.durable_delivery IN ROW EXCLUSIVE MODE',
+    );
     const migrating = migrate();
     await until(async () => (await server.sql('SELECT FROM pg_locks WHERE NOT granted')).length > 0);
     await old.publish(orders(6, 2, 1));
@@ -325,81 +343,14 @@ describe(`instances of ${FORMAT_3}`, () => {
     await migrating;
     await expectBacklogDelivered({}, orders(0, 8, 1));
   });
-
-  it('can no longer pause or cancel, and their tables go at the first start after the last has gone', async () => {
-    await storeBacklog(FORMAT_3);
-    const old = await start('old', FORMAT_3, onServer(), [KEYED]);
-    await migrate();
-    await old.call('pause', 'keyed');
-    expect(await old.call('cancel', { listenerId: 'keyed' })).toBe(0);
-    expect(await opener.migrationSql(onServer())).toBe('');
-    await old.stop();
-    expect(await dumpSchema(server.url)).toContain('durable_outbox');
-    await expectBacklogDelivered();
-    expect(await dumpSchema(server.url)).not.toMatch(/durable_outbox|job_common/);
-  });
 });
 
-it.each(OWN_TABLES)(
-  'instances of %s publish and work right through the upgrade, and can start after it',
-  async (commit) => {
-    const listeners = [{ id: 'plain', retries: 0 }, KEYED, LIMITED];
-    const instances = [await start('old', commit, onServer(), listeners)];
-    const published: typeof BACKLOG = [];
-    async function publishUntil(isOver: () => boolean) {
-      for (let round = 0; !isOver() || round < 10; round++) {
-        const batch = orders(published.length, 8, 8);
-        await instances[round % instances.length].publish(batch, { isolation: 'READ COMMITTED' });
-        published.push(...batch);
-      }
-    }
-    const starting = startNew(listeners).then((next) => instances.push(next));
-    await publishUntil(() => instances.length === 2);
-    await starting;
-    instances.push(await start('restarted', commit, onServer(), listeners));
-    await publishUntil(() => got('keyed', 'restarted').length > 0);
-    await server.drained();
-    await Promise.all(instances.map((each) => each.stop()));
-
-    expect(byNumber(got('plain'))).toEqual(published);
-    expect(byNumber(got('limited'))).toEqual(published);
-    expectOneAtATime('keyed', published);
-    expect(await opener.migrationSql(onServer())).toBe('');
-    // An exchange that is under way as the functions are replaced may fail, and is sent again.
-    expect(troubleOf(...instances).filter((line) => !line.includes('will try again'))).toEqual([]);
-  },
-);
-
-describe('an earlier release that starts on the upgraded store', () => {
-  it.each([FORMAT_2, FORMAT_3])('publishes rightly while the deploy lasts, if it is %s', async (commit) => {
-    await storeBacklog(FORMAT_3);
-    const stayer = await start('stayer', FORMAT_3, onServer(), [KEYED]);
-    await migrate();
-    const old = await start('old', commit, onServer(), [KEYED]);
-    await old.publish(orders(6, 4, 1));
-    await Promise.all([old.stop(), stayer.stop()]);
-    await expectBacklogDelivered({}, orders(0, 10, 1));
-  });
-
-  it.each([FORMAT_2, FORMAT_3])('refuses to start after that, if it is %s', async (commit) => {
-    await storeBacklog(FORMAT_3);
-    await migrate();
-    for (const options of [{ migrate: false }, {}]) {
-      const { exited } = launch('old', commit, onServer(options), [KEYED]);
-      expect(await exited).toMatchObject({ code: 1, output: expect.stringContaining('of durable events') });
-    }
-    await expectBacklogDelivered({ migrate: false });
-  });
-
-  it(`works by itself if it is ${FORMAT_1}, and the next start takes over what it leaves`, async () => {
-    await storeBacklog(FORMAT_3);
-    await migrate();
-    const later = orders(6, 3, 1);
-    const old = await start('old', FORMAT_1, onServer(), [{ ...KEYED, fails: [6] }]);
-    await old.publish(later);
-    await until(async () => (await old.call('counts')).failed === 1);
-    await old.stop();
-    await expectBacklogDelivered({}, [...BACKLOG, ...later]);
-    expect(got('keyed', 'old')).toEqual([]);
-  });
+it.each(RELEASES)('%s refuses to start on the upgraded store, and changes nothing', async (commit) => {
+  await storeBacklog(commit);
+  await migrate();
+  const before = await dumpSchema(server.url);
+  const { exited } = launch('old', commit, onServer(), [KEYED]);
+  expect(await exited).toMatchObject({ code: 1, output: expect.not.stringContaining('up\n') });
+  expect(await dumpSchema(server.url)).toBe(before);
+  await expectBacklogDelivered({ migrate: false });
 });

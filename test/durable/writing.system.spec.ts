@@ -16,16 +16,20 @@ afterEach(() => void jest.restoreAllMocks());
 
 /** The statements that the transactions of `library` send, apart from BEGIN and COMMIT. */
 function watchStatements() {
-  const spy = jest.spyOn(pg.Client.prototype, 'query');
-  const textOf = ([first]: any[]): string => first.text ?? first;
+  const spies = [jest.spyOn(pg.Connection.prototype, 'query'), jest.spyOn(pg.Connection.prototype, 'parse')];
+  const sent = () =>
+    spies.flatMap(({ mock }) =>
+      mock.calls.map(([first]: any[], at) => ({
+        text: String(first.text ?? first),
+        connection: mock.contexts[at],
+      })),
+    );
   return {
-    all: () => spy.mock.calls.map(textOf),
+    all: () => sent().map(({ text }) => text),
     ofTransactions() {
-      const clients = new Set(
-        spy.mock.contexts.filter((_, at) => /^(BEGIN|START)/i.test(textOf(spy.mock.calls[at]))),
-      );
-      const texts = spy.mock.calls.filter((_, at) => clients.has(spy.mock.contexts[at])).map(textOf);
-      return texts.filter((text) => !/^(BEGIN|START|COMMIT)/i.test(text));
+      const begun = sent().filter(({ text }) => /^(BEGIN|START)/i.test(text));
+      const own = sent().filter(({ connection }) => begun.some((each) => each.connection === connection));
+      return own.map(({ text }) => text).filter((text) => !/^(BEGIN|START|COMMIT)/i.test(text));
     },
   };
 }

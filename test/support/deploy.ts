@@ -123,13 +123,6 @@ export function useReleases() {
     dataDir: () => join(folder, 'data'),
     began: (listener: string, number: number) =>
       until(() => notes(listener, 'began').some(({ order }) => order.number === number)),
-    /** Each attempt ended before the next of its key began, whichever instance made it. */
-    expectOneAtATime(this: void, listener: string, published: Order[]) {
-      const steps = notes(listener).map(({ order, step }) => ({ ...order, text: step }));
-      const expected = published.flatMap((order) => ['began', 'ended'].map((text) => ({ ...order, text })));
-      expect(byKey(steps)).toEqual(byKey(expected));
-      expect(byKey(got(listener))).toEqual(byKey(published));
-    },
     async gets(this: void, listener: string, count: number, by?: string) {
       await until(() => got(listener, by).length >= count).catch(() => {
         expect({ [listener]: got(listener, by).length }).toEqual({ [listener]: count });
