@@ -110,13 +110,15 @@ it('lets a plugin use another only through its ports and public types', () => {
     cls: ['transactions/adapter-port.ts'],
     opentelemetry: ['durable/durable-port.ts'],
     brokers: ['durable/durable-port.ts'],
-    schedule: ['durable/ticks/recurrence.ts'],
+    schedule: ['durable/ticks/'],
     dashboard: admin,
     // It has no app, so it opens the store itself.
-    cli: [...admin, 'durable/store/postgres/postgres-store-opener.ts'],
+    cli: [...admin, 'durable/store/open-store.ts', 'durable/store/database-opener.ts'],
     testing: [
       'durable/durable-port.ts',
-      // The in-memory store implements the contract of a store.
+      // The in-memory store is a driver.
+      'durable/store/driver/',
+      'durable/store/rules/shown-state.ts',
       ...files.filter((file) => posix.dirname(file) === 'durable/store'),
       'transactions/transaction-port.ts',
     ],
@@ -131,7 +133,7 @@ it('lets a plugin use another only through its ports and public types', () => {
   ).toEqual([]);
 });
 
-it('has a folder in durable/ for each role, and only its module knows which store there is', () => {
+it('has a folder in durable/ for each role, and only one file knows which databases there are', () => {
   const roleOf = (file: string) => /^durable\/([^/]+)\//.exec(file)?.[1];
   const mayUse = {
     store: [],
@@ -140,7 +142,8 @@ it('has a folder in durable/ for each role, and only its module knows which stor
     publish: ['store', 'propagation', 'cluster'],
     ticks: ['store', 'publish'],
     worker: ['store', 'propagation', 'cluster', 'publish', 'ticks'],
-    admin: ['store', 'worker'],
+    results: ['store', 'publish', 'worker'],
+    admin: ['store', 'worker', 'results'],
   };
   expect(new Set(files.flatMap((file) => roleOf(file) ?? []))).toEqual(new Set(Object.keys(mayUse)));
   expect(
@@ -149,10 +152,19 @@ it('has a folder in durable/ for each role, and only its module knows which stor
       return !!from && !!to && from !== to && !mayUse[from].includes(to);
     }),
   ).toEqual([]);
-  const isPostgres = (file: string) => file.startsWith('durable/store/postgres/');
-  expect(
-    breaking((file, target) => folderOf(file) === 'durable' && !isPostgres(file) && isPostgres(target)),
-  ).toEqual(['durable/durable-events.module.ts → durable/store/postgres/postgres-store-opener.ts']);
+  const databaseOf = (file: string) => /^durable\/store\/(postgres|mysql)\//.exec(file)?.[1];
+  expect(breaking((file, target) => !!databaseOf(target) && databaseOf(file) !== databaseOf(target))).toEqual(
+    [
+      'durable/store/open-store.ts → durable/store/mysql/mysql-store-opener.ts',
+      'durable/store/open-store.ts → durable/store/postgres/postgres-store-opener.ts',
+    ],
+  );
+});
+
+it('has rules that reach no database, and no clock', () => {
+  const rules = files.filter((file) => file.startsWith('durable/store/rules/'));
+  expect(rules.length).toBeGreaterThan(0);
+  expect(rules.filter((file) => /\bawait\b|Date\.now|performance\.now/.test(textOf(file)))).toEqual([]);
 });
 
 it('has a core that names neither a feature nor Nest', () => {
@@ -166,14 +178,16 @@ it("keeps Nest's internals in one folder", () => {
   expect(files.filter((file) => folderOf(file) !== 'nest' && internals.test(textOf(file)))).toEqual([]);
 });
 
-it('keeps the store from serialization, and pg-boss and SQL in one folder', () => {
+it('keeps the store from serialization, and SQL in the folders of drivers', () => {
   const own = ['support', 'events', 'serialization'];
   expect(
     breaking((file, target) => folderOf(file) === 'serialization' && !own.includes(folderOf(target))),
   ).toEqual([]);
   const storeWords = /'pg-boss'|\b(INSERT INTO|DELETE FROM|job_common)\b/;
   expect(
-    files.filter((file) => !file.startsWith('durable/store/postgres/') && storeWords.test(textOf(file))),
+    files.filter(
+      (file) => !/^durable\/store\/(postgres|mysql|sql)\//.test(file) && storeWords.test(textOf(file)),
+    ),
   ).toEqual([]);
 });
 
@@ -182,9 +196,10 @@ it('has no cycle of imports', () => {
   for (let before = Infinity; left.length < before;) {
     before = left.length;
     const importers = new Set(left.map(({ file }) => file));
-    left = left.filter(({ target }) => importers.has(target));
+    const imported = new Set(left.map(({ target }) => target));
+    left = left.filter(({ file, target }) => importers.has(target) && imported.has(file));
   }
-  expect(left).toEqual([]);
+  expect(left.map(({ file, target }) => `${file} → ${target}`)).toEqual([]);
 });
 
 it("names files in kebab-case, with no dotted suffix but Nest's .module", () => {

@@ -56,6 +56,7 @@ function branch(hearing: Hearing, status: ListenerStatus | undefined, mayAct: bo
 }
 
 function describe({ local, schedule }: Hearing): string {
+  if (schedule?.expression === false) return 'schedules from data';
   if (schedule) return `schedule ${schedule.expression} · ${schedule.timeZone}`;
   return local ? traitsOf(local) : 'durable · not on this instance';
 }

@@ -3,7 +3,6 @@ import { groupBy } from '../../support/group-by.js';
 import type { ActivityMinute, ActivityQuery, KeptDelivery } from '../records.js';
 import { plainValueOf } from '../results/result-text.js';
 import type {
-  DeliveryAdmin,
   DeliveryDetails,
   DeliveryFilter,
   GroupSize,
@@ -13,6 +12,8 @@ import type {
   RunningInstance,
 } from '../store/delivery-admin.js';
 import type { DeliveryChanger } from '../store/delivery-changer.js';
+import type { DeliveryAdmin } from '../store/event-store.js';
+import { SCHEDULE_CHANGES } from '../store/rules/schedule-changes.js';
 import type { ErrorGroup, EventSummary } from '../stored-events.js';
 import { ActivitySeries } from './activity-series.js';
 import { UnknownListenerError, UnknownQueueError } from './admin-errors.js';
@@ -91,7 +92,11 @@ export class EventAdmin {
   /** `status`, in which the next tick of a schedule is not pending. */
   async workStatus(): Promise<WorkStatus[]> {
     const { reader, schedules } = await this.open();
-    return withoutComingTicks(await reader.counts(), await schedules.list({}), await reader.now());
+    // A change to a schedule is a delivery for a moment, and no listener is missing for it.
+    const statuses = (await reader.counts()).filter(
+      ({ listenerId, failed }) => listenerId !== SCHEDULE_CHANGES || failed > 0,
+    );
+    return withoutComingTicks(statuses, await schedules.list({}), await reader.now());
   }
 
   /** Those of these listeners. */

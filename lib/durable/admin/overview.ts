@@ -1,7 +1,7 @@
 import { groupBy } from '../../support/group-by.js';
 import type { Counts } from '../event-publications.js';
-import type { QueueLimits } from '../store/cluster.js';
 import type { KnownListener, ListenerStatus } from '../store/delivery-admin.js';
+import type { QueueLimits } from '../store/presence.js';
 import type { ScheduleView } from '../store/schedule-views.js';
 import { totalOf } from './totals.js';
 

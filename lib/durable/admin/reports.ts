@@ -1,5 +1,5 @@
 import { withoutUndefined } from '../../support/check-options.js';
-import type { DeliveryAdmin } from '../store/delivery-admin.js';
+import type { DeliveryAdmin } from '../store/event-store.js';
 import { unescapeListenerId } from '../store/listener-id.js';
 import { isOpen } from '../store/results.js';
 

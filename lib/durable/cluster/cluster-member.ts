@@ -3,8 +3,8 @@ import type { EventSerializer } from '../../serialization/event-serializer.js';
 import { logWarning } from '../../support/log.js';
 import { withTimeLimit } from '../../support/time-limit.js';
 import type { DurableListener } from '../durable-listener.js';
-import type { Presence } from '../store/cluster.js';
 import type { EventStore } from '../store/event-store.js';
+import type { Presence } from '../store/presence.js';
 import type { Timings } from '../timings.js';
 import type { RemoteListeners } from './remote-listeners.js';
 

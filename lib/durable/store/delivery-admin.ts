@@ -1,12 +1,7 @@
 import type { Counts } from '../event-publications.js';
 import type { ActivityMinute, KeptDelivery } from '../records.js';
 import type { EventDetails, EventFilter, EventState } from '../stored-events.js';
-import type { ShownOptions } from './cluster.js';
-import type { DeliveryChanger } from './delivery-changer.js';
-import type { DeliveryReader } from './delivery-reader.js';
-import type { Limits } from './dispatch.js';
-import type { Results } from './results.js';
-import type { Ticks } from './ticks.js';
+import type { Limits, ShownOptions } from './presence.js';
 
 /** All the given parts must be true. Its values have been checked, and `key` is as it is stored. */
 export interface DeliveryFilter extends Omit<EventFilter, 'state'> {
@@ -82,6 +77,15 @@ export interface GroupSize {
 /** `data` is the event as it is stored, which may be damaged. */
 export type DeliveryDetails = Omit<EventDetails, 'event'> & { readonly data: unknown };
 
+/** The attempts of one listener in one minute. */
+export interface ActivityCount {
+  readonly listenerId: string;
+  readonly minute: Date;
+  delivered: number;
+  errors: number;
+  totalMs: number;
+}
+
 /** What the store remembers of finished attempts. */
 export interface RecordReader {
   /** In the reverse order of their ids. */
@@ -91,12 +95,4 @@ export interface RecordReader {
   activity(since: Date, listenerId: string | undefined): Promise<ActivityMinute[]>;
   /** The same for each listener. */
   activityOfEach(since: Date): Promise<(ActivityMinute & { readonly listenerId: string })[]>;
-}
-
-export interface DeliveryAdmin {
-  readonly reader: DeliveryReader;
-  readonly records: RecordReader;
-  readonly changer: DeliveryChanger;
-  readonly results: Pick<Results, 'find' | 'progressOf'>;
-  readonly schedules: Pick<Ticks, 'list'>;
 }

@@ -2,15 +2,15 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { piecesOf } from '../../support/pieces.js';
 import type { EventState } from '../stored-events.js';
 import { AHEAD_MS } from '../timings.js';
+import { noteCancelledTicks } from './cancelled-ticks.js';
 import type { DeliveryBatch, DeliveryFilter } from './delivery-admin.js';
-import type { Answer, Change, Request, RowChange, Verdict } from './driver/changes.js';
+import type { Answer, Change, Request, Verdict } from './driver/changes.js';
 import { type Driver, LockError } from './driver/driver.js';
 import { escapeListenerId } from './listener-id.js';
 import { Results } from './results.js';
 import { knownListener } from './rules/listener-views.js';
 import { cancelled, hurried, madeDue, type OperatorRule } from './rules/operator-changes.js';
 import { readRunning } from './running-instances.js';
-import { noteCancelledTicks } from './schedule-views.js';
 import { admissionGuard, limitsGuard, type StoreContext } from './store-context.js';
 import { schedulesGuard } from './ticks.js';
 
@@ -158,6 +158,7 @@ export class DeliveryChanger {
       const page = await this.driver.queries.list({ ...filter, listenerId, instance, ids }, { limit: BATCH });
       const changes = page.rows.flatMap((row) => rule(row, page.now) ?? []);
       const { done, stale } = await this.make(escapeListenerId(listenerId), changes);
+      await noteCancelledTicks(this.driver, page.rows, changes);
       count += done.length;
       // Copies may have filled the page before its last id.
       const lastRead = page.rows.at(-1)?.id;
@@ -167,18 +168,13 @@ export class DeliveryChanger {
     return count;
   }
 
-  /** Each change is of one row. Resolves with their ids. */
-  private async make(
-    listener: string,
-    changes: readonly Change[],
-  ): Promise<{ done: string[]; stale: string[] }> {
-    if (changes.length === 0) return { done: [], stale: [] };
+  /** Resolves with the id of each row, by the verdict on its change. */
+  private async make(listener: string, changes: readonly Change[]): Promise<Record<Verdict, string[]>> {
+    const ids: Record<Verdict, string[]> = { done: [], locked: [], stale: [] };
+    if (changes.length === 0) return ids;
     const { verdicts } = await this.applyAlone({ listener, changes });
-    const rowsThatAre = (verdict: Verdict): RowChange[] =>
-      changes.filter((_, at) => verdicts[at] === verdict).flatMap(({ rows }) => rows);
-    const deleted = rowsThatAre('done').filter(({ set }) => !set);
-    if (deleted.length > 0) await noteCancelledTicks(this.context, listener, idsOf(deleted));
-    return { done: idsOf(rowsThatAre('done')), stale: idsOf(rowsThatAre('stale')) };
+    changes.forEach(({ rows }, at) => ids[verdicts[at]!].push(...rows.map(({ row }) => row.id)));
+    return ids;
   }
 
   private async applyAlone(request: Omit<Request, 'isExclusive'>): Promise<Answer> {
@@ -191,10 +187,6 @@ export class DeliveryChanger {
       }
     }
   }
-}
-
-function idsOf(changes: readonly RowChange[]): string[] {
-  return changes.map(({ row }) => row.id);
 }
 
 /** The filter, narrowed to these states. */

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { DurableEventsModuleOptions } from '../durable-module-options.js';
 import { timingsOf } from '../timings.js';
 import { Cluster } from './cluster.js';
-import type { DeliveryAdmin } from './delivery-admin.js';
+import type { RecordReader } from './delivery-admin.js';
 import { DeliveryChanger } from './delivery-changer.js';
 import { DeliveryReader } from './delivery-reader.js';
 import { Dispatch } from './dispatch.js';
@@ -13,6 +13,15 @@ import type { StoreContext } from './store-context.js';
 import { SubscriptionCache } from './subscription-cache.js';
 import { Ticks } from './ticks.js';
 import { Upkeep } from './upkeep.js';
+
+/** The parts that an operator uses. */
+export interface DeliveryAdmin {
+  readonly reader: DeliveryReader;
+  readonly records: RecordReader;
+  readonly changer: DeliveryChanger;
+  readonly results: Pick<Results, 'find' | 'progressOf'>;
+  readonly schedules: Pick<Ticks, 'list'>;
+}
 
 export interface EventStore {
   readonly context: StoreContext;

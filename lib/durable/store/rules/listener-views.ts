@@ -1,11 +1,10 @@
 // What an operator sees of listeners and instances.
 
 import { groupBy } from '../../../support/group-by.js';
-import type { Subscription } from '../cluster.js';
 import type { KnownListener, ListenerReadiness, RunningInstance } from '../delivery-admin.js';
-import type { Limits } from '../dispatch.js';
 import type { Records } from '../driver/records.js';
 import { unescapeListenerId } from '../listener-id.js';
+import type { Limits, Subscription } from '../presence.js';
 
 type Instance = Records['instance'];
 type Work = Limits & { readonly obstacle?: string };

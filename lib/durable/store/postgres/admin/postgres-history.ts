@@ -1,6 +1,5 @@
 import type { ActivityMinute, KeptDelivery } from '../../../records.js';
-import type { HistoryFilter, Page, RecordReader } from '../../delivery-admin.js';
-import type { ActivityCount } from '../../dispatch.js';
+import type { ActivityCount, HistoryFilter, Page, RecordReader } from '../../delivery-admin.js';
 import { escapeListenerId } from '../../listener-id.js';
 import { HIGHEST_ID, type StoreSql } from '../store-sql.js';
 import { FilterSql } from './filter-sql.js';
