@@ -1,5 +1,6 @@
 // Against the dates of the package `cron`, which does the arithmetic of @nestjs/schedule.
 import { describe, expect, it } from '@jest/globals';
+import { Scope } from '@nestjs/common';
 import { CronExpression } from '@nestjs/schedule';
 import { CronTime } from 'cron';
 import fc from 'fast-check';
@@ -257,14 +258,31 @@ describe('start-up fails, and names the method,', () => {
     ['0 0 0 1 1 * 2099', {}, ': "0 0 0 1 1 * 2099" is no cron expression'],
     ['2099-01-01T00:00:00', {}, ': "2099-01-01T00:00:00" is no cron expression'],
     ['0 0 30 2 *', {}, ': the time "0 0 30 2 *" never comes.'],
-    [undefined, {}, ': "expression" must be a string that is not empty, but is undefined.'],
-    [new Date(), {}, ': "expression" must be a string that is not empty, but is an instance of Date.'],
+    [undefined, {}, ': "expression" must be a cron expression, or false for none, but is undefined.'],
+    [
+      new Date(),
+      {},
+      ': "expression" must be a cron expression, or false for none, but is an instance of Date.',
+    ],
+    [() => undefined, {}, ': "expression" must be a cron expression, or false for none, but is undefined.'],
+    [
+      async () => '0 3 * * *',
+      {},
+      ': "expression" must be a cron expression, or false for none, but is an instance of Promise.',
+    ],
+    [() => '61 * * * *', {}, ': "61 * * * *" is no cron expression'],
+    [
+      (self) => self.settings.cron,
+      {},
+      ': the function for its expression threw "Cannot read properties of undefined',
+    ],
+    [false, { timeZone: 'Europe/Bonn' }, ': there is no time zone "Europe/Bonn".'],
     ['0 3 * * *', { timeZone: 'Europe/Bonn' }, ': there is no time zone "Europe/Bonn".'],
     ['0 3 * * *', { timezone: 'UTC' }, ': unknown option "timezone". Use one of: id, timeZone, durable.'],
     [
       '0 3 * * *',
-      { durable: { concurrency: 2 } },
-      ', "durable": unknown option "concurrency". Use one of: retries,',
+      { durable: { priority: 2 } },
+      ', "durable": unknown option "priority". Use one of: retries,',
     ],
     ['0 3 * * *', { durable: { retries: -1 } }, ', "durable": "retries" must be a whole number'],
     ['0 3 * * *', { durable: false }, ': "durable" must be an object, but is false.'],
@@ -273,6 +291,14 @@ describe('start-up fails, and names the method,', () => {
     const providers = [reports(expression, options && { id: 'reports', ...options })];
     await expect(bootDurable({}, { providers, override: withInMemoryStore })).rejects.toThrow(
       `Reports.nightly${message}`,
+    );
+  });
+
+  it('for an expression that needs the instance of a scoped provider', async () => {
+    const Reports = reports((self) => self.cron ?? false, { id: 'reports' });
+    const providers = [{ provide: Reports, useClass: Reports, scope: Scope.REQUEST }];
+    await expect(bootDurable({}, { providers, override: withInMemoryStore })).rejects.toThrow(
+      'Reports.nightly: its expression needs the provider at start-up, and a scoped provider has no instance then.',
     );
   });
 

@@ -35,6 +35,15 @@ export async function readSchedules(
   return rows.flatMap((record) => viewOf(record) ?? []);
 }
 
+/** Has the next look at the schedules find that these deliveries were cancelled. Else it is found at their time. */
+export async function noteCancelledTicks(
+  { driver }: Pick<StoreContext, 'driver'>,
+  listener: string,
+  ids: readonly string[],
+): Promise<void> {
+  await driver.records.update('schedule', { listener, delivery: { oneOf: ids } }, { checkAt: 0 });
+}
+
 function viewOf(record: ScheduleRecord): ScheduleView | undefined {
   const { listener, setRule, rule, delivery, isOpen, tickAt } = record;
   const timetable = timetableOf(setRule ?? rule);

@@ -1,8 +1,7 @@
 import { DurableEvent } from '../../serialization/durable-event-decorator.js';
-import { TICK_NAME } from '../store/rules/ticks.js';
 
 /** A tick of a schedule. It is the first argument of a method with `@OnSchedule`, and the same in every attempt. */
-@DurableEvent(TICK_NAME)
+@DurableEvent('nestjs-context-events.tick')
 export class ScheduledEvent {
   constructor(
     /** The time that the expression gave. If several have passed, it is the latest. After `runNow`, it is when the run began. */

@@ -18,9 +18,6 @@ export interface Timetable {
   readonly timeZone: string;
 }
 
-/** The stored name of a tick's event. */
-export const TICK_NAME = 'nestjs-context-events.tick';
-
 /** The rule of a schedule that has no ticks. Any other rule is a timetable, as `ruleOf` gives it. */
 export const OFF = 'null';
 

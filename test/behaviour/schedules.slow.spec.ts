@@ -5,16 +5,16 @@ import { type Delivery, DeliveryFailed, RetryLater } from 'nestjs-context-events
 import { OnSchedule, ScheduledEvent } from 'nestjs-context-events/schedule';
 import { calls, fail, gate } from '../support/app.js';
 import { until } from '../support/durable.js';
-import { KINDS, useStores } from './stores.js';
+import { KINDS, LASTING_KINDS, SERVER, useStores } from './stores.js';
 
-const { server, embedded, start } = useStores();
+const { placeOf, start } = useStores();
 const ticks = calls as ScheduledEvent[];
 const EVERY_SECOND = '* * * * * *';
 const YEARLY = '0 0 1 1 *';
 const year = new Date().getUTCFullYear();
 const newYear = (yearsOn: number) => new Date(Date.UTC(year + yearsOn, 0));
 
-function schedule(expression: string, options: object = {}, handle: any = () => {}) {
+function schedule(expression: any, options: object = {}, handle: any = () => {}) {
   class Reports {
     @OnSchedule(expression, { id: 'reports', ...options }) run(tick: ScheduledEvent, delivery: Delivery) {
       calls.push(tick);
@@ -150,7 +150,7 @@ describe.each(KINDS)('a schedule, %s,', (kind) => {
     await sleep(500);
     expect(ticks).toHaveLength(2);
     busy.open();
-    await settled();
+    await until(() => ticks.length === 3);
     expect(ticks).toEqual([ticks[0], ticks[1], ticks[0]]);
     await nextIs(publications, newYear(1));
   });
@@ -172,9 +172,9 @@ describe.each(KINDS)('a schedule, %s,', (kind) => {
   });
 });
 
-describe.each(['embedded', 'PostgreSQL'])('a schedule across restarts, %s,', (kind) => {
+describe.each(LASTING_KINDS)('a schedule across restarts, %s,', (kind) => {
   function restarts() {
-    const place = kind === 'embedded' ? embedded() : {};
+    const place = placeOf(kind);
     return (providers: any[]) => start(kind, providers, place);
   }
 
@@ -221,7 +221,7 @@ describe.each(['embedded', 'PostgreSQL'])('a schedule across restarts, %s,', (ki
 });
 
 describe('a schedule on several instances', () => {
-  const instance = (provider: unknown, store = {}) => start('PostgreSQL', [provider], store);
+  const instance = (provider: unknown, store = {}) => start(SERVER, [provider], store);
 
   it('runs once for each tick, with three replicas', async () => {
     await Promise.all([1, 2, 3].map(() => instance(schedule(EVERY_SECOND))));
@@ -250,17 +250,26 @@ describe('a schedule on several instances', () => {
     await nextIs(old.publications, newYear(1));
   });
 
+  it('has no tick once a deploy has turned it off, though the old instance still runs', async () => {
+    const old = await instance(schedule(YEARLY));
+    const { app, publications } = await instance(schedule(false));
+    await old.settled();
+    expect(await publications.list()).toEqual([]);
+    await app.close();
+    await nextIs(old.publications, newYear(1));
+  });
+
   it('does not run for a tick that another instance publishes', async () => {
-    const { settled } = await instance(schedule(YEARLY));
-    const { publish } = await start('PostgreSQL', []);
+    const { settled, publications } = await instance(schedule(YEARLY));
+    const { publish } = await start(SERVER, []);
     await publish(new ScheduledEvent(new Date(), 0));
     await settled();
-    expect([ticks, await server.stored()]).toMatchObject([[], [{ dueAt: newYear(1) }]]);
+    expect([ticks, await publications.list()]).toMatchObject([[], [{ dueAt: newYear(1) }]]);
   });
 
   it('is left to the instances that work it', async () => {
-    await instance(schedule(EVERY_SECOND), { workers: false });
-    expect(await server.stored()).toEqual([]);
+    const { publications } = await instance(schedule(EVERY_SECOND), { workers: false });
+    expect(await publications.list()).toEqual([]);
     await instance(schedule(EVERY_SECOND));
     await until(() => ticks.length > 0);
   });
