@@ -42,7 +42,7 @@ export interface Success {
   readonly delivery: ClaimedDelivery;
   readonly result: 'completed';
   readonly keepSeconds: number;
-  /** What the listener returned, as it is stored. Only asked for if the delivery turns out to be submitted. */
+  /** What the listener returned, as it is stored. Missing if its filters have refused the event. */
   readonly writeResult?: () => string | null;
 }
 
@@ -71,6 +71,8 @@ export type Outcome = Success | Failure | Return;
 export interface ListenerTraits {
   readonly everyInstance: boolean;
   readonly hasPriorities: boolean;
+  /** All its deliveries begin as incoming. */
+  readonly needsAdmission: boolean;
   /** A new delivery may replace one that is there, or be dropped for it. */
   readonly merges: boolean;
   /** For the deliveries that have none. */

@@ -42,11 +42,20 @@ export interface Records {
   groupRate: { listener: string; groupKey: string; expiresAt: StoreTime; starts: readonly Starts[] };
   schedule: {
     listener: string;
+    /** Empty, or as `storedKey` gives it. */
     key: string;
+    /** The user's key, escaped as a listener's id is. */
+    name: string | null;
+    /** What `Schedules.set` gave. */
+    setRule: string | null;
+    /** The rule by which the latest tick was made. */
     rule: string;
-    delivery: string;
+    delivery: string | null;
     tickAt: StoreTime;
     isOpen: boolean;
+    /** The delivery whose attempt began last. */
+    begun: string | null;
+    checkAt: StoreTime;
   };
   /** How a submitted delivery has ended. One that is `merged` has the end of the delivery that it `standsFor`. */
   result: {

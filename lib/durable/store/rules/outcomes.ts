@@ -20,9 +20,7 @@ export function changeAfter(
 ): Change | undefined {
   if (outcome.result === 'completed') return succeed(outcome, row, now);
   if (row.claim !== outcome.delivery.claim.id) return undefined;
-  if (row.ending !== null) return { rows: [changeOf(row)], records: recordsOfEnding(row, now) };
-  if (outcome.result === 'failed') return fail(outcome, row, now, skipsWaits);
-  return { rows: [changeOf(row, givenBack(row, outcome, now))] };
+  return outcome.result === 'failed' ? fail(outcome, row, now, skipsWaits) : givenBack(row, outcome, now);
 }
 
 /** For an outcome that is given again, because the answer to the first time was lost. */
@@ -36,15 +34,17 @@ export function givenBack(
   row: DeliveryRow,
   { delaySeconds, isCrash }: Pick<Return, 'delaySeconds' | 'isCrash'>,
   now: StoreTime,
-): RowValues {
+): Change {
+  if (row.ending !== null) return ended(row, now);
   const isPostponed = delaySeconds > 0;
-  return {
+  const values: RowValues = {
     ...unclaimed(row, row.attempts - 1, row.crashesInARow + (isCrash ? 1 : 0)),
     errorGroup: row.errors?.at(-1)?.group ?? null,
     isPostponed,
     state: isPostponed ? 'delayed' : 'waiting',
     dueAt: isPostponed ? now + delaySeconds * 1000 : row.dueAt,
   };
+  return { rows: [changeOf(row, values)] };
 }
 
 // A later attempt that is in hand keeps its key and its place in the limits until it ends.
@@ -59,7 +59,8 @@ function succeed(success: Success, row: DeliveryRow, now: StoreTime): Change {
 
 function recordsOfSuccess(success: Success, row: DeliveryRow, now: StoreTime): RecordChange[] {
   const { delivery, keepSeconds, writeResult } = success;
-  const value = row.isSubmitted ? writeResult?.() : null;
+  if (!writeResult) return recordsOfEnd(row, { state: 'cancelled' }, now);
+  const value = row.isSubmitted ? writeResult() : null;
   const records = recordsOfEnd(row, { state: 'delivered', value }, now, keepSeconds);
   if (keepSeconds === 0) return records;
   const { listener, id, publishedAt, key, eventName } = row;
@@ -70,12 +71,17 @@ function recordsOfSuccess(success: Success, row: DeliveryRow, now: StoreTime): R
   ];
 }
 
+function ended(row: DeliveryRow, now: StoreTime): Change {
+  return { rows: [changeOf(row)], records: recordsOfEnding(row, now) };
+}
+
 // The other endings have left their records when they were decided.
 function recordsOfEnding(row: DeliveryRow, now: StoreTime): RecordChange[] {
   return row.ending === 'aborted' ? recordsOfEnd(row, { state: 'cancelled' }, now) : [];
 }
 
 function fail(failure: Failure, row: DeliveryRow, now: StoreTime, skipsWaits: boolean): Change {
+  if (row.ending !== null) return ended(row, now);
   const { error, mayRetry, isCrash, notice } = failure;
   const { attempts, errors } = row;
   const isFinal = !mayRetry || attempts > row.retries!;
