@@ -19,7 +19,7 @@ const IDLE_SECONDS = 15;
 class Rare {}
 
 /** Counts the calls of these methods, wherever they are made. */
-function countCalls(tally: Tally, prototype: object, ...names: string[]): void {
+export function countCalls(tally: Tally, prototype: object, ...names: string[]): void {
   const methods = prototype as Record<string, (...args: unknown[]) => unknown>;
   for (const name of names) {
     const method = methods[name]!;

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it } from '@jest/globals';
 import { Inject } from '@nestjs/common';
 import { OnApplicationEvent } from 'nestjs-context-events';
@@ -226,6 +227,21 @@ describe.each(KINDS)('a schedule from data, %s,', (kind) => {
 });
 
 describe.each(LASTING_KINDS)('a schedule from data across restarts, %s,', (kind) => {
+  it('gets its next tick from the next app, if its app ended between a tick and the storing of the next', async () => {
+    const place = stores.placeOf(kind);
+    const busy = gate();
+    const first = await start(kind, [reports(false, {}, () => busy.passed)], place);
+    await first.set('a');
+    await first.publications.runNow({ listenerId });
+    await until(() => ticks.length === 1);
+    const closing = first.app.close();
+    await sleep(50);
+    busy.open();
+    await closing;
+    const { publications } = await start(kind, [reports()], place);
+    expect([await publications.list(), ticks.length]).toMatchObject([[{ dueAt: newYear() }], 1]);
+  });
+
   it('outlasts a deploy that changes the decorator, and ends when its listener is retired', async () => {
     const place = stores.placeOf(kind);
     const first = await start(kind, [reports(YEARLY)], place);
@@ -273,6 +289,23 @@ describe('a schedule from data on several instances', () => {
     await until(() => keys.every((key) => ticksOf(key).length >= 3));
     keys.forEach(expectEverySecondOnce);
   });
+});
+
+it('leaves a change to an operator, if its transaction on another database has an unknown outcome', async () => {
+  const { server } = stores;
+  await server.sql(`
+    CREATE TABLE tenants (id text);
+    CREATE FUNCTION hang_up() RETURNS trigger LANGUAGE plpgsql AS $$
+      BEGIN PERFORM pg_terminate_backend(pg_backend_pid()), pg_sleep(10); RETURN NULL; END $$;
+    CREATE CONSTRAINT TRIGGER at_commit AFTER INSERT ON tenants INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION hang_up()`);
+  const { open, sql } = await server.connect();
+  const { set, transactions, publications, nextTicks } = await start(KINDS[0]);
+  const save = (tx: unknown) => sql(tx, "INSERT INTO tenants VALUES ('a')").then(() => set('a'));
+  await expect(transactions.run(open, save)).rejects.toThrow();
+  const failed = await until(async () => (await publications.list({ state: 'failed' }))[0]);
+  expect([failed.error, await nextTicks()]).toEqual([expect.stringMatching(/outcome .* is unknown/), []]);
+  await publications.runNow(failed.id);
+  expect(await nextTicks()).toEqual([['a', newYear()]]);
 });
 
 describe('Schedules refuses', () => {
