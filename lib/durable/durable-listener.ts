@@ -82,7 +82,9 @@ export class DurableListener {
     this.needsAdmission = this.hasKey || this.everyInstance;
     this.hasPriorities = priority !== undefined;
     this.keepSeconds = this.options.keepSeconds ?? 0;
-    this.recurrence = (Reflect.get(this.options, RECURRENCE) as (() => Recurrence) | undefined)?.();
+    const readRecurrence = Reflect.get(this.options, RECURRENCE) as
+      ((owner: object) => Recurrence) | undefined;
+    this.recurrence = readRecurrence?.(listener.owner);
     this.patterns = this.hearsClass(NamedEvent) ? ['**'] : listener.patterns;
     this.filters = filtered({ ...listener, invoke: () => true }).invoke;
     checkListenerId(this.id);
@@ -181,8 +183,7 @@ export class DurableListener {
   }
 
   private shownOptions(): ShownOptions {
-    const { settings, concurrency, recurrence, queue } = this;
-    const schedule = recurrence && { expression: recurrence.expression, timeZone: recurrence.timeZone };
+    const { settings, concurrency, recurrence: schedule, queue } = this;
     const queueLimits = queue && { concurrency: queue.concurrency, ...queue.limits };
     const options = { ...settings, concurrency, ...withoutUndefined(this.options), queueLimits, schedule };
     const text = JSON.stringify(options, (_, value: unknown) => (typeof value === 'function' ? true : value));

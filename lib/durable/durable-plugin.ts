@@ -25,6 +25,7 @@ import { UnheardWarning } from './publish/unheard-warning.js';
 import { LateListeners } from './publish/late-listeners.js';
 import { openWhenReady } from './open-when-ready.js';
 import { SubmittedDeliveries } from './results/submitted-deliveries.js';
+import { StoredSchedules } from './ticks/stored-schedules.js';
 import { timingsOf } from './timings.js';
 
 const IN_PROCESS_ONLY: NarrowedOptions = { [PASSES_OVER]: () => true };
@@ -35,6 +36,7 @@ export class DurablePlugin implements EventPlugin, DurablePort {
   readonly serializer: EventSerializer;
   readonly maxEventBytes: number;
   readonly inquiry: Inquiry;
+  readonly schedules: StoredSchedules;
   private readonly failureObservers: FailureObserver[] = [];
   private readonly carrier: ContextCarrier;
   private readonly listeners = new Map<string, DurableListener>();
@@ -89,6 +91,16 @@ export class DurablePlugin implements EventPlugin, DurablePort {
         await this.session?.activity.flush().catch(() => {});
       },
     );
+    this.schedules = new StoredSchedules({
+      host,
+      transactions,
+      serializer,
+      listeners: this.listeners,
+      isWorked: this.isWorked,
+      open: () => this.open(),
+      openWriter: this.openWriter,
+      onStored: this.onStored,
+    });
     host.use(this);
     if (propagators.length > 0) this.startCapturing();
   }
@@ -131,6 +143,10 @@ export class DurablePlugin implements EventPlugin, DurablePort {
     return this.listeners.get(listenerId)?.recurrence !== undefined;
   }
 
+  advanceSchedules(): Promise<void> {
+    return this.schedules.advance();
+  }
+
   hurry(listenerIds: readonly string[]): Promise<void> {
     return this.publications.admin.hurry(listenerIds);
   }
@@ -165,8 +181,7 @@ export class DurablePlugin implements EventPlugin, DurablePort {
 
   async refresh(): Promise<void> {
     const store = await this.open();
-    const { host, serializer, carrier, listeners, remoteListeners, transactions, asyncContext, isWorked } =
-      this;
+    const { host, serializer, carrier, listeners, remoteListeners, asyncContext, isWorked } = this;
     const session = new StoreSession({
       host,
       store,
@@ -185,14 +200,7 @@ export class DurablePlugin implements EventPlugin, DurablePort {
     this.session = session;
     await asyncContext.runInAsyncScope(() => session.join());
     this.watchForUnknownListeners(session, store.cluster.isShared);
-    const { onStored } = session;
-    this.writer = new EventWriter({
-      host,
-      transactions,
-      deliveryMaker: new DeliveryMaker(serializer, carrier),
-      outbox: store.outbox,
-      onStored,
-    });
+    this.writer = await this.openWriter();
   }
 
   async bootstrap(): Promise<void> {
@@ -257,6 +265,19 @@ export class DurablePlugin implements EventPlugin, DurablePort {
       `${hearing[0]!.id}: the store is not open before the app is refreshed. Use publishEvent, which waits for that.`,
     );
   }
+
+  // A schedule may be set before the app is refreshed, in `onModuleInit`.
+  private readonly openWriter = once(async () => {
+    const { host, transactions, serializer, carrier, onStored } = this;
+    const { outbox } = await this.open();
+    const deliveryMaker = new DeliveryMaker(serializer, carrier);
+    return new EventWriter({ host, transactions, deliveryMaker, outbox, onStored });
+  });
+
+  private readonly onStored = (listenerIds: readonly string[]): void => {
+    this.session?.onStored(listenerIds);
+    this.schedules.onStored(listenerIds);
+  };
 
   private async open(): Promise<EventStore> {
     if (this.isClosed) throw new Error(`${ERROR_PREFIX}: the app has closed, and its store with it.`);

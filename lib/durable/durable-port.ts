@@ -68,8 +68,11 @@ export abstract class DurablePort {
    */
   abstract setObstacle(listenerId: string, obstacle: string | undefined): void;
 
-  /** Whether the listener's events come from the clock, so that it always has one that is delayed. */
+  /** Whether the listener's events come from the clock, so that each of its schedules has one that is delayed. */
   abstract isScheduled(listenerId: string): boolean;
+
+  /** For tests: resolves when each schedule whose tick has ended has its next. */
+  abstract advanceSchedules(): Promise<void>;
 
   /** For tests: makes the debounced and postponed events of these listeners due, once they have nothing else to do. */
   abstract hurry(listenerIds: readonly string[]): Promise<void>;

@@ -76,7 +76,7 @@ export interface Delivery {
 /** About 31 years. */
 export const LONGEST_DELAY_SECONDS = 1_000_000_000;
 
-const someSeconds: Rule = {
+export const someSeconds: Rule = {
   expected: `a number from 0 to ${LONGEST_DELAY_SECONDS}`,
   test: (value) => typeof value === 'number' && value >= 0 && value <= LONGEST_DELAY_SECONDS,
 };

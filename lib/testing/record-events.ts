@@ -2,6 +2,7 @@ import { clearTimeout, setTimeout } from 'node:timers';
 import type { INestApplicationContext } from '@nestjs/common';
 import { PluginHost } from '../context/plugin-host.js';
 import { DurablePort } from '../durable/durable-port.js';
+import { StoreOpener } from '../durable/store/event-store.js';
 import { findProvider } from '../nest/nest-container.js';
 import {
   type EventNames,
@@ -13,10 +14,12 @@ import {
 } from '../events/event-type.js';
 import { labelOf } from '../events/named-event.js';
 import { Publication } from '../events/publication.js';
+import { someSeconds } from '../listeners/durable-options.js';
 import { readInterest } from '../listeners/listener-options.js';
-import { aBoolean, aFunction, aWholeNumber, checkOptions } from '../support/check-options.js';
+import { aBoolean, aFunction, aWholeNumber, checkOptions, checkValue } from '../support/check-options.js';
 import { tally } from '../support/log.js';
 import { Settling } from './settling.js';
+import { InMemoryOpener } from './with-in-memory-store.js';
 
 /** The options of `waitFor`. */
 export interface WaitOptions<E> {
@@ -26,7 +29,7 @@ export interface WaitOptions<E> {
   readonly timeoutMs?: number;
 }
 
-/** The options of `settled`. */
+/** The options of `settled` and `advance`. */
 export interface SettleOptions {
   /** The default is 4,000, which is within a test runner's own. It runs on the real clock. */
   readonly timeoutMs?: number;
@@ -50,8 +53,14 @@ export interface RecordedEvents {
    * Resolves when the async and durable listeners that this app runs, and all that they publish, are done. Debounced
    * and postponed deliveries run at once, and those of a paused listener count as done. It rejects if one of these
    * listeners has a failed delivery, with its error as the `cause`. On a timeout it rejects, and names what is left.
+   * With a manual clock it runs only what is due.
    */
   settled(this: void, options?: SettleOptions): Promise<void>;
+  /**
+   * Moves the clock of `withInMemoryStore(builder, { clock: 'manual' })`. It runs what falls due, in order, and settles
+   * after each step.
+   */
+  advance(this: void, seconds: number, options?: SettleOptions): Promise<void>;
   /** Forgets the events recorded so far. */
   clear(this: void): void;
 }
@@ -81,7 +90,13 @@ export function recordEvents(app: Pick<INestApplicationContext, 'get'>): Recorde
   };
   host.heldEvents?.forEach(record);
   host.use({ onAccepted: record });
-  const settling = new Settling(host, findProvider(app, DurablePort));
+  const opener = findProvider(app, StoreOpener);
+  const clock = opener instanceof InMemoryOpener ? opener.clock : undefined;
+  const settling = new Settling(host, findProvider(app, DurablePort), clock);
+  const settle = (place: string, options: SettleOptions): Promise<void> => {
+    checkOptions(place, options, { timeoutMs: aWholeNumber(1), allowFailures: aBoolean });
+    return settling.wait(place, options.timeoutMs ?? 4000, options.allowFailures ?? false);
+  };
 
   const timedOut = ({ types, patterns = [] }: Interest, timeoutMs: number, filtered: boolean): Error =>
     new Error(
@@ -94,8 +109,16 @@ export function recordEvents(app: Pick<INestApplicationContext, 'get'>): Recorde
     all: () => recorded.map(({ event }) => event),
     clear: () => void recorded.splice(0),
     async settled(options = {}) {
-      checkOptions('settled()', options, { timeoutMs: aWholeNumber(1), allowFailures: aBoolean });
-      await settling.wait(options.timeoutMs ?? 4000, options.allowFailures ?? false);
+      await settle('settled()', options);
+    },
+    async advance(seconds, options = {}) {
+      checkValue('advance()', 'seconds', seconds, someSeconds);
+      if (!clock) {
+        throw new Error(
+          "advance(): this app has no clock to move. Import DurableEventsModule, and compile it with withInMemoryStore(builder, { clock: 'manual' }).",
+        );
+      }
+      await clock.advance(seconds, () => settle('advance()', options));
     },
     ofType<T>(typeOrTypes: T) {
       const interest = readInterest('ofType()', typeOrTypes);
@@ -106,7 +129,7 @@ export function recordEvents(app: Pick<INestApplicationContext, 'get'>): Recorde
         const interest = readInterest('waitFor()', typeOrTypes);
         checkOptions('waitFor()', options, { where: aFunction, timeoutMs: aWholeNumber(0) });
         const { where, timeoutMs = 1000 } = options;
-        const settle = (outcome: () => void): void => {
+        const end = (outcome: () => void): void => {
           clearTimeout(timer);
           waiters.delete(waiter);
           outcome();
@@ -114,16 +137,13 @@ export function recordEvents(app: Pick<INestApplicationContext, 'get'>): Recorde
         const waiter = (publication: Publication): void => {
           try {
             for (const event of heardAs<EventOf<T>>(interest, publication))
-              if (!where || where(event)) settle(() => resolve(event));
+              if (!where || where(event)) end(() => resolve(event));
           } catch (error) {
             // The test's own mistake must not fail the publish.
-            settle(() => reject(error));
+            end(() => reject(error));
           }
         };
-        const timer = setTimeout(
-          () => settle(() => reject(timedOut(interest, timeoutMs, !!where))),
-          timeoutMs,
-        );
+        const timer = setTimeout(() => end(() => reject(timedOut(interest, timeoutMs, !!where))), timeoutMs);
         waiters.add(waiter);
         for (const publication of recorded) if (waiters.has(waiter)) waiter(publication);
       }),

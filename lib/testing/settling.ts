@@ -1,11 +1,14 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import type { PluginHost } from '../context/plugin-host.js';
 import type { DurablePort } from '../durable/durable-port.js';
 import type { PublicationCounts } from '../durable/event-publications.js';
 import { withTimeLimit } from '../support/time-limit.js';
 import { describeError, tally } from '../support/log.js';
+import type { ManualClock } from './manual-clock.js';
 
 const PAUSE_MS = 5;
+/** These have no pause between them, since `advance` may settle thousands of times. */
+const QUICK_LOOKS = 20;
 
 type ListenerCounts = PublicationCounts['listeners'][number];
 
@@ -19,6 +22,7 @@ export class Settling {
   constructor(
     private readonly host: PluginHost,
     private readonly durable: DurablePort | undefined,
+    private readonly clock: ManualClock | undefined,
   ) {
     host.use({
       onAccepted: () => {
@@ -31,34 +35,38 @@ export class Settling {
     });
   }
 
-  async wait(timeoutMs: number, allowFailures: boolean): Promise<void> {
-    const { host } = this;
+  async wait(place: string, timeoutMs: number, allowFailures: boolean): Promise<void> {
+    const { host, durable, clock } = this;
     if (host.heldEvents)
-      throw new Error('settled(): no listener runs before the app is initialised. Call init().');
+      throw new Error(`${place}: no listener runs before the app is initialised. Call init().`);
     let backlog: ListenerCounts[] = [];
     let isLate = false;
     const look = async (): Promise<void> => {
-      while (!isLate) {
+      let wasDone = false;
+      for (let looks = 0; !isLate; looks++) {
         const before = this.publishes;
         const wasIdle = host.describeWork().length === 0;
         const listeners = await this.readListeners();
         const failing = allowFailures ? [] : listeners.filter(({ failed }) => failed > 0);
         backlog = listeners.filter(
-          (counts) => hasWork(counts) && !(failing.includes(counts) && isStuck(counts)),
+          (counts) => this.hasWork(counts) && !(failing.includes(counts) && isStuck(counts)),
         );
-        const isStillIdle = before === this.publishes && host.describeWork().length === 0;
-        if (wasIdle && isStillIdle) {
-          if (backlog.length === 0) return this.rejectIfAny(failing);
-          await this.durable?.hurry(backlog.map(({ listenerId }) => listenerId));
-        }
-        await sleep(PAUSE_MS);
+        const isIdle = wasIdle && before === this.publishes && host.describeWork().length === 0;
+        const isDone = isIdle && backlog.length === 0;
+        if (isDone && wasDone) return this.rejectIfAny(place, failing);
+        wasDone = isDone;
+        // A schedule has settled when its next tick is stored, so that a test can run that one too.
+        if (isDone) await durable?.advanceSchedules();
+        else if (clock) clock.wake();
+        else if (isIdle) await durable?.hurry(backlog.map(({ listenerId }) => listenerId));
+        await (isDone || (clock && looks < QUICK_LOOKS) ? setImmediate() : sleep(PAUSE_MS));
       }
     };
     await withTimeLimit(look(), timeoutMs, () => {
       isLate = true;
       const stored = backlog.map((counts) => this.describe(counts));
       throw new Error(
-        `settled(): listeners were not done within ${timeoutMs} ms. Running: ${tally(host.describeWork()) || 'none'}. ` +
+        `${place}: listeners were not done within ${timeoutMs} ms. Running: ${tally(host.describeWork()) || 'none'}. ` +
           `Stored: ${stored.join(', ') || 'none'}. Let them finish, or raise timeoutMs.`,
       );
     });
@@ -66,21 +74,28 @@ export class Settling {
 
   /** The durable listeners that this app runs. */
   private async readListeners(): Promise<ListenerCounts[]> {
-    const { durable } = this;
+    const { durable, clock } = this;
     if (!durable) return [];
     const { listeners } = await durable.publications.counts();
     return listeners
       .filter(({ registered, listenerId }) => registered && durable.isWorked(listenerId))
-      .map((counts) => (durable.isScheduled(counts.listenerId) ? withoutNextTick(counts) : counts));
+      .map((counts) =>
+        !clock && durable.isScheduled(counts.listenerId) ? withoutNextTicks(counts) : counts,
+      );
   }
 
-  private async rejectIfAny(failing: readonly ListenerCounts[]): Promise<void> {
+  /** A listener that is paused, or that waits for the clock, only finishes what it has in hand. */
+  private hasWork({ listenerId, active, pending, paused }: ListenerCounts): boolean {
+    return active > 0 || (pending > 0 && !paused && !this.clock?.isWaiting(listenerId));
+  }
+
+  private async rejectIfAny(place: string, failing: readonly ListenerCounts[]): Promise<void> {
     for (const { listenerId } of failing) {
       const [oldest] = await this.durable!.publications.list({ listenerId, state: 'failed', limit: 1 });
       if (!oldest) continue;
       const counted = failing.map((counts) => `${counts.failed} of ${counts.listenerId}`).join(', ');
       throw new Error(
-        `settled(): ${listenerId} has failed for good on ${oldest.eventName}, in attempt ${oldest.attempts}: ` +
+        `${place}: ${listenerId} has failed for good on ${oldest.eventName}, in attempt ${oldest.attempts}: ` +
           `${oldest.error}\nFailed deliveries: ${counted}. If the test expects them, pass { allowFailures: true }.`,
         { cause: this.thrownByDelivery.get(oldest.id) },
       );
@@ -96,18 +111,11 @@ export class Settling {
   }
 }
 
-/** A listener that is paused only finishes what it has in hand. */
-function hasWork({ active, pending, paused }: ListenerCounts): boolean {
-  return active > 0 || (pending > 0 && !paused);
-}
-
 /** All that the listener has left waits behind failed deliveries. */
 function isStuck({ active, pending, blocked }: ListenerCounts): boolean {
   return active === 0 && pending === blocked;
 }
 
-/** A schedule has settled when its next tick is stored, so that a test can run that one too. */
-function withoutNextTick(counts: ListenerCounts): ListenerCounts {
-  const { pending, active, delayed } = counts;
-  return { ...counts, pending: pending + active === 0 ? 1 : pending - delayed };
+function withoutNextTicks(counts: ListenerCounts): ListenerCounts {
+  return { ...counts, pending: counts.pending - counts.delayed };
 }

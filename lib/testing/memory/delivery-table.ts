@@ -37,6 +37,8 @@ const BLANK = {
 
 /** The deliveries, with their indexes. A row is replaced and never changed, so one that was read stays as it was. */
 export class DeliveryTable {
+  /** Rises with each change. */
+  writes = 0;
   private readonly indexes: Index[] = [];
   private lastPosition = 0;
 
@@ -78,10 +80,12 @@ export class DeliveryTable {
   }
 
   delete(row: RowWithData): void {
+    this.writes++;
     for (const index of this.indexes) index.remove(row);
   }
 
   private add(row: RowWithData): RowWithData {
+    this.writes++;
     for (const index of this.indexes) index.add(row);
     return row;
   }
