@@ -21,7 +21,7 @@ import type { EventStore } from '../store/event-store.js';
 import type { ErrorGroup, EventDetails, EventFilter, EventQuery, EventSummary } from '../stored-events.js';
 import { checkInHand, listenerIdOf } from '../worker/attempt.js';
 import { UnknownListenerError } from './admin-errors.js';
-import { type EventSelection, failedQuery, failedSelection, type Pausable } from './admin-input.js';
+import { type EventSelection, failedQuery, failedSelection, type Pausable, readId } from './admin-input.js';
 import { asFailed } from './as-failed.js';
 import { EventAdmin, type Lineages } from './event-admin.js';
 import { NO_COUNTS, totalOf } from './totals.js';
@@ -52,20 +52,20 @@ export class AdminApi extends EventPublications {
     return this.submitted.submit(event, options);
   }
 
-  status(id: string): Promise<DeliveryStatus> {
-    return this.submitted.status(id);
+  async status(id: string): Promise<DeliveryStatus> {
+    return this.submitted.status(readId('status()', id));
   }
 
-  waitFor<Result>(id: string, options?: WaitOptions): Promise<Result> {
-    return this.submitted.waitFor(id, options) as Promise<Result>;
+  async waitFor<Result>(id: string, options?: WaitOptions): Promise<Result> {
+    return this.submitted.waitFor(readId('waitFor()', id), options) as Promise<Result>;
   }
 
   setProgress(delivery: Delivery, value: unknown): Promise<void> {
     return this.submitted.setProgress(delivery, value);
   }
 
-  abort(id: string): Promise<boolean> {
-    return this.submitted.abort(id);
+  async abort(id: string): Promise<boolean> {
+    return this.submitted.abort(readId('abort()', id));
   }
 
   async counts(): Promise<PublicationCounts> {

@@ -12,7 +12,7 @@ import type { RemoteListener } from '../cluster/remote-listeners.js';
 import { DurableListener } from '../durable-listener.js';
 import { ANY_SIZE, type NarrowedOptions } from '../durable-port.js';
 import type { CapturedContext, ContextCarrier } from '../propagation/context-carrier.js';
-import { markSubmitted, SUBMISSION, type SubmittingOptions } from '../results/submission.js';
+import { markSubmitted, SUBMISSION, type SubmittingOptions } from './submission.js';
 import type { DeliveryData, NewDelivery } from '../store/new-delivery.js';
 import { forJsonb } from '../store/jsonb-text.js';
 import { risingId } from '../store/rising-id.js';

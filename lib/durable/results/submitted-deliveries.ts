@@ -4,7 +4,6 @@ import type { EventSerializer } from '../../serialization/event-serializer.js';
 import { aName, checkOptions, type Rules, withoutUndefined } from '../../support/check-options.js';
 import { describeError } from '../../support/log.js';
 import { withTimeLimit } from '../../support/time-limit.js';
-import { readId } from '../admin/admin-input.js';
 import type { DeliveryStatus, SubmitOptions, WaitOptions } from '../event-publications.js';
 import type { EventStore } from '../store/event-store.js';
 import { escapeListenerId } from '../store/listener-id.js';
@@ -39,7 +38,7 @@ export interface SubmittedParts extends SubmitterParts {
   readonly timings: Timings;
 }
 
-/** The methods of `EventPublications` that deal with one delivery by its id, which documents them. */
+/** The methods of `EventPublications` that deal with one delivery by its id, which documents them. The ids have been checked. */
 export class SubmittedDeliveries {
   private readonly trouble = new TroubleLog();
   private readonly submitter: Submitter;
@@ -74,8 +73,7 @@ export class SubmittedDeliveries {
     return this.submitter.submit(event, options);
   }
 
-  async status(given: string): Promise<DeliveryStatus> {
-    const id = readId('status()', given);
+  async status(id: string): Promise<DeliveryStatus> {
     if (this.uncommitted.stateOf(id) === 'open') return { state: 'waiting' };
     const results = await this.results();
     const found = (await results.find([id])).get(id);
@@ -88,8 +86,7 @@ export class SubmittedDeliveries {
     return withoutUndefined({ state: found.state, progress: shownProgress, result, error });
   }
 
-  async waitFor(given: string, options: WaitOptions = {}): Promise<unknown> {
-    const id = readId('waitFor()', given);
+  async waitFor(id: string, options: WaitOptions = {}): Promise<unknown> {
     checkOptions('waitFor()', options, WAIT_RULES);
     this.checkOutsideItsTransaction('waitFor()', id);
     const { timeoutSeconds, signal } = options;
@@ -124,8 +121,7 @@ export class SubmittedDeliveries {
     await this.progress.set({ id: delivery.id, listener: escapeListenerId(listenerId), value: text });
   }
 
-  async abort(given: string): Promise<boolean> {
-    const id = readId('abort()', given);
+  async abort(id: string): Promise<boolean> {
     this.checkOutsideItsTransaction('abort()', id);
     await this.uncommitted.whenEnded(id);
     const { context, cluster } = await this.parts.open();

@@ -8,7 +8,7 @@ import type { ClusterMember } from '../cluster/cluster-member.js';
 import type { RemoteListeners } from '../cluster/remote-listeners.js';
 import type { DurableListener } from '../durable-listener.js';
 import type { SubmitOptions } from '../event-publications.js';
-import { type Candidate, Submission, SUBMISSION, type SubmittingOptions } from './submission.js';
+import { type Candidate, Submission, SUBMISSION, type SubmittingOptions } from '../publish/submission.js';
 import type { Uncommitted } from './uncommitted.js';
 
 const RULES: Rules<SubmitOptions> = { ...publishRules, listenerId: aName };
