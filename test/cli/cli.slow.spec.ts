@@ -242,11 +242,14 @@ it('pauses a listener across a restart, and says what holds each listener back',
     err: expect.stringContaining('knows no listener "biling"'),
     code: 1,
   });
-  expect((await cli(['status'])).out.split('\n').slice(5)).toEqual([
+  await until(async () => (await server.stored()).length === 2);
+  expect((await cli(['status'])).out.split('\n').slice(4)).toEqual([
+    'Nobody works mail: each instance that has it leaves it out of "workers".',
     'billing is paused. The command "resume" lets it go on.',
     'billing is limited to 2 at once.',
     'billing is limited to 10 in 1 s.',
-    'Nobody works mail: each instance that has it leaves it out of "workers".',
+    '',
+    '1 idle listener: other',
     '',
   ]);
   expect(calls).toEqual(['other']);

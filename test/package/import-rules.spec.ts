@@ -142,7 +142,7 @@ it('has a folder in durable/ for each role, and only one file knows which databa
     publish: ['store', 'propagation', 'cluster'],
     ticks: ['store', 'publish'],
     worker: ['store', 'propagation', 'cluster', 'publish', 'ticks'],
-    results: ['store', 'publish', 'worker'],
+    results: ['store', 'cluster', 'publish', 'worker'],
     admin: ['store', 'worker', 'results'],
   };
   expect(new Set(files.flatMap((file) => roleOf(file) ?? []))).toEqual(new Set(Object.keys(mayUse)));

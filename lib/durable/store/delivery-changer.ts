@@ -2,7 +2,6 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { piecesOf } from '../../support/pieces.js';
 import type { EventState } from '../stored-events.js';
 import { AHEAD_MS } from '../timings.js';
-import { noteCancelledTicks } from './cancelled-ticks.js';
 import type { DeliveryBatch, DeliveryFilter } from './delivery-admin.js';
 import type { Answer, Change, Request, Verdict } from './driver/changes.js';
 import { type Driver, LockError } from './driver/driver.js';
@@ -11,6 +10,7 @@ import { Results } from './results.js';
 import { knownListener } from './rules/listener-views.js';
 import { cancelled, hurried, madeDue, type OperatorRule } from './rules/operator-changes.js';
 import { readRunning } from './running-instances.js';
+import { noteCancelledTicks } from './schedule-views.js';
 import { admissionGuard, limitsGuard, type StoreContext } from './store-context.js';
 import { schedulesGuard } from './ticks.js';
 
@@ -152,13 +152,14 @@ export class DeliveryChanger {
     rule: OperatorRule,
   ): Promise<number> {
     const { listenerId, instance } = batch;
+    const listener = escapeListenerId(listenerId);
     let { ids } = batch;
     let count = 0;
     while (ids.length > 0) {
       const page = await this.driver.queries.list({ ...filter, listenerId, instance, ids }, { limit: BATCH });
       const changes = page.rows.flatMap((row) => rule(row, page.now) ?? []);
-      const { done, stale } = await this.make(escapeListenerId(listenerId), changes);
-      await noteCancelledTicks(this.driver, page.rows, changes);
+      const { done, stale } = await this.make(listener, changes);
+      if (rule === cancelled && done.length > 0) await noteCancelledTicks(this.context, listener, done);
       count += done.length;
       // Copies may have filled the page before its last id.
       const lastRead = page.rows.at(-1)?.id;
