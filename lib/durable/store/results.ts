@@ -1,11 +1,11 @@
 import { setTimeout } from 'node:timers/promises';
 import type { EventState } from '../stored-events.js';
-import { noteCancelledTicks } from './cancelled-ticks.js';
 import type { StoreTime } from './driver/delivery-row.js';
 import type { Driver } from './driver/driver.js';
 import type { Records } from './driver/records.js';
 import { abortion } from './rules/abort.js';
 import { shownState } from './rules/shown-state.js';
+import { noteCancelledTicks } from './schedule-views.js';
 import type { StoreContext } from './store-context.js';
 
 const IDS_AT_ONCE = 1000;
@@ -96,7 +96,7 @@ export class Results {
       if (!change) return false;
       const { verdicts } = await deliveries.apply({ listener, isExclusive: true, changes: [change] });
       if (verdicts[0] === 'done') {
-        await noteCancelledTicks(this.driver, rows, [change]);
+        await noteCancelledTicks({ driver: this.driver }, listener, [found.id]);
         return true;
       }
       if (verdicts[0] === 'locked') await setTimeout(PAUSE_AFTER_LOCK_MS);
