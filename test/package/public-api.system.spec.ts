@@ -41,7 +41,10 @@ const entries = {
   },
   '/event-emitter': { values: ['EventEmitterBridgeModule'], types: [] },
   '/opentelemetry': { values: ['EventsTelemetryModule'], types: [] },
-  '/schedule': { values: names('OnSchedule ScheduledEvent'), types: ['ScheduleOptions'] },
+  '/schedule': {
+    values: names('OnSchedule ScheduledEvent Schedules'),
+    types: names('ScheduleDecorator ScheduleDefinition ScheduleId ScheduleOptions ScheduleSummary'),
+  },
   '/testing': {
     values: names('recordEvents withInMemoryStore'),
     types: names('RecordedEvents SettleOptions WaitOptions'),
