@@ -3,7 +3,7 @@ import type { EventSerializer } from '../../serialization/event-serializer.js';
 import { Batches } from '../../support/batches.js';
 import { entryOf } from '../../support/maps.js';
 import type { DurableListener } from '../durable-listener.js';
-import type { ClaimedDelivery } from '../store/dispatch.js';
+import type { ClaimedDelivery } from '../store/dispatch/exchange.js';
 import type { DeliveryData } from '../store/new-delivery.js';
 import type { ScheduleChange } from '../store/rules/schedule-changes.js';
 import { ruleOf } from '../store/rules/ticks.js';
