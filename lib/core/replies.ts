@@ -1,6 +1,7 @@
 import { concatMap, isObservable, lastValueFrom } from 'rxjs';
 import { isEvent } from '../events/event-type.js';
 import type { DeliveryOptions, Publication } from '../events/publication.js';
+import type { Delivery } from '../listeners/durable-options.js';
 import type { Listener } from '../listeners/listener.js';
 import { andThen, DONE } from '../support/promises.js';
 
@@ -8,6 +9,13 @@ import { andThen, DONE } from '../support/promises.js';
 export interface Outlet {
   /** Never throws. */
   publish(event: unknown, options: DeliveryOptions | undefined): Promise<void>;
+}
+
+const results = new WeakMap<Delivery, unknown>();
+
+/** What a durable listener has returned in this attempt. Of an Observable, that is its last value. */
+export function resultOf(delivery: Delivery): unknown {
+  return results.get(delivery);
 }
 
 /** Publishes what a listener returned, as far as `publishResult` allows, one event after another. */
@@ -22,6 +30,7 @@ export function publishReplies(
     const replies = result.pipe(concatMap((item) => publishReplies(outlet, listener, item, publication)));
     return lastValueFrom(replies, { defaultValue: undefined });
   }
+  if (result !== undefined && publication.delivery) results.set(publication.delivery, result);
   const { publishResult } = listener.options;
   if (publishResult === false || (!publishResult && typeof result !== 'object')) return DONE;
   const replies = (Array.isArray(result) ? (result as unknown[]) : [result]).filter((item) =>

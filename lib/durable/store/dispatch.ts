@@ -1,23 +1,11 @@
-import type { DurableOptions } from '../../listeners/durable-options.js';
 import { entryOf } from '../../support/maps.js';
+import type { ActivityCount } from './delivery-admin.js';
 import { claimedDeliveries } from './dispatch/claimed.js';
 import type { Claim, ClaimedDelivery } from './dispatch/exchange.js';
 import { ListenerDispatch } from './dispatch/listener-dispatch.js';
 import type { ClaimOfListener, Findings } from './driver/driver.js';
 import { escapeListenerId, unescapeListenerId } from './listener-id.js';
 import type { StoreContext } from './store-context.js';
-
-/** What a listener, a queue or a group may do on all instances together. */
-export type Limits = Pick<DurableOptions, 'globalConcurrency' | 'rateLimit'>;
-
-/** The attempts of one listener that ended in one minute. */
-export interface ActivityCount {
-  readonly listenerId: string;
-  readonly minute: Date;
-  delivered: number;
-  errors: number;
-  totalMs: number;
-}
 
 export interface Renewal {
   readonly kept: readonly Claim[];

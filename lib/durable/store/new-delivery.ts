@@ -58,7 +58,11 @@ export interface NewDelivery {
 
 /** It replaces no earlier delivery, and does not use up its idempotency key. */
 export function inDoubt(row: NewDelivery): NewDelivery {
-  const plan = row.plan && { ...row.plan, debounce: undefined };
+  const plan = row.plan && {
+    ...row.plan,
+    debounce: undefined,
+    ...(row.plan.isUnique && { isUnique: false, key: undefined }),
+  };
   return { ...row, plan, idempotencyHash: undefined, data: { ...row.data, inDoubt: true } };
 }
 

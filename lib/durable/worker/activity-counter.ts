@@ -1,5 +1,7 @@
 import { entryOf } from '../../support/maps.js';
-import type { ActivityCount, Dispatch, Outcome } from '../store/dispatch.js';
+import type { ActivityCount } from '../store/delivery-admin.js';
+import type { Dispatch } from '../store/dispatch.js';
+import type { Outcome } from '../store/dispatch/exchange.js';
 
 const MINUTE_MS = 60_000;
 const DAY_MS = 24 * 60 * MINUTE_MS;

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { STATUS_CODES } from 'node:http';
 import { hidesItsCause } from '../../serialization/wrap-thrown.js';
 import { classNameOf, describeError, fieldOf } from '../../support/log.js';
-import type { AttemptError } from '../store/dispatch.js';
+import type { AttemptError } from '../store/dispatch/exchange.js';
 
 const LONGEST_TEXT = 8000;
 const MOST_CAUSES = 5;

@@ -1,22 +1,26 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { PluginHost } from '../../context/plugin-host.js';
+import { resultOf } from '../../core/replies.js';
 import { labelOf } from '../../events/named-event.js';
+import type { EventSerializer } from '../../serialization/event-serializer.js';
 import type { OtherReaders } from '../cluster/other-readers.js';
 import type { DurableListener } from '../durable-listener.js';
 import { type FailureObserver, LeftToOthers } from '../durable-port.js';
 import type { CapturedContext, ContextCarrier } from '../propagation/context-carrier.js';
+import { writeResult } from '../results/result-text.js';
 import { RetryLater } from '../retry-later.js';
-import type { Failure, Outcome, Success } from '../store/dispatch.js';
+import type { Failure, Outcome, Success } from '../store/dispatch/exchange.js';
 import type { DeliveryData } from '../store/new-delivery.js';
 import type { Ticker } from '../ticks/ticker.js';
 import type { Timings } from '../timings.js';
 import { attemptErrorOf } from './attempt-error.js';
-import { type Attempt, InterruptionError, ShutdownError } from './attempt.js';
+import { AbortError, type Attempt, InterruptionError, ShutdownError } from './attempt.js';
 import type { FailureNotices } from './failure-notices.js';
 import { LoopTurns } from './loop-turns.js';
 
 export interface RunnerParts {
   readonly host: PluginHost;
+  readonly serializer: EventSerializer;
   readonly carrier: ContextCarrier;
   readonly otherReaders: OtherReaders;
   readonly notices: FailureNotices;
@@ -77,8 +81,10 @@ export class AttemptRunner {
     const succeed = (): Success => {
       if (attempt.interruption) throw attempt.interruption;
       // An event that the filters have refused leaves no record.
-      const keepSeconds = attempt.begunAt === undefined ? 0 : listener.keepSeconds;
-      return { delivery, result: 'completed', keepSeconds };
+      if (attempt.begunAt === undefined) return { delivery, result: 'completed', keepSeconds: 0 };
+      const returned = resultOf(attempt.delivery);
+      const write = (): string | null => writeResult(returned, this.parts.serializer);
+      return { delivery, result: 'completed', keepSeconds: listener.keepSeconds, writeResult: write };
     };
     const endWork = this.parts.host.beginWork(() => `${listener.id} on ${labelOf(event)}`, true);
     let calling: Promise<void> | undefined;
@@ -92,7 +98,7 @@ export class AttemptRunner {
       if (thrown instanceof RetryLater) return { delivery, result: 'returned', delaySeconds: thrown.seconds };
       const error = attempt.failure ?? attempt.interruption ?? thrown;
       const isUnbegun = error instanceof InterruptionError && attempt.begunAt === undefined;
-      if (isUnbegun || error instanceof ShutdownError)
+      if (isUnbegun || error instanceof ShutdownError || error instanceof AbortError)
         return { delivery, result: 'returned', delaySeconds: 0 };
       const fail = (): Promise<Outcome> =>
         this.fail(listener, attempt, event, error, this.mayRetry(listener, event, error));

@@ -1,6 +1,7 @@
 import { clearTimeout, setTimeout } from 'node:timers';
 import type { Delivery } from '../../listeners/durable-options.js';
-import type { ClaimedDelivery, Success } from '../store/dispatch.js';
+import { DONE } from '../../support/promises.js';
+import type { ClaimedDelivery, Success } from '../store/dispatch/exchange.js';
 
 /** A listener that has its signal gets this long to end, before it counts as running on. */
 export const REACTION_MS = 1000;
@@ -40,6 +41,9 @@ export class InterruptionError extends Error {}
 /** The attempt goes back at no cost. */
 export class ShutdownError extends InterruptionError {}
 
+/** Its delivery is cancelled, so its end is no failure. */
+export class AbortError extends InterruptionError {}
+
 /** One try at one delivery: what its listener is given, its time limit, and the ways to end it early. */
 export class Attempt {
   readonly delivery: Delivery;
@@ -47,6 +51,8 @@ export class Attempt {
   readonly aborted: Promise<never>;
   /** By `performance.now()`, when its claim was asked for. */
   readonly claimedAt: number;
+  /** Resolves when its outcome is known. */
+  done = DONE;
   /** When the listener was called. Missing until then. */
   begunAt: number | undefined;
   /** Why it was aborted. */
@@ -65,7 +71,7 @@ export class Attempt {
     readonly claimed: ClaimedDelivery,
     private readonly onBegin?: () => void,
   ) {
-    const delivery = { id: claimed.id, attempt: claimed.attempt };
+    const delivery = { id: claimed.id, attempt: claimed.attempt, eventName: claimed.data?.event };
     Object.defineProperty(delivery, ATTEMPT, { value: this });
     this.delivery = Object.defineProperty(delivery, 'signal', SIGNAL) as Delivery;
     this.aborted = new Promise((_, reject) => {

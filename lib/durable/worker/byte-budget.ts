@@ -1,5 +1,5 @@
 import { getHeapStatistics } from 'node:v8';
-import type { ClaimedDelivery } from '../store/dispatch.js';
+import type { ClaimedDelivery } from '../store/dispatch/exchange.js';
 
 /** An event that has been read can take ten times its stored size. */
 const SHARE_OF_HEAP = 1 / 32;

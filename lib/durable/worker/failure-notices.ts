@@ -6,7 +6,7 @@ import { DELIVERY_FAILED, DeliveryFailed } from '../delivery-failed.js';
 import type { DurableListener } from '../durable-listener.js';
 import { risingId } from '../store/rising-id.js';
 import { sourceClassesOf } from '../publish/delivery-maker.js';
-import type { ClaimedDelivery, Failure } from '../store/dispatch.js';
+import type { ClaimedDelivery, Failure } from '../store/dispatch/exchange.js';
 import type { DeliveryData } from '../store/new-delivery.js';
 
 export interface NoticeParts {

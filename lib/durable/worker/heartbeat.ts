@@ -1,6 +1,7 @@
-import type { Claim, ClaimedDelivery, Dispatch } from '../store/dispatch.js';
+import type { Dispatch } from '../store/dispatch.js';
+import type { Claim, ClaimedDelivery } from '../store/dispatch/exchange.js';
 import type { Timings } from '../timings.js';
-import { type Attempt, InterruptionError } from './attempt.js';
+import { AbortError, type Attempt, InterruptionError } from './attempt.js';
 
 /** What an instance has in hand. */
 export interface InHand {
@@ -38,6 +39,16 @@ export class Heartbeat {
     for (const claim of kept) claim.keptAt = Math.max(claim.keptAt, sentAt);
     if (performance.now() - sentAt < this.timings.heartbeat * 1000) this.resumedAt = undefined;
     this.abortAttemptsOf(new Set(lost));
+    await this.interruptAborted();
+  }
+
+  /** Tells the attempts whose deliveries somebody has aborted, on whichever instance. */
+  async interruptAborted(): Promise<void> {
+    const claims = new Set(Array.from(this.inHand.running(), ({ claimed }) => claimed.claim));
+    if (claims.size === 0) return;
+    const ids = await this.dispatch.abortedIn([...claims]);
+    for (const attempt of this.inHand.running())
+      if (ids.has(attempt.claimed.id)) attempt.interrupt(new AbortError('The delivery was aborted.'));
   }
 
   /** It needs no answer from the store, which may be what is missing. */

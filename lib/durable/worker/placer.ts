@@ -2,7 +2,7 @@ import { withTimeLimit } from '../../support/time-limit.js';
 import type { OtherReaders } from '../cluster/other-readers.js';
 import type { DurableListener } from '../durable-listener.js';
 import type { ContextCarrier } from '../propagation/context-carrier.js';
-import type { ExchangeResult } from '../store/dispatch.js';
+import type { Unplaced } from '../store/dispatch/exchange.js';
 import type { DeliveryData, Placement } from '../store/new-delivery.js';
 
 /** All the listener's later deliveries wait for a placement, so it gets less time than an attempt. */
@@ -18,7 +18,7 @@ export class Placer {
   /** By id. It stops at a delivery that has to be left to another instance. */
   async placeAll(
     listener: DurableListener,
-    unplaced: ExchangeResult['unplaced'],
+    unplaced: readonly Unplaced[],
   ): Promise<Record<string, Placement>> {
     const placements: Record<string, Placement> = {};
     for (let start = 0; start < unplaced.length; start += listener.concurrency) {

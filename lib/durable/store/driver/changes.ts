@@ -81,7 +81,7 @@ export interface ClaimRequest extends Choice {
 
 export interface ClaimedRow extends Pick<
   DeliveryRow,
-  'id' | 'attempts' | 'crashesInARow' | 'isSuspect' | 'isSubmitted' | 'isAhead' | 'groupKey'
+  'id' | 'attempts' | 'crashesInARow' | 'isSuspect' | 'isSubmitted' | 'isAhead'
 > {
   readonly retries: number;
   readonly timeoutSeconds: number;

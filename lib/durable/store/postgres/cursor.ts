@@ -1,6 +1,7 @@
-import type { Demand } from '../dispatch.js';
-import type { Filled, Place, Start } from './exchange-messages.js';
-import type { HeadCost } from './head-cost.js';
+import type { Choice } from '../driver/changes.js';
+import type { StoreTime } from '../driver/delivery-row.js';
+import { toTimestamp } from './columns.js';
+import { HeadCost } from './head-cost.js';
 
 /** A delivery is dated when it is written, and seen when it commits. One that takes longer waits for a look back. */
 const COMMIT_MS = 250;
@@ -14,6 +15,38 @@ const URGENCY_BLOCKS_PER_MS = 20;
 /** Each costs a claim one search of the index, and spares it that priority's deleted rows. */
 const PRIORITIES_KEPT = 20;
 
+/** An entry of the index of waiting deliveries. */
+export interface IndexEntry {
+  readonly priority: number;
+  readonly dueAt: string;
+  readonly position: number;
+}
+
+/** Where a search begins. With no part, at the head. */
+export interface Start {
+  /** In a backlog, the last delivery that was taken. */
+  readonly after?: IndexEntry;
+  /** Nothing is due before this. */
+  readonly since?: string;
+  /** Set if all deliveries have this one. */
+  readonly priority?: 0;
+  /** The text of an array, in rising order: some of those that deleted rows have. */
+  readonly priorities?: string;
+}
+
+/** What a search tells the cursor. */
+export interface Progress {
+  readonly beganAt: StoreTime;
+  readonly hasEndedDelays: boolean;
+  readonly last?: IndexEntry;
+}
+
+export interface Search {
+  readonly start: Start;
+  /** `isInBacklog` says that it has left some. */
+  ended(progress: Progress, isInBacklog: boolean): void;
+}
+
 interface LookBack {
   readonly gapMs: number;
   madeAt: number;
@@ -24,92 +57,94 @@ interface LookBack {
 /**
  * Remembers how far this instance has read one listener's deliveries, so that a claim need not pass the deleted rows at
  * the head of the index. But a delivery can turn up behind the cursor. So the head is read as often as its cost allows,
- * and in between the cursor looks back: often a little way, and seldom far.
+ * and in between the cursor looks back: often a little way, and seldom far. No key's order and no limit rests on it.
  */
 export class Cursor {
-  /** Whether the last claim got all that it was allowed. */
-  isInBacklog = false;
-  /** In a backlog, the last delivery that was taken. */
-  private place: Place | undefined;
-  /** By the database's clock. What was due before it has been taken. */
-  private time = -Infinity;
+  readonly headCost: HeadCost;
+  private after: IndexEntry | undefined;
+  /** What was due before it has been taken. */
+  private time: StoreTime = -Infinity;
+  private hasPriorities = false;
+  /** A search that began before the latest of these must not move the cursor past what it was for. */
+  private rewinds = 0;
   /** Those at which the latest claims have ended, the oldest first. */
   private priorities: readonly number[] = [];
   private headReadAt = -Infinity;
-  private placeDroppedAt = -Infinity;
+  private mostUrgentReadAt = -Infinity;
   private readonly lookBacks = LOOK_BACK_MS.map((gapMs): LookBack => ({
     gapMs,
     madeAt: -Infinity,
     times: [-Infinity, -Infinity],
   }));
-  /** Those that the claim under way makes. */
-  private making: LookBack[] = [];
 
-  constructor(private readonly headCost: HeadCost) {}
+  constructor(surveyMs: number) {
+    this.headCost = new HeadCost(surveyMs);
+  }
 
-  startFor(demand: Demand): Start {
-    const { hasPriorities } = demand;
+  begin(choice: Choice): Search {
     const now = performance.now();
-    this.making = this.lookBacks.filter(({ gapMs, madeAt }) => now - madeAt >= gapMs);
-    if (this.needsHead(demand)) this.forget();
-    else if (this.headCost.isHigh && this.making.length > 0) this.lookBack(hasPriorities);
-    if (hasPriorities && this.mayMissUrgent(demand)) this.place = undefined;
-    if (!this.place) this.placeDroppedAt = now;
-
-    const since = this.time === -Infinity ? undefined : new Date(this.time).toISOString();
-    if (hasPriorities) return { cursor: this.place, since, priorities: this.prioritiesToJumpAt() };
-    return { cursor: this.place ?? (since === undefined ? undefined : [0, since, 0]) };
+    const making = this.lookBacks.filter(({ gapMs, madeAt }) => now - madeAt >= gapMs);
+    this.hasPriorities = choice.hasPriorities;
+    if (this.needsHead(choice)) this.rewind(-Infinity);
+    else if (this.headCost.isHigh && making.length > 0)
+      this.rewind(Math.min(...making.flatMap(({ times }) => times)));
+    if (this.hasPriorities && this.mayMissUrgent(choice)) this.dropEntry();
+    if (!this.after) this.mostUrgentReadAt = now;
+    const { start, rewinds } = this;
+    const ended: Search['ended'] = (progress, isInBacklog) => {
+      if (rewinds !== this.rewinds) return;
+      if (!start.after && !start.since) this.headReadAt = performance.now();
+      this.move(progress, isInBacklog);
+      for (const lookBack of making) {
+        lookBack.madeAt = performance.now();
+        lookBack.times = [lookBack.times[1], this.time];
+      }
+    };
+    return { start, ended };
   }
 
-  moved({ hasPriorities }: Demand, from: Start, filled: Filled, count: number): void {
-    const [allowed, , place, isCutShort, beganAt] = filled;
-    if (allowed === 0) return;
-    const now = performance.now();
-    if (!from.cursor && !from.since) this.headReadAt = now;
-    this.isInBacklog = count === allowed || isCutShort;
-    this.place = this.isInBacklog ? (place ?? undefined) : undefined;
-    if (!this.isInBacklog) this.time = Date.parse(beganAt) - COMMIT_MS;
-    else if (!hasPriorities && place?.[0] === 0) this.time = Date.parse(place[1]);
-    if (hasPriorities && place) this.keepPriority(place[0]);
-    for (const lookBack of this.making) {
-      lookBack.madeAt = now;
-      lookBack.times = [lookBack.times[1], this.time];
-    }
+  /** A delivery that is due at this time has become waiting. */
+  rewind(dueAt: StoreTime): void {
+    if (dueAt === Infinity) return;
+    this.rewinds++;
+    if (this.hasPriorities || this.time === -Infinity || dueAt <= this.time + 1) this.dropEntry();
+    this.time = Math.min(this.time, dueAt - 1);
   }
 
-  forget(): void {
-    this.place = undefined;
-    this.time = -Infinity;
+  /** The next search begins at the cursor's time, with the most urgent. */
+  dropEntry(): void {
+    this.after = undefined;
   }
 
-  private keepPriority(priority: number): void {
-    const others = this.priorities.filter((each) => each !== priority);
-    this.priorities = [...others, priority].slice(-PRIORITIES_KEPT);
+  private get start(): Start {
+    const { after, time, hasPriorities, headCost } = this;
+    const since = time === -Infinity ? undefined : toTimestamp(time);
+    if (!hasPriorities) return { after, since, priority: since === undefined ? undefined : 0 };
+    const priorities = headCost.isHigh ? `{${this.priorities.toSorted((a, b) => a - b).join()}}` : undefined;
+    return { after, since, priorities };
   }
 
-  private prioritiesToJumpAt(): string | undefined {
-    if (!this.headCost.isHigh) return undefined;
-    return `{${[...this.priorities].sort((a, b) => a - b).join()}}`;
-  }
-
-  private lookBack(hasPriorities: boolean): void {
-    this.time = Math.min(this.time, ...this.making.flatMap(({ times }) => times));
-    if (!hasPriorities) this.place = undefined;
+  private move({ beganAt, last }: Progress, isInBacklog: boolean): void {
+    this.after = isInBacklog ? last : undefined;
+    if (!isInBacklog) this.time = beganAt - COMMIT_MS;
+    else if (!this.hasPriorities && last?.priority === 0) this.time = Date.parse(last.dueAt);
+    if (!this.hasPriorities || !last) return;
+    const others = this.priorities.filter((each) => each !== last.priority);
+    this.priorities = [...others, last.priority].slice(-PRIORITIES_KEPT);
   }
 
   /** A new delivery may be more urgent than the one at which the cursor stands. */
-  private mayMissUrgent({ news }: Demand): boolean {
+  private mayMissUrgent({ news }: Choice): boolean {
     const { blocks } = this.headCost;
     if (news !== 'none' && blocks < URGENCY_BLOCKS) return true;
-    return (
-      performance.now() - this.placeDroppedAt > Math.max(blocks / URGENCY_BLOCKS_PER_MS, SHORTEST_HEAD_GAP_MS)
-    );
+    const gapMs = Math.max(blocks / URGENCY_BLOCKS_PER_MS, SHORTEST_HEAD_GAP_MS);
+    return performance.now() - this.mostUrgentReadAt > gapMs;
   }
 
-  private needsHead({ news, everyInstance, hasPriorities }: Demand): boolean {
+  private needsHead({ news, instance, hasPriorities, suspects }: Choice): boolean {
     const { isHigh, gapMs } = this.headCost;
-    if (news === 'anything') return true;
-    if (!isHigh && (everyInstance || (hasPriorities && !this.isInBacklog))) return true;
+    if (news === 'anything' || suspects > 0) return true;
+    if (!isHigh && (instance !== undefined || (hasPriorities && !this.after))) return true;
     return performance.now() - this.headReadAt > Math.max(gapMs, SHORTEST_HEAD_GAP_MS);
   }
 }

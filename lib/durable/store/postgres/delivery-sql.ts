@@ -3,8 +3,12 @@
 /** The condition of the index on keys, which a query must repeat to use it. */
 export const HAS_KEY = `key IS NOT NULL AND state <> 'incoming'`;
 
-/** See `ClaimedDelivery.isSuspect`. For a delivery that has no claim. */
-export const IS_SUSPECT = `(crashes_in_a_row > 1 OR crashes_in_a_row = 1 AND attempts >= retries)`;
+/** The blocks that this connection has lately read of the deliveries, and of these indexes on them. */
+export function blocksRead(schema: string, ...indexes: string[]): string {
+  const relations = ['durable_delivery', ...indexes.map((index) => `durable_delivery_${index}`)];
+  const counts = relations.map((name) => `pg_stat_get_xact_blocks_fetched('${schema}.${name}'::regclass)`);
+  return `(${counts.join(' + ')})`;
+}
 
 /** The state of a delivery that nothing but its time holds back. */
 export function stateAt(schema: string, dueAt: string): string {
@@ -38,8 +42,8 @@ export function listenersIn(table: string): string {
 }
 
 /**
- * The key of a listener's advisory lock. Whoever changes its deliveries holds it: alone to decide on admission, keys
- * or limits, or for an operator, and otherwise shared. Take several in byte order.
+ * The key of a listener's advisory lock. Whoever changes its deliveries holds it: alone for a request that
+ * `isExclusive`, and otherwise shared. Take several in byte order.
  */
 export function listenerLock(schema: string, listener: string): string {
   return `hashtextextended('${schema} durable ' || ${listener}, 0)`;

@@ -1,17 +1,14 @@
 import { createHash } from 'node:crypto';
-import { admitFunctions } from './functions/admit.js';
+import { changeFunctions } from './functions/changes.js';
 import { claimFunctions } from './functions/claims.js';
 import { runProcedure } from './functions/define-function.js';
-import { exchangeFunctions } from './functions/exchange.js';
-import { holdFunctions } from './functions/holds.js';
+import { floorFunctions } from './functions/floors.js';
 import { insertFunctions } from './functions/insert.js';
 import { keyFunctions } from './functions/keys.js';
-import { limitFunctions } from './functions/limits.js';
+import { leaseFunctions } from './functions/leases.js';
 import { operatingFunctions } from './functions/operating.js';
-import { outcomeFunctions } from './functions/outcomes.js';
-import { surveyFunctions } from './functions/survey.js';
-import { tickFunctions } from './functions/ticks.js';
-import { upkeepFunctions } from './functions/upkeep.js';
+import { readFunctions } from './functions/reads.js';
+import { stepsFunction } from './functions/steps.js';
 
 /**
  * Raise it with each release that changes a function. An instance leaves those of a later revision alone, so they
@@ -22,17 +19,14 @@ const REVISION = 3;
 const FUNCTIONS = [
   runProcedure,
   insertFunctions,
-  holdFunctions,
-  surveyFunctions,
+  floorFunctions,
   keyFunctions,
-  admitFunctions,
-  outcomeFunctions,
-  limitFunctions,
   claimFunctions,
-  exchangeFunctions,
+  changeFunctions,
+  readFunctions,
+  stepsFunction,
+  leaseFunctions,
   operatingFunctions,
-  tickFunctions,
-  upkeepFunctions,
 ];
 
 /** All the functions, and one that says which they are. That is in the catalog, which a truncation leaves alone. */

@@ -1,10 +1,18 @@
 /** Rows that others have locked are passed by. For any other lock, one listener's work waits this long, and no more. */
 const LOCK_WAIT_MS = 250;
 
-// Work that needs a lock and then a fresh look is a function in the database: one round trip, and no lock is held
+// A step is a function in the database: one round trip, and no lock is held
 // while a client thinks. A function keeps its plans, but a backlog grows a thousandfold between two runs of ANALYZE.
 // So each query is written to have one index that gives its ORDER BY, and all other ways are turned off.
-const SETTINGS = ['enable_seqscan', 'enable_bitmapscan', 'enable_sort', 'enable_incremental_sort', 'jit']
+const SETTINGS = [
+  'enable_seqscan',
+  'enable_bitmapscan',
+  'enable_sort',
+  'enable_incremental_sort',
+  'enable_hashjoin',
+  'enable_mergejoin',
+  'jit',
+]
   .map((name) => `SET ${name} = off`)
   .concat(`SET plan_cache_mode = force_generic_plan`, `SET lock_timeout = '${LOCK_WAIT_MS}ms'`)
   .join(' ');
