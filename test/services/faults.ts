@@ -9,6 +9,7 @@ import { DELIVERIES } from '../support/tables.js';
 const KEYS = 100;
 /** Each fault gets this many orders of its own. */
 const SHARE = 400;
+const PASSING_ERROR = 'A passing error';
 
 export interface FaultyBroker {
   /** A function of `nestjs-context-events/brokers`, and its options as JSON. It is asked for each instance. */
@@ -21,7 +22,10 @@ export interface FaultyBroker {
 class Instance {
   process!: ReturnType<typeof startChild>;
 
-  constructor(private settings: object) {}
+  constructor(
+    private readonly role: string,
+    private settings: object,
+  ) {}
 
   /** When its transport last gave it a message. */
   get tookAt(): number {
@@ -33,8 +37,16 @@ class Instance {
     );
   }
 
+  /** Its last logs, without the errors that the test asks for. */
+  describe(): string {
+    const lines = this.process.output().split('\n');
+    const logs = lines.filter((line) => /\[ApplicationEvents]/.test(line) && !line.includes(PASSING_ERROR));
+    const took = this.tookAt ? `, which last took a message ${Date.now() - this.tookAt} ms ago` : '';
+    return [`A process of ${this.role}${took}:`, ...logs.slice(-8)].join('\n');
+  }
+
   async start(): Promise<void> {
-    this.process = startChild('broker-service.js', [JSON.stringify(this.settings)]);
+    this.process = startChild('broker-service.js', [JSON.stringify({ role: this.role, ...this.settings })]);
     await this.process.printed('up\n');
   }
 
@@ -48,6 +60,22 @@ class Instance {
 
 const countOf = async (url: string, table: string) =>
   Number((await query(url, `SELECT count(*) FROM ${table}`))[0].count);
+
+/** What a service has done, and what waits in its store. An event that is in neither store is with the broker, or lost. */
+async function describeStore(service: string, url: string, table: string): Promise<string> {
+  try {
+    const groups = await query(
+      url,
+      `SELECT format('%s: %s %s, with up to %s attempts, the first due in %s s', listener, count(*), state,
+         max(attempts), round(extract(epoch FROM min(due_at) - now()))) AS line
+       FROM ${DELIVERIES} GROUP BY listener, state ORDER BY listener, state`,
+    );
+    const deliveries = groups.map(({ line }) => line).join('\n') || 'No delivery waits.';
+    return `The database of ${service} has ${await countOf(url, table)} ${table}.\n${deliveries}`;
+  } catch (error) {
+    return `The database of ${service} cannot be read: ${String(error)}`;
+  }
+}
 
 /** A shop and its billing, with two processes and a database each. An in-line listener fails now and then. */
 export function describeFaults(broker: FaultyBroker) {
@@ -64,10 +92,10 @@ export function describeFaults(broker: FaultyBroker) {
     await query(shop, 'CREATE TABLE allowed AS SELECT 0 AS below, false AS has_gifts');
     await query(billing, 'CREATE TABLE invoices (place serial, order_id text, is_gift boolean)');
     proxies = await Promise.all([startProxy(billing), startProxy(billing)]);
-    const create = (settings: object) =>
-      new Instance({ transport: broker.transport(), keys: KEYS, ...settings });
-    const receivers = proxies.map(({ url }) => create({ role: 'billing', url }));
-    const senders = [0, 1].map((half) => create({ role: 'shop', url: shop, half }));
+    const create = (role: string, settings: object) =>
+      new Instance(role, { transport: broker.transport(), keys: KEYS, ...settings });
+    const receivers = proxies.map(({ url }) => create('billing', { url }));
+    const senders = [0, 1].map((half) => create('shop', { url: shop, half }));
     await Promise.all(receivers.map((each) => each.start()));
     await Promise.all(senders.map((each) => each.start()));
 
@@ -118,21 +146,20 @@ export function describeFaults(broker: FaultyBroker) {
       // A repeat could still be on its way.
       for (const url of [shop, billing]) await until(async () => (await countOf(url, DELIVERIES)) === 0);
     } catch (cause) {
-      const logs = instances.map(({ process }) =>
-        process
-          .output()
-          .match(/ (WARN|ERROR) .*/g)
-          ?.slice(-8)
-          .join('\n'),
-      );
-      throw new Error(`It has stalled after "${stage}". The last logs:\n${logs.join('\n\n')}`, { cause });
+      const report = [
+        `It has stalled after "${stage}", with ${allowed} orders allowed.`,
+        await describeStore('shop', shop, 'orders'),
+        await describeStore('billing', billing, 'invoices'),
+        ...instances.map((each) => each.describe()),
+      ];
+      throw new Error(report.join('\n\n'), { cause });
     }
 
     const invoices = await query(billing, 'SELECT order_id, is_gift FROM invoices ORDER BY place');
     const ordered = range(allowed).map((number) => `${number % KEYS}/${number}`);
     expect(byKey(invoices.map((row) => row.order_id))).toEqual(byKey(ordered));
     expect(invoices.some((row) => row.is_gift)).toBe(true);
-    expect(receivers.map(({ process }) => process.output()).join()).toContain('A passing error');
+    expect(receivers.map(({ process }) => process.output()).join()).toContain(PASSING_ERROR);
     expect(instances.map(({ process }) => process.child.exitCode)).toEqual([null, null, null, null]);
   }, 900_000);
 }
