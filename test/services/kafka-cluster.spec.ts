@@ -4,9 +4,11 @@ import { spawnSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { connect, type Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { afterEach, beforeEach, describe, expect, it } from '@jest/globals';
+import { afterEach, beforeEach, describe, expect, it, jest } from '@jest/globals';
 import kafkaJs from 'kafkajs';
 import { kafka } from 'nestjs-context-events/brokers';
+// @ts-expect-error: It has no types.
+import Broker from 'kafkajs/src/broker/index.js';
 import snappy from 'snappyjs';
 import { addCodecs } from '../../lib/brokers/transports/kafka/codecs.js';
 import { byKey, servicesOn } from '../brokers/behaviour.js';
@@ -15,9 +17,10 @@ import { calls, errors, gate, warnings } from '../support/app.js';
 import { range, until } from '../support/durable.js';
 import { bareClient, BROKER_IDS, MockKafka, produce } from './kafka.js';
 
-// Of Kafka's protocol: four requests, and two errors.
+// Of Kafka's protocol: five requests, and two errors.
 const PRODUCE = 0;
 const FETCH = 1;
+const METADATA = 3;
 const JOIN_GROUP = 11;
 const LEAVE_GROUP = 13;
 const MESSAGE_TOO_LARGE = 10;
@@ -33,6 +36,7 @@ beforeEach(async () => {
   await cluster.setCoordinator('billing', 1);
 });
 afterEach(async () => {
+  jest.restoreAllMocks();
   await Promise.all(consumers.splice(0).map((consumer) => consumer.disconnect()));
   await cluster.destroy();
 });
@@ -73,6 +77,16 @@ async function place(shop: Awaited<ReturnType<typeof startShop>>, ids: string[])
   await shop.publications.resume(SEND);
 }
 
+/** An order whose key belongs to one of three partitions. */
+function orderIn(partition: number, round: number) {
+  const partitionOf = kafkaJs.Partitioners.DefaultPartitioner();
+  const partitionMetadata = range(3).map((partitionId) => ({ partitionId }) as kafkaJs.PartitionMetadata);
+  const isIn = (key: number) =>
+    partitionOf({ topic: 'events', partitionMetadata, message: { key: String(key), value: '' } }) ===
+    partition;
+  return `${range(40).find(isIn)}/${round}`;
+}
+
 describe('brokers', () => {
   it('loses nothing, and logs no outage, when a leader moves to a broker that has answered the same batch', async () => {
     const shop = await startShop();
@@ -90,6 +104,50 @@ describe('brokers', () => {
     await heard(120);
     expect(byKey(calls)).toEqual(byKey(range(3).flatMap(ordersOf)));
     expect(warnings.filter((text) => text.startsWith(SEND))).toEqual([]);
+  });
+
+  it('loses nothing, and logs no outage, when the first address dies during a look at the leaders', async () => {
+    const { sockets, requests, services } = withSockets();
+    const socketsTo = (broker: number) =>
+      sockets.filter(({ remotePort }) => cluster.brokers[broker - 1].endsWith(`:${remotePort}`));
+    const shop = await services.startShop();
+    await place(shop, ordersOf(0));
+    await shop.drained();
+
+    // The client picks the broker that it asks for the leaders by chance. This makes it the second.
+    const chance = jest.spyOn(Math, 'random').mockReturnValue(0);
+    const [toFirst, toSecond] = [socketsTo(1), socketsTo(2)];
+    for (const socket of toSecond) socket.pause();
+    await cluster.delay(1, 600_000);
+    await cluster.setLeaders('events', [3, 3, 2]);
+    const [unanswered, misdirected] = [orderIn(0, 1), orderIn(2, 1)];
+    requests.length = 0;
+    await shop.publish(new OrderPlaced(unanswered));
+    await until(() => requests.includes(PRODUCE));
+    await shop.publish(new OrderPlaced(misdirected));
+    await until(() => requests.includes(METADATA));
+    await cluster.stop(1);
+    await until(() => toFirst.every((socket) => socket.closed));
+    for (const socket of toSecond) socket.resume();
+    await shop.drained();
+    chance.mockRestore();
+
+    await place(shop, ordersOf(2));
+    await shop.drained();
+    await cluster.setCoordinator('billing', 2);
+    await startBilling();
+    await heard(82);
+    expect(byKey(calls)).toEqual(byKey([...ordersOf(0), unanswered, misdirected, ...ordersOf(2)]));
+    expect(warnings.filter((text) => text.startsWith(SEND))).toEqual([]);
+  });
+
+  it('sends again what the client reports as sent, and no broker has confirmed', async () => {
+    const shop = await startShop();
+    // The answer to a request from which the client has left out the broker's partitions.
+    jest.spyOn(Broker.prototype, 'produce').mockResolvedValueOnce({ topics: [] });
+    await place(shop, ordersOf(0));
+    await Promise.all([startBilling(), heard(40)]);
+    expect(byKey(calls)).toEqual(byKey(ordersOf(0)));
   });
 
   it('reads on from a leader that has moved, with no rebalance', async () => {

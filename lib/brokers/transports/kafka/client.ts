@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import type * as KafkaJs from 'kafkajs';
 import type { Session } from '../../session.js';
-import { loadKafkaJs, typeOf } from './library.js';
+import { loadKafkaJs, ownSocketFactories, typeOf } from './library.js';
 
 export interface Target {
   readonly brokers: readonly string[];
@@ -16,6 +16,8 @@ export async function connect(
   requestTimeout: number,
 ): Promise<KafkaJs.Kafka> {
   const { Kafka, logLevel, defaultSocketFactory } = await loadKafkaJs();
+  const socketFactory = endingWith(session, clientOptions?.socketFactory ?? defaultSocketFactory);
+  ownSocketFactories.add(socketFactory);
   const client = new Kafka({
     // No log and few retries: a new session tries again, and the log is told once. A retry takes the next address.
     logLevel: logLevel.NOTHING,
@@ -24,7 +26,7 @@ export async function connect(
     requestTimeout,
     ...clientOptions,
     brokers: [...brokers],
-    socketFactory: endingWith(session, clientOptions?.socketFactory ?? defaultSocketFactory),
+    socketFactory,
   });
   await ensureTopic(client.admin(), topic);
   session.signal.throwIfAborted();

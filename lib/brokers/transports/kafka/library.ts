@@ -37,6 +37,16 @@ interface ConsumerGroup {
   recoverFromFetch: (this: ConsumerGroup, error: unknown) => Promise<void>;
 }
 
+/** What is used of a client's connections to the brokers in kafkajs 2.2. */
+interface BrokerPool {
+  /** The broker through which it has found the others. */
+  seedBroker: { readonly connectionPool: { readonly socketFactory: KafkaJs.ISocketFactory } } | undefined;
+  removeBroker: (this: BrokerPool, address: object) => void;
+}
+
+/** Tells our clients from the app's own. */
+export const ownSocketFactories = new WeakSet<KafkaJs.ISocketFactory>();
+
 /** The brokers may need a moment to agree on the new leader. */
 const ELECTION_MS = 100;
 
@@ -45,20 +55,24 @@ const advise = adviseInstalling('kafka()', 'kafkajs');
 /** Loads kafkajs, and mends what it has no option for. */
 export const loadKafkaJs = once(async (): Promise<Library> => {
   const { default: kafkaJs }: Module<Exports> = await import('kafkajs').catch(advise);
-  const [sockets, queue, group] = (await Promise.all([
+  const [sockets, queue, group, pool] = (await Promise.all([
     // @ts-expect-error: It has no types.
     import('kafkajs/src/network/socketFactory.js').catch(advise),
     // @ts-expect-error: It has no types.
     import('kafkajs/src/network/requestQueue/index.js').catch(advise),
     // @ts-expect-error: It has no types.
     import('kafkajs/src/consumer/consumerGroup.js').catch(advise),
+    // @ts-expect-error: It has no types.
+    import('kafkajs/src/cluster/brokerPool.js').catch(advise),
   ])) as [
     Module<() => KafkaJs.ISocketFactory>,
     Module<{ prototype: RequestQueue }>,
     Module<{ prototype: ConsumerGroup }>,
+    Module<{ prototype: BrokerPool }>,
   ];
   restWhileEmpty(queue.default.prototype);
   followLeaders(group.default.prototype);
+  keepSeed(pool.default.prototype);
   addCodecs(kafkaJs);
   return { ...kafkaJs, defaultSocketFactory: sockets.default() };
 });
@@ -82,6 +96,20 @@ function followLeaders(prototype: ConsumerGroup): void {
     if (!hasMoved || !this.assigners.some(isAssignerByTopic)) return recover.call(this, error);
     await sleep(ELECTION_MS);
     await this.cluster.refreshMetadata();
+  };
+}
+
+/**
+ * When the seed broker closes a connection, kafkajs makes another broker the seed. A look at the leaders that is under
+ * way then gives that one the id of the old seed, for good, and the producer leaves its partitions out of each request
+ * and reports success. A dead seed does no harm: the client goes on to the next address when it needs one.
+ */
+function keepSeed(prototype: BrokerPool): void {
+  const remove = prototype.removeBroker;
+  prototype.removeBroker = function (address) {
+    const seed = this.seedBroker;
+    remove.call(this, address);
+    if (seed && ownSocketFactories.has(seed.connectionPool.socketFactory)) this.seedBroker = seed;
   };
 }
 

@@ -1,11 +1,13 @@
 import { setImmediate } from 'node:timers';
 import { setTimeout as sleep } from 'node:timers/promises';
+import type * as KafkaJs from 'kafkajs';
 import type { Session } from '../../session.js';
 import { CONTENT_TYPE, type OutgoingMessage, Refusal, type Send } from '../../transport.js';
 import { connect, type Target } from './client.js';
 import { loadKafkaJs, typeOf } from './library.js';
 
 type Produce = (batch: readonly OutgoingMessage[]) => Promise<void>;
+type Partitioner = ReturnType<KafkaJs.ICustomPartitioner>;
 
 interface Unsent {
   readonly message: OutgoingMessage;
@@ -24,10 +26,11 @@ const REFUSALS = ['MESSAGE_TOO_LARGE', 'RECORD_LIST_TOO_LARGE', 'INVALID_RECORD'
 export async function openSender(session: Session, target: Target): Promise<Send> {
   const { Partitioners } = await loadKafkaJs();
   const client = await connect(session, target, REQUEST_MS);
+  const receipts = new Receipts(Partitioners.DefaultPartitioner());
   // The client's own retry leaves out each broker that has answered, and so loses the messages of a partition that
   // has moved to one. It refreshes the leaders before it gives up, which is all that the next try here needs.
   const producer = client.producer({
-    createPartitioner: Partitioners.DefaultPartitioner,
+    createPartitioner: () => receipts.choosePartition,
     retry: { retries: 0 },
   });
   await producer.connect();
@@ -38,7 +41,8 @@ export async function openSender(session: Session, target: Target): Promise<Send
     const messages = batch.map(({ key, body }) => ({ key, value: body, headers }));
     for (let failures = 0; ; failures++) {
       try {
-        await producer.send({ topic: target.topic, messages, acks: ALL_REPLICAS });
+        const answers = await producer.send({ topic: target.topic, messages, acks: ALL_REPLICAS });
+        receipts.check(messages, answers);
         return;
       } catch (error) {
         if (REFUSALS.includes(typeOf(error)))
@@ -50,6 +54,30 @@ export async function openSender(session: Session, target: Target): Promise<Send
   }
 
   return inBatches(produce);
+}
+
+/**
+ * The client reports success when each of its requests has an answer, also if it has put a message into none of them.
+ * So a message counts as sent only if a broker has answered for its partition.
+ */
+class Receipts {
+  private readonly partitions = new WeakMap<KafkaJs.Message, number>();
+
+  constructor(private readonly partitioner: Partitioner) {}
+
+  readonly choosePartition: Partitioner = (choice) => {
+    const partition = this.partitioner(choice);
+    this.partitions.set(choice.message, partition);
+    return partition;
+  };
+
+  check(messages: readonly KafkaJs.Message[], answers: readonly KafkaJs.RecordMetadata[]): void {
+    const confirmed = new Set<number | undefined>(answers.map(({ partition }) => partition));
+    for (const message of messages) {
+      const partition = this.partitions.get(message);
+      if (!confirmed.has(partition)) throw new Error(`No broker has confirmed partition ${partition}`);
+    }
+  }
 }
 
 /** A broker answers the requests of a connection one by one, so the messages of one moment share a request. */
