@@ -13,7 +13,7 @@ import { checkFlowOptions, checkListenerId } from './listener-checks.js';
 import { askOption, placementOf } from './placement.js';
 import { type Queue, resolveOptions, type SharedOptions } from './shared-options.js';
 import type { ShownOptions, Subscription } from './store/cluster.js';
-import type { Limits } from './store/dispatch.js';
+import type { Limits } from './store/presence.js';
 import type { Placement, RetrySettings } from './store/new-delivery.js';
 import { RECURRENCE, type Recurrence } from './ticks/recurrence.js';
 

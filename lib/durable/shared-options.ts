@@ -2,7 +2,7 @@ import { type DurableOptions, durableRules } from '../listeners/durable-options.
 import type { Listener } from '../listeners/listener.js';
 import { checkOptions, checkValue, isObject, type Rule, withoutUndefined } from '../support/check-options.js';
 import { checkFlowOptions, conflictsOf } from './listener-checks.js';
-import type { Limits } from './store/dispatch.js';
+import type { Limits } from './store/presence.js';
 import { RECURRENCE } from './ticks/recurrence.js';
 
 /** The module's `defaults` and `queues`. */

@@ -9,6 +9,7 @@ import { ClusterMember, type MemberParts } from './cluster/cluster-member.js';
 import { OtherReaders } from './cluster/other-readers.js';
 import { StoreContact } from './cluster/store-contact.js';
 import type { DurableListener } from './durable-listener.js';
+import { ENDED } from './results/ended.js';
 import { Ticker } from './ticks/ticker.js';
 import { TroubleLog } from './trouble-log.js';
 import { ActivityCounter } from './worker/activity-counter.js';
@@ -25,6 +26,8 @@ export interface SessionParts
   readonly asyncContext: AsyncResource;
   /** This instance only publishes, and sends no statement in between, so that the database may sleep. */
   readonly isQuiet: boolean;
+  /** A submitted delivery may have ended, on any instance. */
+  readonly onEnded: () => void;
 }
 
 /** All that runs in the background between the refresh of an app and its close. */
@@ -63,7 +66,17 @@ export class StoreSession {
       placer: new Placer(carrier, otherReaders),
       activity: this.activity,
       wakeOthers: (listenerIds) => cluster.wake(listenerIds),
-      onRecorded: (listeners) => this.advanceSchedules(listeners),
+      onRecorded: (listener, outcomes) => {
+        if (listener.recurrence)
+          this.advanceSchedules(
+            [listener],
+            outcomes.map(({ delivery }) => delivery.id),
+          );
+      },
+      onEnded: () => {
+        parts.onEnded();
+        cluster.wake([ENDED]);
+      },
       onTrouble: this.trouble.report,
     });
   }
@@ -89,13 +102,7 @@ export class StoreSession {
     const sweep = (): Promise<void> => store.cluster.sweep().then(() => this.member.warnOfOrphans());
     this.isWorking = true;
     this.worker.start();
-    store.cluster.listen((listenerIds) => {
-      this.worker.wake(listenerIds);
-      if (listenerIds) return;
-      this.member.look().catch(() => {});
-      // An operator may have cancelled a tick.
-      this.advanceSchedules(listeners.values());
-    });
+    store.cluster.listen((listenerIds) => this.wake(listenerIds));
     if (isQuiet) return sweep().catch(this.trouble.report);
     await this.repeat(timings.supervision, () =>
       this.ticker.advance(this.scheduled(listeners.values())),
@@ -161,6 +168,16 @@ export class StoreSession {
     );
   }
 
+  /** With no ids, anything may have changed. What fails here, the next poll or heartbeat does again. */
+  private wake(listenerIds: readonly string[] | undefined): void {
+    this.worker.wake(listenerIds);
+    if (!listenerIds || listenerIds.includes(ENDED)) this.parts.onEnded();
+    if (listenerIds) return;
+    this.member.look().catch(() => {});
+    this.worker.heartbeat.interruptAborted().catch(() => {});
+    this.advanceSchedules(this.parts.listeners.values());
+  }
+
   // A lazy module may bring many at once, so the store is told when they are all there.
   private listenersChanged(): void {
     this.parts.remoteListeners.update();
@@ -184,9 +201,9 @@ export class StoreSession {
   }
 
   // If this fails, the next supervision does it, and says so.
-  private advanceSchedules(listeners: Iterable<DurableListener>): void {
+  private advanceSchedules(listeners: Iterable<DurableListener>, deliveryIds?: readonly string[]): void {
     const scheduled = this.scheduled(listeners);
-    if (scheduled.length > 0) this.ticker.advance(scheduled).catch(() => {});
+    if (scheduled.length > 0) this.ticker.advance(scheduled, deliveryIds).catch(() => {});
   }
 
   private async supervise(): Promise<void> {

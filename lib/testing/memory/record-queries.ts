@@ -1,6 +1,6 @@
 import type { ActivityMinute, KeptDelivery } from '../../durable/records.js';
 import type { HistoryFilter, Page, RecordReader } from '../../durable/store/delivery-admin.js';
-import type { ActivityCount } from '../../durable/store/dispatch.js';
+import type { ActivityCount } from '../../durable/store/delivery-admin.js';
 import type { Records } from '../../durable/store/driver/records.js';
 import { escapeListenerId, unescapeListenerId } from '../../durable/store/listener-id.js';
 import { groupBy } from '../../support/group-by.js';

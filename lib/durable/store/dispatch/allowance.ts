@@ -1,5 +1,5 @@
 import { groupBy } from '../../../support/group-by.js';
-import type { Limits } from '../dispatch.js';
+import type { Limits } from '../presence.js';
 import type { Guard, Request, Share } from '../driver/changes.js';
 import type { ActiveRow, ClaimOfListener } from '../driver/driver.js';
 import type { RecordChange, Starts } from '../driver/records.js';
@@ -93,7 +93,10 @@ export class Allowance {
   }
 
   /** Counts these shares as taken by the claim. Nothing if there are none, and no starts have to be dated either. */
-  use(claimId: string, shares: readonly Share[]): (Pick<Request, 'changes'> & { guard: Guard<Usage> }) | undefined {
+  use(
+    claimId: string,
+    shares: readonly Share[],
+  ): (Pick<Request, 'changes'> & { guard: Guard<Usage> }) | undefined {
     const { listener, demand, usage } = this;
     const { limits, queue } = demand.listener;
     const stored = usage.guard.value?.starts ?? {};
@@ -104,7 +107,8 @@ export class Allowance {
 
     const inUse = new Set(usage.active.map(({ claim }) => claim));
     const claims = (usage.guard.value?.claims ?? []).filter(({ id }) => inUse.has(id));
-    const isCounted = count > 0 && allLimitsOf(demand.listener).some(({ globalConcurrency }) => globalConcurrency);
+    const isCounted =
+      count > 0 && allLimitsOf(demand.listener).some(({ globalConcurrency }) => globalConcurrency);
     const starts = {
       ...stored,
       [listener]: this.withStarts(limits, this.starts[listener]!, count),
@@ -116,7 +120,9 @@ export class Allowance {
 
   /** Each listener of an instance says for itself that its attempts have begun. */
   private get claimant(): string {
-    return this.demand.listener.queue ? `${this.context.instanceId} ${this.listener}` : this.context.instanceId;
+    return this.demand.listener.queue
+      ? `${this.context.instanceId} ${this.listener}`
+      : this.context.instanceId;
   }
 
   private isWaitingToBegin(starts: readonly Starts[]): boolean {
@@ -125,7 +131,10 @@ export class Allowance {
 
   private withStarts({ rateLimit }: Limits, starts: Starts[], count: number): Starts[] {
     if (!rateLimit || count === 0) return starts;
-    return [...starts, { at: this.usage.now + this.context.timings.trustClaim, count, instance: this.claimant }];
+    return [
+      ...starts,
+      { at: this.usage.now + this.context.timings.trustClaim, count, instance: this.claimant },
+    ];
   }
 
   private groupRecords(shares: readonly Share[]): RecordChange[] {
@@ -133,7 +142,8 @@ export class Allowance {
     if (!groupLimits.rateLimit) return [];
     const { perSeconds } = groupLimits.rateLimit;
     const counts = new Map<string, number>();
-    for (const [groupKey, { stored }] of this.groupStarts) if (this.isWaitingToBegin(stored)) counts.set(groupKey, 0);
+    for (const [groupKey, { stored }] of this.groupStarts)
+      if (this.isWaitingToBegin(stored)) counts.set(groupKey, 0);
     for (const { groupKey, count } of shares) counts.set(groupKey, count);
     return Array.from(counts, ([groupKey, count]) => {
       const starts = this.withStarts(groupLimits, this.groupStarts.get(groupKey)?.recent ?? [], count);

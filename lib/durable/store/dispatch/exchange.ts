@@ -1,6 +1,6 @@
 // What a worker and the store tell each other about one listener.
 
-import type { Limits } from '../dispatch.js';
+import type { Limits } from '../presence.js';
 import type { Choice } from '../driver/changes.js';
 import type { DeliveryData, NewDelivery, Placement, RetrySettings } from '../new-delivery.js';
 

@@ -1,7 +1,7 @@
 import type { Counts } from '../../event-publications.js';
 import type { ErrorGroup } from '../../stored-events.js';
 import type { DeliveryBatch, DeliveryFilter, Page, RecordReader } from '../delivery-admin.js';
-import type { ActivityCount } from '../dispatch.js';
+import type { ActivityCount } from '../delivery-admin.js';
 import type { KeyOfInstance, Share } from './changes.js';
 import type { DeliveryRow, Read, RowWithData } from './delivery-row.js';
 

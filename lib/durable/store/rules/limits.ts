@@ -1,5 +1,5 @@
 import { groupBy } from '../../../support/group-by.js';
-import type { Limits } from '../dispatch.js';
+import type { Limits } from '../presence.js';
 import type { Starts } from '../driver/records.js';
 
 /** Starts are kept in this many slices of the period, so the record stays small at any limit. */
