@@ -7,9 +7,9 @@ const CLAIMS = 'nestjs_events.durable_claim';
 const BODIES = 'nestjs_events.durable_shared_body';
 
 /** What tells the store's statements apart. */
-export const POLL = 'durable_poll';
-export const CLAIM = 'durable_apply';
-export const HEARTBEAT = 'durable_renew';
+export const POLL = 'durable_step_poll';
+export const CLAIM = 'durable_step_apply';
+export const HEARTBEAT = 'durable_renew_claims';
 
 const RECORDS = {
   handled: { table: 'nestjs_events.durable_handled', time: 'check_at' },

@@ -4,17 +4,15 @@ import { forJsonb } from '../../jsonb-text.js';
 import { escapeListenerId } from '../../listener-id.js';
 import { HAS_KEY, listenersIn } from '../delivery-sql.js';
 
-const IS_DUE = `due_at <= clock_timestamp()`;
-
-/** What an operator sees. Each is written so that the partial indexes can serve it. */
+/** What an operator sees. Each is written so that the partial indexes can serve it, which `clock_timestamp()` prevents. */
 export const STATE_CONDITIONS: Readonly<Record<EventState, string>> = {
   active: `state = 'waiting' AND claim IS NOT NULL`,
   failed: `error_group IS NOT NULL AND state = 'failed'`,
   retrying: `error_group IS NOT NULL AND state <> 'failed'`,
   blocked: `state = 'blocked'`,
   delayed: `(state = 'delayed' OR state = 'incoming') AND error_group IS NULL AND due_at > now()`,
-  waiting: `(state = 'waiting' AND claim IS NULL OR state = 'delayed' AND ${IS_DUE} OR state = 'incoming' AND ${IS_DUE})
-    AND error_group IS NULL`,
+  waiting: `(state = 'waiting' AND claim IS NULL OR state = 'delayed' AND due_at <= now()
+    OR state = 'incoming' AND due_at <= clock_timestamp()) AND error_group IS NULL`,
 };
 
 /** A filter as conditions on the row `d`. The user's values are only ever parameters. */
