@@ -66,7 +66,7 @@ function node24(): string {
 
 const parts: Record<string, () => Promise<void>> = {
   async transactions() {
-    const cases = [['publishing'], ['delivering too']];
+    const cases = [['publishing'], ['delivering too'], ['publishing', 'a millisecond away']];
     await compare('Transactions on 32 connections', 'writing.transactions', cases);
     await compare('The same, on Node 24', 'writing.transactions', cases, { node: node24() });
   },
@@ -179,9 +179,11 @@ const parts: Record<string, () => Promise<void>> = {
   pages: () => compare('The dashboard over 200 listeners, ms', 'pages.pages', [['1000000']], { rounds: 1 }),
   upgrade() {
     const size = process.env.UPGRADE_SIZE ?? '1000000';
-    const cases = ['with no keys', 'with keys', 'in the outbox'].map((kind) => [size, kind]);
-    return compare('The upgrade from stored format 3', 'upgrading.upgrade', cases, { rounds: 1 });
+    const cases = ['with no keys', 'with keys'].map((kind) => [size, kind]);
+    return compare('The upgrade from stored format 5', 'upgrading.upgrade', cases, { rounds: 1 });
   },
+  stores: () =>
+    compare('Start-up, by the stores in one database', 'upgrading.startUp', [['20'], ['200']], { rounds: 1 }),
   async brokers() {
     const backlog = Number(process.env.BROKER_BACKLOG ?? 100_000);
     const sending = [
@@ -206,6 +208,28 @@ const parts: Record<string, () => Promise<void>> = {
         await broker.destroy();
       }
     }
+  },
+  async results() {
+    const contenders = [['Redis with appendfsync always'], ['Redis with its defaults'], ['ours']];
+    await compare("From submit to the result, beside BullMQ's waitUntilFinished", 'results.roundTrip', contenders);
+    await compare('Waiters at once', 'results.waiters', [['1'], ['1000']]);
+  },
+  async fairness() {
+    const beside = ['a group', 'a group at its concurrency', 'a key'].flatMap((kind) => [
+      [kind, '10000'],
+      [kind, '100000'],
+    ]);
+    await compare("An event beside another's backlog", 'fairness.beside', beside, { rounds: 1 });
+    await compare('A backlog over many groups', 'fairness.spread', [
+      ['100000', '0 groups'],
+      ['100000', '10000 groups'],
+      ['100000', '10000 groups', 'each with a concurrency'],
+    ]);
+  },
+  async schedules() {
+    const size = process.env.SCHEDULES ?? '10000';
+    await compare('Schedules from data, all due every 15 seconds', 'schedules.ticking', [[size]], { rounds: 1 });
+    await compare('Idle schedules', 'schedules.idle', [['10'], [size]], { rounds: 1 });
   },
   'in-memory': () => compare('Booting a test', 'idling.inMemory', [['withInMemoryStore']]),
 };
