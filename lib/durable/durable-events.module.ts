@@ -16,6 +16,7 @@ import { DurablePort } from './durable-port.js';
 import { EventPublications } from './event-publications.js';
 import { StoreOpener } from './store/event-store.js';
 import { storeOpenerFor } from './store/open-store.js';
+import { Schedules } from './ticks/schedules.js';
 
 const OPTIONS = Symbol('DurableEventsModuleOptions');
 
@@ -71,7 +72,12 @@ function define(optionsProviders: Provider[], imports: DynamicModule['imports'] 
     inject: [DurablePlugin],
     useFactory: (durable: DurablePlugin) => durable.publications.admin,
   };
-  const exports = [{ provide: DurablePort, useExisting: DurablePlugin }, publications, admin];
+  const schedules: Provider = {
+    provide: Schedules,
+    inject: [DurablePlugin],
+    useFactory: (durable: DurablePlugin) => durable.schedules,
+  };
+  const exports = [{ provide: DurablePort, useExisting: DurablePlugin }, publications, admin, schedules];
   const providers = [...optionsProviders, opener, plugin, ...exports];
   return { module: DurableEventsModule, global: true, imports, providers, exports };
 }
