@@ -2,6 +2,7 @@ import { chainOf } from '../support/reflection.js';
 import type { Interceptor, Method } from './interceptor.js';
 import type { Moments } from './moments.js';
 import { type DatabaseLibrary, hasMethods, type Peek, PROBE } from './database-library.js';
+import { recogniseMysql2 } from './mysql2.js';
 import { recognisePg } from './pg.js';
 import { recognisePostgresJs } from './postgres-js.js';
 import { hasFunctions, type Recognition, type RunSql } from './recogniser.js';
@@ -24,8 +25,9 @@ export const drizzle: DatabaseLibrary = {
 function recogniseHandle(handle: unknown): Recognition {
   const kinds = kindsOf(handle);
   if (kinds.length === 0) return undefined;
-  if (!kinds.some((kind) => kind.startsWith('Pg'))) return 'other-database';
   const database = handle as DrizzleHandle;
+  if (!kinds.some((kind) => kind.startsWith('Pg')))
+    return recogniseMysql2(database.session?.client) ?? 'other-database';
   return throughDriver(database) ?? throughExecute(database);
 }
 

@@ -6,6 +6,7 @@ import { sendToSqlite } from './driver-calls.js';
 import { outcomeOfFailedCommit } from './failed-commit.js';
 import { requireMember } from './missing-member.js';
 import type { Moments } from './moments.js';
+import { throughCallbacks } from './mysql-connection.js';
 import {
   hasFunctions,
   type PgClient,
@@ -50,17 +51,21 @@ export function recogniseKnex(handle: unknown, library = 'Knex'): Recognition {
   if (!hasFunctions<KnexHandle>(handle, 'raw')) return undefined;
   const { client } = handle;
   if (typeof client?.dialect !== 'string') return undefined;
-  if (client.dialect !== 'postgresql' || client.driverName === 'cockroachdb') return 'other-database';
-  if (!handle.isTransaction) return refuseOutsideTransaction('the Knex instance');
+  const isMysql = client.dialect === 'mysql';
+  if (!isMysql && (client.dialect !== 'postgresql' || client.driverName === 'cockroachdb'))
+    return 'other-database';
+  if (!handle.isTransaction) {
+    const refuse = refuseOutsideTransaction('the Knex instance');
+    return isMysql ? { onMysql: refuse } : refuse;
+  }
   // Knex's own `raw` takes no `$1`, and hands the parameters to its listeners and its errors.
-  return {
-    async pgClient() {
-      // In a transaction this borrows nothing: it gives the transaction's connection, even after the end.
-      const connection = await client.acquireConnection();
-      if (handle.isCompleted()) throw transactionEnded(library);
-      return connection;
-    },
+  const connect = async (): Promise<PgClient> => {
+    // In a transaction this borrows nothing: it gives the transaction's connection, even after the end.
+    const connection = await client.acquireConnection();
+    if (handle.isCompleted()) throw transactionEnded(library);
+    return connection;
   };
+  return isMysql ? throughCallbacks(connect) : { pgClient: connect };
 }
 
 function intercept(instance: object, interceptor: Interceptor): void {

@@ -1,13 +1,18 @@
 import type { Interceptor } from './interceptor.js';
 import { type DatabaseLibrary, hasMethods, PROBE } from './database-library.js';
 import { ControlledTransaction } from './kysely-controlled.js';
-import { hasFunctions, type Recognition, transactionEnded } from './recogniser.js';
+import { hasFunctions, type Recognition, type RunSql, transactionEnded } from './recogniser.js';
 
 const QUERY_ID = { queryId: 'nestjs-context-events' };
 const ONE_PARAMETER = {
   kind: 'RawNode',
   sqlFragments: ['', ''],
   parameters: [{ kind: 'ValueNode', value: '' }],
+};
+const ONE_NAME = {
+  kind: 'RawNode',
+  sqlFragments: ['', ''],
+  parameters: [{ kind: 'IdentifierNode', name: 'a' }],
 };
 
 interface KyselyHandle {
@@ -34,16 +39,19 @@ export const kysely: DatabaseLibrary = {
 
 export function recogniseKysely(handle: unknown, library = 'Kysely'): Recognition {
   if (!hasFunctions<KyselyHandle>(handle, 'executeQuery', 'getExecutor', 'withoutPlugins')) return undefined;
-  // The dialect is private and a bundler may rename its classes, but only PostgreSQL's writes `$1`.
-  if (handle.getExecutor().compileQuery(ONE_PARAMETER, QUERY_ID).sql !== '$1') return 'other-database';
+  // The dialect is private and a bundler may rename its classes, but only PostgreSQL's writes `$1`, and only MySQL's backticks.
+  const compile = (node: object): string => handle.getExecutor().compileQuery(node, QUERY_ID).sql;
+  const isPostgres = compile(ONE_PARAMETER) === '$1';
+  if (!isPostgres && !compile(ONE_NAME).startsWith('`')) return 'other-database';
   // A plugin may rewrite the rows, as ParseJSONResultsPlugin does.
   const database = handle.withoutPlugins();
-  return async (sql, parameters) => {
+  const run: RunSql = async (sql, parameters) => {
     // The copy is not told of the end, and would write in the next transaction of its connection.
     if (handle.isCommitted || handle.isRolledBack) throw transactionEnded(library);
     const result = await database.executeQuery(compiled(sql, parameters));
     return result.rows;
   };
+  return isPostgres ? run : { onMysql: run };
 }
 
 function compiled(sql: string, parameters: unknown[]): object {

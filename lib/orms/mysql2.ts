@@ -3,7 +3,8 @@ import { type DatabaseLibrary, hasMethods, type Peek, PROBE } from './database-l
 import { callBack, classOfConnection, keepContext } from './driver-calls.js';
 import type { Interceptor, Method } from './interceptor.js';
 import type { Dialect, Outcome } from './moments.js';
-import { hasFunctions } from './recogniser.js';
+import { throughCallbacks, throughPromises, type WithPromises } from './mysql-connection.js';
+import { hasFunctions, type Recognition } from './recogniser.js';
 import type { Command } from './sql-commands.js';
 
 // The flags of the server's status.
@@ -34,13 +35,18 @@ const withoutAutocommit = new WeakSet<object>();
 
 export const mysql2: DatabaseLibrary = {
   name: 'mysql2',
-  recogniseHandle: (handle) => (isMysql(handle) ? 'other-database' : undefined),
+  recogniseHandle: recogniseMysql2,
   probe(handle) {
     if (!isMysql(handle)) return undefined;
     return (hasFunctions<MysqlConnection>(handle, 'promise') ? handle.promise() : handle).query(PROBE);
   },
   clients: { packageName: 'mysql2', find, intercept },
 };
+
+export function recogniseMysql2(handle: unknown): Recognition {
+  if (!isMysql(handle)) return undefined;
+  return 'promise' in handle ? throughCallbacks(() => handle) : throughPromises(handle as WithPromises);
+}
 
 /** A connection or a pool, with callbacks or with promises. */
 function isMysql(value: unknown): value is ReturnType<MysqlConnection['promise']> {

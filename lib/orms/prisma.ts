@@ -2,7 +2,7 @@ import type { Interceptor, Method } from './interceptor.js';
 import { type DatabaseLibrary, hasMethods, type Peek, PROBE } from './database-library.js';
 import { requireMember } from './missing-member.js';
 import { aroundBatch } from './prisma-batch.js';
-import { hasFunctions, type Recognition, transactionAborted } from './recogniser.js';
+import { hasFunctions, type Recognition, type RunSql, transactionAborted } from './recogniser.js';
 
 const RAW_QUERY_FAILED = /Raw query failed\. Code: `(\w{5})`\. Message: `(.*?)(?:\nDETAIL: .*)?`\s*$/s;
 
@@ -27,7 +27,13 @@ export const prisma: DatabaseLibrary = {
 function recogniseHandle(handle: unknown): Recognition {
   if (!hasFunctions<PrismaHandle>(handle, '$queryRawUnsafe')) return undefined;
   const provider = handle._activeProvider;
-  if (typeof provider === 'string' && !provider.includes('postgres')) return 'other-database';
+  if (provider === 'mysql') return { onMysql: throughRawQuery(handle) };
+  return typeof provider === 'string' && !provider.includes('postgres')
+    ? 'other-database'
+    : throughRawQuery(handle);
+}
+
+function throughRawQuery(handle: PrismaHandle): RunSql {
   return async (text, values) => {
     try {
       const rows = await handle.$queryRawUnsafe(text, ...values);

@@ -17,8 +17,13 @@ export interface ThroughPg {
   readonly pgClient: () => PgClient | Promise<PgClient>;
 }
 
-/** `undefined` if the handle belongs to another library. */
-export type Recognition = RunSql | ThroughPg | 'other-database' | undefined;
+/** For a handle on MySQL or MariaDB. Parameters are written `?`, and their values are base64. */
+export interface OnMysql {
+  readonly onMysql: RunSql;
+}
+
+/** The first two are on PostgreSQL. `undefined` if the handle belongs to another library. */
+export type Recognition = RunSql | ThroughPg | OnMysql | 'other-database' | undefined;
 
 export function hasFunctions<Shape extends object>(
   value: unknown,

@@ -2,6 +2,7 @@ import type { Interceptor } from './interceptor.js';
 import { type DatabaseLibrary, hasMethods, PROBE } from './database-library.js';
 import { requireMember } from './missing-member.js';
 import type { LibraryContext, Moments } from './moments.js';
+import { throughCallbacks, throughQuery } from './mysql-connection.js';
 import { NamedSavepoints } from './named-savepoints.js';
 import {
   hasFunctions,
@@ -11,6 +12,8 @@ import {
   transactionEnded,
 } from './recogniser.js';
 import { TransactionReport } from './transaction-report.js';
+
+const MYSQL_DIALECTS = ['mysql', 'mariadb'];
 
 interface Sequelize {
   getDialect(): string;
@@ -50,21 +53,24 @@ export const sequelize: DatabaseLibrary = {
 
 function recogniseHandle(handle: unknown): Recognition {
   if (isSequelize(handle)) {
-    if (handle.getDialect() !== 'postgres') return 'other-database';
-    return refuseOutsideTransaction('the Sequelize instance');
+    const refuse = refuseOutsideTransaction('the Sequelize instance');
+    if (handle.getDialect() === 'postgres') return refuse;
+    return MYSQL_DIALECTS.includes(handle.getDialect()) ? { onMysql: refuse } : 'other-database';
   }
   if (!hasFunctions<SequelizeTransaction>(handle, 'commit') || !isSequelize(handle.sequelize))
     return undefined;
-  if (handle.sequelize.getDialect() !== 'postgres') return 'other-database';
+  const dialect = handle.sequelize.getDialect();
+  if (dialect !== 'postgres' && !MYSQL_DIALECTS.includes(dialect)) return 'other-database';
   const { connection } = handle;
   if (!connection) return undefined;
   // Sequelize's own `query` rewrites `$` in the SQL, may retry, and hands the parameters to its log and its hooks.
-  return {
-    pgClient() {
-      if (hasEnded(handle)) throw transactionEnded('Sequelize');
-      return connection;
-    },
+  const connect = (): PgClient => {
+    if (hasEnded(handle)) throw transactionEnded('Sequelize');
+    return connection;
   };
+  if (dialect === 'postgres') return { pgClient: connect };
+  // The package `mariadb` resolves with the rows.
+  return dialect === 'mysql' ? throughCallbacks(connect) : throughQuery((text) => connect().query(text));
 }
 
 function isSequelize(value: unknown): value is Sequelize {

@@ -2,12 +2,12 @@ import type { Interceptor } from './interceptor.js';
 import { type DatabaseLibrary, hasMethods, type Peek, PROBE } from './database-library.js';
 import { sendToSqlite } from './driver-calls.js';
 import { requireMember } from './missing-member.js';
+import { throughCallbacks } from './mysql-connection.js';
 import {
   hasFunctions,
   type PgClient,
   type Recognition,
   type RunSql,
-  type ThroughPg,
   transactionEnded,
 } from './recogniser.js';
 import { interceptRunners, standsFor, type QueryRunner as WatchedRunner } from './typeorm-query-runner.js';
@@ -56,24 +56,22 @@ function recogniseHandle(handle: unknown): Recognition {
   const dataSource = handle.createQueryRunner ? handle : (handle.dataSource ?? handle.connection);
   const driver = dataSource?.options?.type;
   if (typeof driver !== 'string') return undefined;
-  if (!driver.includes('postgres')) return 'other-database';
   const runner = handle.queryRunner ?? handle;
-  const hasPgClient = driver === 'postgres' && dataSource !== handle;
-  if (hasPgClient && hasFunctions<QueryRunner>(runner, 'connect')) return throughPgClient(runner);
+  const hasConnection = dataSource !== handle && hasFunctions<QueryRunner>(runner, 'connect');
+  if (driver === 'mysql' || driver === 'mariadb')
+    return hasConnection ? throughCallbacks(() => connectionOf(runner)) : { onMysql: throughQuery(handle) };
+  if (!driver.includes('postgres')) return 'other-database';
+  if (driver === 'postgres' && hasConnection) return { pgClient: () => connectionOf(runner) };
   return throughQuery(handle);
 }
 
 // TypeORM's own `query` hands the parameters to its logger and its subscribers.
-function throughPgClient(runner: QueryRunner): ThroughPg {
-  return {
-    async pgClient() {
-      // Checked first because `connect` would borrow a client, and again because the release can come meanwhile.
-      if (runner.isReleased) throw transactionEnded('TypeORM');
-      const client = await runner.connect();
-      if (runner.isReleased) throw transactionEnded('TypeORM');
-      return client;
-    },
-  };
+async function connectionOf(runner: QueryRunner): Promise<PgClient> {
+  // Checked first because `connect` would borrow a client, and again because the release can come meanwhile.
+  if (runner.isReleased) throw transactionEnded('TypeORM');
+  const client = await runner.connect();
+  if (runner.isReleased) throw transactionEnded('TypeORM');
+  return client;
 }
 
 function throughQuery(handle: TypeOrmHandle): RunSql {

@@ -38,7 +38,7 @@ export class MysqlServer {
 
   async start(): Promise<void> {
     const network = [`--port=${this.port}`, '--bind-address=127.0.0.1', `--socket=${this.folder}/socket`];
-    const own = ['--loose-mysqlx=OFF', '--skip-name-resolve', '--max-connections=1000'];
+    const own = ['--loose-mysqlx=OFF', '--max-connections=1000'];
     const server = spawn(this.program, [...this.storage, ...network, ...own, ...this.settings]);
     this.server = server;
     await new Promise((resolve, reject) => {
