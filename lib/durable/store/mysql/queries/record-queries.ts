@@ -1,6 +1,5 @@
 import type { ActivityMinute, KeptDelivery } from '../../../records.js';
-import type { HistoryFilter, Page, RecordReader } from '../../delivery-admin.js';
-import type { ActivityCount } from '../../dispatch.js';
+import type { ActivityCount, HistoryFilter, Page, RecordReader } from '../../delivery-admin.js';
 import type { StoreTime } from '../../driver/delivery-row.js';
 import type { Records } from '../../driver/records.js';
 import { escapeListenerId, unescapeListenerId } from '../../listener-id.js';

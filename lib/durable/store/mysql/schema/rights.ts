@@ -16,7 +16,11 @@ export async function checkRights(database: MysqlDatabase, tables: Tables, readO
     const [table, column] = [tables[name], COLUMNS[name] ?? 'listener'];
     const read = `SELECT ${column} FROM ${table} WHERE false`;
     if (readOnly) return [read];
-    return [`REPLACE INTO ${table} (${column}) ${read}`, `UPDATE ${table} SET ${column} = X'' WHERE false`];
+    return [
+      `INSERT IGNORE INTO ${table} (${column}) ${read}`,
+      `UPDATE ${table} SET ${column} = X'' WHERE false`,
+      `DELETE FROM ${table} WHERE false`,
+    ];
   });
   await database.send(statements);
 }
