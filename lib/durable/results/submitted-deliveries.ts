@@ -56,7 +56,9 @@ export class SubmittedDeliveries {
     this.waiters = new Waiters({
       answer: (waiters) => this.answer(waiters),
       pollMs: () => (timings.poll * 1000) / (this.hasChannel ? 1 : POLLS_WITHOUT_CHANNEL),
-      onTrouble: this.trouble.report,
+      onTrouble: (error) => {
+        if (!this.isClosing) this.trouble.report(error);
+      },
     });
     this.uncommitted = new Uncommitted(this.patienceMs, this.onEnded);
     this.submitter = new Submitter(parts, this.uncommitted);
