@@ -25,8 +25,11 @@ export class ManualClock {
   readonly tables = new MemoryTables(() => this.time);
   /** Has the worker ask the store again, for every listener. */
   wake = (): void => {};
-  /** By listener id. */
-  private readonly refusals = new Map<string, Refusal>();
+  private readonly byListener = new Map<string, Refusal>();
+  /** Only one listener asks for a queue that is at its limit. */
+  private readonly byQueue = new Map<string | undefined, Refusal>();
+  /** The queue of each listener. */
+  private readonly queues = new Map<string, string | undefined>();
 
   /** The store, with this clock listening to its answers. */
   watch(store: EventStore): EventStore {
@@ -36,7 +39,9 @@ export class ManualClock {
 
   /** Whether none of the listener's deliveries can begin before the clock moves. */
   isWaiting(listenerId: string): boolean {
-    return this.refusals.get(listenerId)?.moment === this.moment;
+    if (this.tables.deliveries.incoming.first([escapeListenerId(listenerId)])) return false;
+    const refusals = [this.byListener.get(listenerId), this.byQueue.get(this.queues.get(listenerId))];
+    return refusals.some((refusal) => refusal?.moment === this.moment);
   }
 
   /** `settle` resolves when each listener that has deliveries `isWaiting`. */
@@ -52,7 +57,9 @@ export class ManualClock {
   }
 
   private get nextDue(): StoreTime {
-    const current = [...this.refusals.values()].filter(({ moment }) => moment === this.moment);
+    const current = [...this.byListener.values(), ...this.byQueue.values()].filter(
+      ({ moment }) => moment === this.moment,
+    );
     return Math.min(...current.map(({ until }) => until));
   }
 
@@ -61,17 +68,17 @@ export class ManualClock {
   }
 
   private readonly note: Watcher = async (listenerId, demand, exchange) => {
-    const { moment, tables } = this;
-    const listener = escapeListenerId(listenerId);
-    const mayTake =
-      demand?.freeSlots && !tables.isPaused(listener) && !tables.deliveries.incoming.first([listener]);
+    const { moment } = this;
+    const queue = demand?.listener.queue?.name;
+    const isPaused = this.tables.isPaused(escapeListenerId(listenerId));
+    if (demand) this.queues.set(listenerId, queue);
     const result = await exchange();
     const seconds = result.rest?.seconds ?? result.againInSeconds ?? Infinity;
+    if (!demand?.freeSlots || seconds <= 0) return result;
     // An exchange that has claimed something has also ended its moment.
-    if (mayTake && seconds > 0) {
-      const until = this.time + Math.max(1, Math.ceil(seconds * 1000 - ROUNDING));
-      this.refusals.set(listenerId, { moment, until });
-    }
+    const refusal = { moment, until: this.time + Math.max(1, Math.ceil(seconds * 1000 - ROUNDING)) };
+    if (result.rest?.isForQueue) this.byQueue.set(queue, refusal);
+    else if (!isPaused) this.byListener.set(listenerId, refusal);
     return result;
   };
 }

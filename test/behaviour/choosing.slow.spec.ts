@@ -67,7 +67,7 @@ describe.each(KINDS)('%s,', (kind) => {
     it('orders debounced deliveries, and does not hurry one that is not due', async () => {
       const debounce = { key: byKey, seconds: ({ content }) => content.seconds ?? 0 };
       const { send, holds, publications } = await paused({ ...byPriority, debounce });
-      await send({ name: 'replaced', key: 'x', priority: 0 });
+      await send({ name: 'replaced', key: 'x', priority: 3 });
       await send({ name: 'not due', key: 'y', priority: 0, seconds: WEEK });
       await send({ name: 'second', key: 'x', priority: 2 });
       await send({ name: 'first', key: 'z', priority: 1 });

@@ -130,7 +130,8 @@ it('leaves the app running however far the clock moves, and a paused listener pa
   await publications.pause('a');
   await send(1);
   expect(await heardIn(400 * 24 * HOUR)).toEqual([[]]);
-  expect((await publications.counts()).listeners).toMatchObject([{ pending: 1, instances: 1 }]);
+  expect((await publications.counts()).listeners).toMatchObject([{ pending: 1, paused: true }]);
+  await expect(publications.retire('a')).rejects.toThrow('a running instance has the listener');
   await publications.resume('a');
   expect(await heardIn(0)).toEqual([[1]]);
 });
