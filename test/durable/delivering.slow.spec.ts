@@ -54,11 +54,11 @@ describe('concurrency', () => {
       listener('busy', { concurrency: 1 }, handle),
     ]);
     await publications.pause('busy');
-    await Promise.all(range(100).map((number) => publish(new Parcel(number))));
+    await Promise.all(range(3000).map((number) => publish(new Parcel(number))));
     multicaster.on(Parcel, () => calls.push('other'), { id: 'other', durable: true });
     await publications.resume('busy');
     await drained();
-    expect(calls.filter((call) => call === 'other' || call === 90)).toEqual(['other', 90]);
+    expect(calls.filter((call) => call === 'other' || call === 2900)).toEqual(['other', 2900]);
   });
 });
 

@@ -3,7 +3,7 @@ import { AHEAD_MS } from '../timings.js';
 
 /** Attempts are short if five in a row fit into the time for which a delivery may wait. */
 const SHORT_MS = AHEAD_MS / 5;
-const MOST_AHEAD = 500;
+const MOST_FOR_A_SLOT = 16;
 /** The weight of the latest attempt in the mean. */
 const WEIGHT = 1 / 16;
 
@@ -28,7 +28,7 @@ export class ClaimAhead {
   /** How many these slots would get through in half the time that a delivery may wait. */
   wantedFor(slots: number): number {
     if (this.meanMs === undefined || this.meanMs > SHORT_MS) return 0;
-    return Math.min(MOST_AHEAD, Math.floor((slots * AHEAD_MS) / 2 / this.meanMs));
+    return Math.floor(slots * Math.min(MOST_FOR_A_SLOT, AHEAD_MS / 2 / this.meanMs));
   }
 
   attemptTook(ms: number): void {

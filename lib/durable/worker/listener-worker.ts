@@ -18,6 +18,7 @@ import type { QueueMember } from './queue-turns.js';
 import { type SlotParts, Slots } from './slots.js';
 
 const LOCKED_RETRY_MS = 500;
+const LARGE_CLAIM = 32;
 
 /** What the workers of an instance's listeners share. */
 export interface WorkerHub extends SlotParts {
@@ -128,11 +129,10 @@ export class ListenerWorker implements QueueMember {
     if (demand?.ahead && this.mayExchange) this.takeTurn();
   }
 
-  /** A second one goes only with claims ahead: the store then works on one while the attempts of the other run. */
+  /** A second one goes only with large claims ahead: the store then works on one while the attempts of the other run. */
   private get mayExchange(): boolean {
-    return (
-      this.exchanges.size === 0 || (this.exchanges.size === 1 && this.asked.ahead > 0 && this.freeAhead > 0)
-    );
+    const { size } = this.exchanges;
+    return size === 0 || (size === 1 && this.asked.ahead > 0 && this.freeAhead >= LARGE_CLAIM);
   }
 
   private get freeSlots(): number {

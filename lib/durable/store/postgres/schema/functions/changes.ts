@@ -88,8 +88,8 @@ BEGIN
   INTO v_refused, v_stale FROM ${given} WHERE tid IS NULL;
 
   IF p_changes->'hasCopies' = 'true' THEN
-    INSERT INTO ${table} SELECT made.* FROM ${given}, LATERAL (SELECT d FROM ${table} d WHERE ctid = given.tid OFFSET 0) found,
-      jsonb_array_elements(copies) copy, jsonb_populate_record(found.d, copy) made WHERE ${isMade} ON CONFLICT DO NOTHING;
+    INSERT INTO ${table} SELECT made.* FROM ${given}, LATERAL (SELECT d FROM ${table} d WHERE ctid = given.tid OFFSET 0) seen,
+      jsonb_array_elements(copies) copy, jsonb_populate_record(seen.d, copy) made WHERE ${isMade} ON CONFLICT DO NOTHING;
   END IF;
   UPDATE ${table} d SET (${columns}) = (SELECT ${columns} FROM jsonb_populate_record(d, given."set" - 'data')),
     revision = d.revision + 1,

@@ -61,7 +61,7 @@ BEGIN
     RETURN json_build_object('lastPosition', v_floor, 'rows', '[]'::json);
   END IF;
   RETURN json_build_object('lastPosition', v_last, 'rows', ARRAY(
-    SELECT to_json(found) FROM (SELECT ${ROW_FIELDS} FROM ${rowsFrom('v_floor')} ORDER BY d.position, d.id LIMIT p_rows) found));
+    SELECT to_json(seen) FROM (SELECT ${ROW_FIELDS} FROM ${rowsFrom('v_floor')} ORDER BY d.position, d.id LIMIT p_rows) seen));
 END`,
   );
 

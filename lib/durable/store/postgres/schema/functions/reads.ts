@@ -13,7 +13,7 @@ export function readFunctions(schema: string): string {
       `\nDECLARE\n  v_listener text := p->>'listener';${variables}\nBEGIN\n  ${statements}\nEND`,
     );
   const returnRows = (rows: string): string =>
-    `RETURN json_build_object('rows', ARRAY(SELECT to_json(found) FROM (${rows}) found), 'now', ${now});`;
+    `RETURN json_build_object('rows', ARRAY(SELECT to_json(seen) FROM (${rows}) seen), 'now', ${now});`;
   const byIds = (columns: string): string => `SELECT one.* FROM unnest(v_ids) given(id), LATERAL (
     SELECT ${columns} FROM ${table} d WHERE listener = v_listener AND d.id = given.id OFFSET 0) one`;
   const ids = `\n  v_ids uuid[] := p->>'ids';`;
@@ -30,7 +30,7 @@ export function readFunctions(schema: string): string {
   const data = step(
     'data',
     `${ids}\n  v_left bigint := least(p_bytes, (p->>'bytes')::float8);\n  v_texts text[] := '{}';\n  v_text text;`,
-    `FOR v_text IN SELECT to_json(found) FROM (${byIds(`${ROW_FIELDS}, data, ${sharedBody(schema)} AS body`)}) found LOOP
+    `FOR v_text IN SELECT to_json(seen) FROM (${byIds(`${ROW_FIELDS}, data, ${sharedBody(schema)} AS body`)}) seen LOOP
     v_texts := v_texts || v_text;
     v_left := v_left - octet_length(v_text);
     EXIT WHEN v_left <= 0;
@@ -79,7 +79,7 @@ export function readFunctions(schema: string): string {
   const poll = step(
     'poll',
     `\n  v_soon timestamptz := now() + make_interval(secs => (p->>'soonSeconds')::float8);`,
-    `RETURN to_json(ARRAY(SELECT to_json(found) FROM (
+    `RETURN to_json(ARRAY(SELECT to_json(seen) FROM (
     SELECT listener, ${firstIncoming(schema, 'asked.listener')} IS NOT NULL AS "hasIncoming",
       CASE WHEN "isCostly" OR ${hasWaiting('claim IS NULL')} OR ${firstDelayed} <= v_soon
         THEN NOT EXISTS (SELECT FROM ${schema}.durable_pause WHERE listener = asked.listener) ELSE false END AS "hasDue",
@@ -87,7 +87,7 @@ export function readFunctions(schema: string): string {
         AND state::text IN ('waiting', 'delayed') ORDER BY due_at LIMIT 1) IS NOT NULL AS "hasSuspect",
       ${hasWaiting(`group_key > ''`)} AS "hasGroups"
     FROM jsonb_to_recordset(p->'listeners') AS asked(listener text, instance text, "isCostly" boolean) OFFSET 0
-  ) found WHERE "hasIncoming" OR "hasDue" OR "hasSuspect" OR "hasGroups"));`,
+  ) seen WHERE "hasIncoming" OR "hasDue" OR "hasSuspect" OR "hasGroups"));`,
   );
 
   // For each listener, the blocks that it takes to find its first waiting, delayed and incoming deliveries from their heads.
