@@ -118,6 +118,7 @@ it('lets a plugin use another only through its ports and public types', () => {
       'durable/durable-port.ts',
       // The in-memory store is a driver.
       'durable/store/driver/',
+      'durable/store/dispatch/',
       'durable/store/rules/shown-state.ts',
       ...files.filter((file) => posix.dirname(file) === 'durable/store'),
       'transactions/transaction-port.ts',

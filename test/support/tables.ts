@@ -31,6 +31,8 @@ export function tablesOf({ sql, hold }: Database) {
     (await sql(`SELECT tablename FROM pg_tables WHERE schemaname = 'nestjs_events'`)).map(
       ({ tablename }) => `nestjs_events.${tablename}`,
     );
+  const apps = `pg_stat_activity WHERE datname = current_database() AND application_name = 'nestjs-context-events'`;
+  const appsClosed = () => until(async () => (await count(apps)) === 0);
   return {
     names,
     /** It can lose a deadlock to an app that runs, and then tries again. */
@@ -59,9 +61,10 @@ export function tablesOf({ sql, hold }: Database) {
           copied.map((table, at) => `DELETE FROM ${table}; INSERT INTO ${table} TABLE copy_${at}`).join(';'),
         );
     },
-    /** In place of publishing each waiting delivery so many times. */
+    /** In place of publishing each waiting or delayed delivery so many times. */
     multiplyDeliveries(times: number) {
-      const columns = 'state, retries, retry_delay_seconds, timeout_seconds, listener, event_name, data';
+      const columns =
+        'state, due_at, retries, retry_delay_seconds, timeout_seconds, listener, event_name, data';
       return sql(
         `INSERT INTO ${DELIVERIES} (id, ${columns})
          SELECT gen_random_uuid(), ${columns} FROM ${DELIVERIES}, generate_series(2, $1::int)`,
@@ -83,6 +86,8 @@ export function tablesOf({ sql, hold }: Database) {
         `UPDATE nestjs_events.durable_instance SET seen_at = now() - interval '61 s' WHERE $1 = ANY(listeners)`,
         [listenerId],
       ),
+    /** As if all that have left were still running. */
+    reviveInstances: () => sql('UPDATE nestjs_events.durable_instance SET gone = false, seen_at = now()'),
     ageRecords(kind: keyof typeof RECORDS, interval: string) {
       const { table, time } = RECORDS[kind];
       return sql(`UPDATE ${table} SET ${time} = ${time} - $1::interval`, [interval]);
@@ -96,12 +101,19 @@ export function tablesOf({ sql, hold }: Database) {
 
     /** What has been read from the store so far. A connection reports that when it ends, so close each app first. */
     async reads(part: keyof typeof PARTS = 'all'): Promise<{ rows: number; blocks: number }> {
-      const apps = `SELECT FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'nestjs-context-events'`;
-      await until(async () => (await sql(apps)).length === 0);
+      await appsClosed();
       const [reads] = await sql(`SELECT sum(pg_stat_get_tuples_returned(oid))::int AS rows,
         sum(pg_stat_get_blocks_fetched(oid))::int AS blocks FROM pg_class WHERE relnamespace = 'nestjs_events'::regnamespace
         AND relname ~ '${PARTS[part]}'`);
       return reads;
+    },
+    /** The same blocks, and those of the large values that are stored apart from their rows. */
+    async allBlocks(): Promise<number> {
+      await appsClosed();
+      const own = `pg_class WHERE relnamespace = 'nestjs_events'::regnamespace`;
+      const [{ blocks }] = await sql(`SELECT sum(pg_stat_get_blocks_fetched(oid))::int AS blocks
+        FROM (SELECT oid FROM ${own} UNION SELECT reltoastrelid FROM ${own}) relations`);
+      return blocks;
     },
   };
 }

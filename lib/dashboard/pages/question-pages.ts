@@ -43,7 +43,7 @@ export function cancelPage(visit: Visit): Promise<Page> {
       'A cancelled delivery is deleted for good, and its listener never gets the event. The later deliveries of its key go on.',
     look: 'danger',
     whyNothing:
-      'These deliveries are gone, or active. An active delivery cannot be cancelled, but its page can abort it.',
+      'These deliveries are gone, or active. An active delivery cannot be cancelled. Its page can abort it.',
   });
 }
 
