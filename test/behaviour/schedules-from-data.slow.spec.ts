@@ -300,7 +300,11 @@ it('leaves a change to an operator, if its transaction on another database has a
     CREATE CONSTRAINT TRIGGER at_commit AFTER INSERT ON tenants INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION hang_up()`);
   const { open, sql } = await server.connect();
   const { set, transactions, publications, nextTicks } = await start(KINDS[0]);
-  const save = (tx: unknown) => sql(tx, "INSERT INTO tenants VALUES ('a')").then(() => set('a'));
+  const save = async (client: any) => {
+    client.on('error', () => {});
+    await sql(client, "INSERT INTO tenants VALUES ('a')");
+    await set('a');
+  };
   await expect(transactions.run(open, save)).rejects.toThrow();
   const failed = await until(async () => (await publications.list({ state: 'failed' }))[0]);
   expect([failed.error, await nextTicks()]).toEqual([expect.stringMatching(/outcome .* is unknown/), []]);

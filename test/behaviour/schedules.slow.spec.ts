@@ -190,6 +190,18 @@ describe.each(LASTING_KINDS)('a schedule across restarts, %s,', (kind) => {
     expectEverySecondOnce();
   });
 
+  it('does not run the tick that was due when a deploy has turned it off', async () => {
+    const deploy = restarts();
+    const first = await deploy([schedule(YEARLY)]);
+    await first.app.close();
+    const operator = await deploy([]);
+    expect(await operator.publications.runNow({ listenerId: 'reports' })).toBe(1);
+    await operator.app.close();
+    const { publications } = await deploy([schedule(false)]);
+    await until(async () => (await publications.list()).length === 0);
+    expect(ticks).toEqual([]);
+  });
+
   it('gives a tick that has not begun the deployed settings', async () => {
     const deploy = restarts();
     const { app } = await deploy([schedule(YEARLY, { durable: { timeoutSeconds: 1, retries: 0 } })]);

@@ -1,5 +1,12 @@
 import { escapeListenerId, unescapeListenerId } from './listener-id.js';
-import { keyOf, recordKeyOf, type ScheduleRecord, type Timetable, timetableOf } from './rules/ticks.js';
+import {
+  AT_ONCE,
+  keyOf,
+  recordKeyOf,
+  type ScheduleRecord,
+  type Timetable,
+  timetableOf,
+} from './rules/ticks.js';
 import type { StoreContext } from './store-context.js';
 
 /** One schedule of a listener. */
@@ -41,7 +48,7 @@ export async function noteCancelledTicks(
   listener: string,
   ids: readonly string[],
 ): Promise<void> {
-  await driver.records.update('schedule', { listener, delivery: { oneOf: ids } }, { checkAt: 0 });
+  await driver.records.update('schedule', { listener, delivery: { oneOf: ids } }, { checkAt: AT_ONCE });
 }
 
 function viewOf(record: ScheduleRecord): ScheduleView | undefined {

@@ -18,9 +18,11 @@ import {
 } from './rules/schedule-changes.js';
 import {
   advance,
+  AT_ONCE,
   begin,
   blankRecord,
   type Calendar,
+  type Declared,
   differsFromDecorator,
   keyOf,
   recordKeyOf,
@@ -96,27 +98,34 @@ export class Ticks {
     return keysByListener(rows);
   }
 
+  /** The same, for the schedules that somebody has changed. With no ids, of all listeners. */
+  async findChanged(listenerIds?: readonly string[]): Promise<Map<string, Key[]>> {
+    const listener = listenerIds && { listener: { oneOf: listenerIds.map(escapeListenerId) } };
+    const { rows } = await this.context.driver.records.read('schedule', { ...listener, checkAt: AT_ONCE });
+    return keysByListener(rows);
+  }
+
   /** Gives each of these schedules the tick that it should have. Resolves with whether it has stored any. */
   async advance({ listenerId, rule }: Scheduled, keys: readonly Key[], calendar: Calendar): Promise<boolean> {
     const listener = escapeListenerId(listenerId);
     let hasStored = false;
     for (const piece of piecesOf(keys, BATCH)) {
-      const made = await this.rewrite(listener, listener, async () => {
-        const { schedules, now } = await this.read(listener, piece);
-        const isContested =
-          rule !== undefined && schedules.some(({ record }) => differsFromDecorator(record, rule));
-        const isNewest = isContested && (await this.isNewestInstance(listener));
-        const declared = rule === undefined ? undefined : { rule, isNewest };
-        return schedules.flatMap((schedule) => advance(schedule, declared, calendar, now) ?? []);
-      });
-      hasStored ||= [...made].some(([{ inserts }, verdict]) => inserts && verdict === 'done');
+      let made: Map<Change, Verdict>;
+      do {
+        made = await this.rewrite(listener, listener, async () => {
+          const { schedules, now } = await this.read(listener, piece);
+          const declared = await this.declared(listener, rule, schedules);
+          return schedules.flatMap((schedule) => advance(schedule, declared, calendar, now) ?? []);
+        });
+        hasStored ||= [...made].some(([{ inserts }, verdict]) => inserts && verdict === 'done');
+      } while ([...made.values()].includes('stale'));
     }
     return hasStored;
   }
 
   /** What each tick stands for, or nothing if its attempt cannot begin now. No two may have the same key. */
   async begin(
-    listenerId: string,
+    { listenerId, rule }: Scheduled,
     ticks: readonly ClaimedTick[],
     calendar: Calendar,
   ): Promise<(DeliveryData | undefined)[]> {
@@ -125,9 +134,10 @@ export class Ticks {
     let decisions: ReturnType<typeof begin>[] = [];
     const made = await this.rewrite(listener, listener, async () => {
       const { schedules, rows, now } = await this.read(listener, keys, ids);
+      const declared = await this.declared(listener, rule, schedules);
       decisions = ticks.map(({ id, claimId }, index) => {
         const row = rows.get(id);
-        return row?.claim === claimId ? begin(schedules[index]!, row, calendar, now) : undefined;
+        return row?.claim === claimId ? begin(schedules[index]!, row, declared, calendar, now) : undefined;
       });
       return decisions.flatMap((decision) => decision?.change ?? []);
     });
@@ -136,10 +146,9 @@ export class Ticks {
     );
   }
 
-  /** Makes the changes that have been committed. Yields the keys of the schedules that then need `advance`. */
-  async *applyChanges(
-    read: (data: DeliveryData) => ScheduleChange,
-  ): AsyncIterable<[listenerId: string, Key[]]> {
+  /** Makes the changes that have been committed, but for their ticks. Resolves with the ids of their listeners. */
+  async applyChanges(read: (data: DeliveryData) => ScheduleChange): Promise<string[]> {
+    const listenerIds = new Set<string>();
     const { queries } = this.context.driver;
     const filter = { listenerId: SCHEDULE_CHANGES, states: ['waiting', 'retrying'] } as const;
     let after: string | undefined;
@@ -151,10 +160,10 @@ export class Ticks {
         const byKey = groupBy(ofListener, ({ key }) => key);
         const verdicts = await this.applyToRecords(escapeListenerId(listenerId), byKey);
         isStale ||= verdicts.includes('stale');
-        yield [listenerId, [...byKey.keys()]];
+        listenerIds.add(listenerId);
       }
       if (isStale) continue;
-      if (rows.length < BATCH) return;
+      if (rows.length < BATCH) return [...listenerIds];
       after = rows.at(-1)!.id;
     }
   }
@@ -243,6 +252,16 @@ export class Ticks {
     const { rows, now } = await this.context.driver.records.read('schedule', where);
     const stored = new Map(rows.map((record) => [record.key, record]));
     return { records: keys.map((key, at) => stored.get(recordKeys[at]!) ?? blankRecord(listener, key)), now };
+  }
+
+  private async declared(
+    listener: string,
+    rule: string | undefined,
+    schedules: readonly StoredSchedule[],
+  ): Promise<Declared | undefined> {
+    if (rule === undefined) return undefined;
+    const isContested = schedules.some(({ record }) => differsFromDecorator(record, rule));
+    return { rule, isNewest: isContested && (await this.isNewestInstance(listener)) };
   }
 
   private async isNewestInstance(listener: string): Promise<boolean> {

@@ -55,9 +55,11 @@ export class StoredSchedules extends Schedules {
     const { ticks } = await this.parts.open();
     return new Ticker({ ...this.parts, ticks });
   });
-  private readonly catchUps = new Batches<void>(async () =>
-    (await this.openTicker()).applyChanges(this.worked),
-  );
+  /** Each caller names the listeners whose changes it waits for. */
+  private readonly catchUps = new Batches<readonly string[] | 'all'>(async (awaited) => {
+    const ticker = await this.openTicker();
+    await ticker.applyChanges(this.worked, awaited.includes('all') ? 'all' : awaited.flat());
+  });
 
   constructor(private readonly parts: ScheduleParts) {
     super();
@@ -88,14 +90,14 @@ export class StoredSchedules extends Schedules {
 
   async list(filter: Partial<ScheduleId> = {}): Promise<ScheduleSummary[]> {
     checkOptions('Schedules.list()', filter, idRules);
-    await this.catchUps.add();
+    await this.catchUps.add(filter.listenerId === undefined ? 'all' : [filter.listenerId]);
     const schedules = await (await this.parts.open()).ticks.list(filter);
     return schedules.sort((a, b) => compare(a.listenerId, b.listenerId) || compare(a.key ?? '', b.key ?? ''));
   }
 
   /** To be told of each commit. If this fails, the change stays stored, and a worker's next supervision makes it. */
   onStored(listenerIds: readonly string[]): void {
-    if (listenerIds.includes(SCHEDULE_CHANGES)) this.catchUps.add().catch(() => {});
+    if (listenerIds.includes(SCHEDULE_CHANGES)) this.catchUps.add([]).catch(() => {});
   }
 
   /** Resolves when each schedule that this instance runs has its next tick, or one that has begun. */
@@ -122,7 +124,7 @@ export class StoredSchedules extends Schedules {
     const change: ScheduleChange = { listenerId, key, rule };
     const publication = new Publication(new NamedEvent(SCHEDULE_CHANGES, change), host.context, captured);
     await (await openWriter()).begin([CHANGES_LISTENER], publication, []).finish();
-    if (!transactions.transactionOf(publication)) await this.catchUps.add().catch(() => {});
+    if (!transactions.transactionOf(publication)) await this.catchUps.add([listenerId]).catch(() => {});
   }
 
   /** Throws unless the listener has `@OnSchedule`, here or on another instance. */

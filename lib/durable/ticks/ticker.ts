@@ -17,7 +17,7 @@ export interface TickerParts {
   readonly onStored: (listenerIds: readonly string[]) => void;
 }
 
-type KeysByListener = Iterable<readonly [string, readonly (string | undefined)[]]>;
+type KeysByListener = ReadonlyMap<string, readonly (string | undefined)[]>;
 
 interface Recorded {
   readonly listeners: readonly DurableListener[];
@@ -27,8 +27,10 @@ interface Recorded {
 /** Keeps the schedules of an instance's listeners going. `listeners` are always those with a schedule that it runs. */
 export class Ticker {
   private readonly calendar: CronCalendar;
-  /** By listener id. */
-  private readonly beginnings = new Map<string, Batches<ClaimedTick, DeliveryData | undefined>>();
+  private readonly beginnings = new WeakMap<
+    DurableListener,
+    Batches<ClaimedTick, DeliveryData | undefined>
+  >();
   private readonly recorded = new Batches<Recorded>(async (batch) => {
     const found = await this.parts.ticks.findByTicks(batch.flatMap(({ deliveryIds }) => deliveryIds));
     await this.advanceEach(found, [...new Set(batch.flatMap(({ listeners }) => listeners))]);
@@ -46,12 +48,20 @@ export class Ticker {
     await this.advanceEach(await this.parts.ticks.findUnchecked(listeners.map(scheduledOf)), listeners);
   }
 
-  /** Makes the committed changes of `Schedules`, also those for other listeners than these. */
-  async applyChanges(listeners: readonly DurableListener[]): Promise<void> {
+  /**
+   * Makes the committed changes of `Schedules`, also those for other listeners than these. Another instance may be
+   * half-way through one, so it also sees to the ticks of the `awaited` listeners.
+   */
+  async applyChanges(
+    listeners: readonly DurableListener[],
+    awaited: readonly string[] | 'all' = [],
+  ): Promise<void> {
     const { ticks, serializer } = this.parts;
-    const read = (data: DeliveryData): ScheduleChange =>
-      (serializer.read(data, []) as NamedEvent).payload as ScheduleChange;
-    for await (const changed of ticks.applyChanges(read)) await this.advanceEach([changed], listeners);
+    const changed = await ticks.applyChanges(
+      (data) => (serializer.read(data, []) as NamedEvent).payload as ScheduleChange,
+    );
+    const listenerIds = awaited === 'all' ? undefined : [...new Set([...changed, ...awaited])];
+    if (listenerIds?.length !== 0) await this.advanceEach(await ticks.findChanged(listenerIds), listeners);
   }
 
   /** What a claimed tick stands for, which its first attempt settles for all its retries. Nothing if it must wait. */
@@ -67,8 +77,8 @@ export class Ticker {
       return data;
     }
     const begin = (claimed: ClaimedTick[]): Promise<(DeliveryData | undefined)[]> =>
-      this.parts.ticks.begin(listener.id, claimed, this.calendar);
-    const beginnings = entryOf(this.beginnings, listener.id, () => new Batches(begin, (tick) => tick.key));
+      this.parts.ticks.begin(scheduledOf(listener), claimed, this.calendar);
+    const beginnings = entryOf(this.beginnings, listener, () => new Batches(begin, (tick) => tick.key));
     return beginnings.add({ id, claimId: claim.id, key, data });
   }
 

@@ -24,6 +24,9 @@ export const OFF = 'null';
 /** The rule of a schedule that is new or was removed, so that any instance may give it one. */
 const UNDECIDED = '';
 
+/** The `checkAt` of a schedule that somebody has changed, or whose tick they have deleted. */
+export const AT_ONCE = 0;
+
 /** A delivery that is due has this long to begin before anybody looks. */
 const GRACE_MS = 5000;
 const DAY_MS = 86_400_000;
@@ -83,7 +86,7 @@ export function blankRecord(listener: string, key: string | undefined): Schedule
     tickAt: 0,
     isOpen: false,
     begun: null,
-    checkAt: 0,
+    checkAt: AT_ONCE,
   };
 }
 
@@ -95,7 +98,7 @@ export function differsFromDecorator({ key, setRule, rule }: ScheduleRecord, dec
 /** The record after `set`, or with no rule after `remove`. Nothing if it stays. `advance` then sees to its tick. */
 export function withSetRule(record: ScheduleRecord, setRule: string | null): ScheduleRecord | undefined {
   if (record.setRule === setRule) return undefined;
-  return { ...record, setRule, rule: setRule === null ? UNDECIDED : record.rule, checkAt: 0 };
+  return { ...record, setRule, rule: setRule === null ? UNDECIDED : record.rule, checkAt: AT_ONCE };
 }
 
 /** Gives a schedule its next tick if it has none, and moves or deletes one that another rule has outdated. */
@@ -125,18 +128,21 @@ export function advance(
 }
 
 /**
- * An attempt of `row` begins. The first settles which ticks it stands for, and gives it new `data`. Nothing if it has
- * to wait, because a tick of the same schedule is running: one of them had failed, and was run again.
+ * An attempt of `row` begins. The first settles which ticks it stands for, and gives it new `data`. Nothing if it has to
+ * go back: its schedule has ended, or another tick of it is running, as when a failed one has been run again.
  */
 export function begin(
   { record, running }: StoredSchedule,
   row: DeliveryRow,
+  declared: Declared | undefined,
   calendar: Calendar,
   now: StoreTime,
 ): { readonly change: Change; readonly data?: DeliveryData } | undefined {
   if (running && running.id !== row.id) return undefined;
+  const isFirst = record.delivery === row.id && record.isOpen;
+  if (isFirst && hasEnded(record, ruleToFollow(record, declared))) return undefined;
   const begun = { ...record, begun: row.id, checkAt: now };
-  if (record.delivery !== row.id || !record.isOpen) return { change: put(begun) };
+  if (!isFirst) return { change: put(begun) };
   // Only `runNow` begins it early. That is an extra run, so its tick is still to come.
   const isExtra = record.tickAt > now;
   const { dueAt, missed } = isExtra
@@ -157,9 +163,13 @@ function ruleToFollow(record: ScheduleRecord, declared: Declared | undefined): s
 
 /** A tick that is due still runs after a change of the rule, unless its schedule has ended. One that has begun always does. */
 function isOutdated(record: ScheduleRecord, tick: DeliveryRow, rule: string, now: StoreTime): boolean {
-  if (!record.isOpen || tick.claim !== null || tick.attempts > 0) return false;
-  if (record.rule === UNDECIDED || rule === OFF) return true;
-  return rule !== record.rule && tick.state === 'delayed' && record.tickAt > now;
+  if (!record.isOpen || tick.claim !== null) return false;
+  return hasEnded(record, rule) || (rule !== record.rule && tick.state === 'delayed' && record.tickAt > now);
+}
+
+/** The schedule for which the latest tick was made has been removed or turned off. */
+function hasEnded(record: ScheduleRecord, rule: string | undefined): boolean {
+  return record.rule === UNDECIDED || rule === OFF;
 }
 
 /** The time after which the next tick comes. */
