@@ -148,9 +148,11 @@ describe('on several instances,', () => {
   });
 
   it('retries are a function of the event though its publisher lacks the listener', async () => {
-    await start(SERVER, [listener('a', { retries: ({ content }) => content, retryDelaySeconds: 0 }, broken)]);
+    const worker = await start(SERVER, [
+      listener('a', { retries: ({ content }) => content, retryDelaySeconds: 0 }, broken),
+    ]);
     const stranger = await start(SERVER, []);
     await sendAll(stranger, 3).then(stranger.drained);
-    expect(await attemptsOfFailed(stranger, ({ event }) => event.content)).toEqual({ 0: 1, 1: 2, 2: 3 });
+    expect(await attemptsOfFailed(worker, ({ event }) => event.content)).toEqual({ 0: 1, 1: 2, 2: 3 });
   });
 });
