@@ -1,8 +1,7 @@
-import { classNameOf } from '../../../../support/log.js';
 import type { FollowedTransaction } from '../../../../transactions/transaction-port.js';
 import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
-import { type HandleExecutor, recogniseHandle } from '../../../../orms/recognise-handle.js';
 import type { SqlExecutor } from '../../../../orms/sql-executor.js';
+import { executorOf } from '../../sql/handle-executor.js';
 import type { Database } from './database.js';
 
 // What is read through a caller's handle passes the app's type parsers, which may trim text, change its case or
@@ -47,7 +46,7 @@ export class TransactionConnector {
     handle: unknown,
     followed: FollowedTransaction | undefined,
   ): Promise<CallerConnection | undefined> {
-    const executor = this.executorOf(handle, followed);
+    const executor = executorOf(handle, followed, this.adapt, 'postgres');
     if (!executor) return undefined;
     const pgClient = await executor.pgClient?.();
     const address = pgClient?.host
@@ -72,19 +71,6 @@ export class TransactionConnector {
     if (address) this.addressesOnStore.add(address);
     if (client) this.clientsOnStore.add(client);
     return { executor, began: needsGuard ? began : undefined };
-  }
-
-  private executorOf(handle: unknown, followed: FollowedTransaction | undefined): HandleExecutor | undefined {
-    const isUsers = handle !== undefined && followed?.witness !== 'connection';
-    const executor = (isUsers ? this.adapt?.(handle) : undefined) ?? recogniseHandle(handle);
-    if (executor === 'other-database') return undefined;
-    if (typeof executor?.executeSql === 'function') return executor;
-    // We will see how it ends, so its deliveries can wait on hold.
-    if (followed && !executor) return undefined;
-    throw new TypeError(
-      `Cannot store a durable event in this transaction, because its handle (${classNameOf(handle)}) is of no ` +
-        'library that is known. Pass the handle to the work, or set adaptTransaction on DurableEventsModule.',
-    );
   }
 
   private async identifyStore(): Promise<string> {
