@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs';
+import { appendFileSync, readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { startChild } from '../../support/child.js';
 import { range, until } from '../../support/durable.js';
@@ -103,6 +103,8 @@ export class Cluster {
     };
     const flags = process.env.FAULT_MUTATION ? MUTATING : [];
     const started = startChild('fault-instance.js', [JSON.stringify(settings)], flags);
+    // For whoever looks into a failure.
+    started.child.stderr.on('data', (chunk) => appendFileSync(`${this.journal}.errors`, chunk));
     await started.printed('is up');
     return started;
   }

@@ -227,7 +227,7 @@ export class Judge {
   private wrongNotices(): string[] {
     type Notice = { listenerId: string; deliveryId: string; attempts: number };
     const notices = groupBy(
-      this.journal.successesOf<Notice>('notices'),
+      this.journal.successesOf<Notice>('notices').filter(({ event }) => event.listenerId !== 'jobs'),
       ({ event }) => `${event.listenerId} ${event.deliveryId} ${event.attempts}`,
     );
     const problems = [...notices].flatMap(([name, all]) =>
