@@ -137,6 +137,39 @@ describe('under a held snapshot', () => {
     expect(calls).toEqual(['first', 'second', 'third']);
   });
 
+  it('a key keeps its order after a switch to a standby that lags, with no failed statement', async () => {
+    const app = await startBehindDeletedRows({ key });
+    const switchOver = await tables.copyStore();
+    await Promise.all(range(100).map(() => app.publish(new Parcel('lost'))));
+    await app.drained();
+    await polls(5);
+    await switchOver();
+    calls.length = 0;
+    await Promise.all(range(200).map((number) => app.publish(new Parcel(number))));
+    await until(() => calls.length === 200);
+    expect(calls).toEqual(range(200));
+  });
+
+  it('the events of a late commit on one key cost the same, however many they are', async () => {
+    const app = await startBehindDeletedRows({ key });
+    async function blocksForEach(count: number) {
+      const connection = await (await server.connect('postgres.js')).source.reserve();
+      await connection`BEGIN`;
+      for (const number of range(count))
+        await app.publisher.publishEvent(new Parcel(number), { transaction: connection });
+      await app.publish(new Parcel('early')).then(app.drained);
+      const before = await tables.reads();
+      calls.length = 0;
+      await connection`COMMIT`.then(() => connection.release());
+      await until(() => calls.length === count, 100);
+      expect(calls).toEqual(range(count));
+      return ((await tables.reads()).blocks - before.blocks) / count;
+    }
+    slowTheClock();
+    const few = await blocksForEach(150);
+    expect(await blocksForEach(1500)).toBeLessThan(2 * few);
+  });
+
   it('priorities keep their order, whether they have been seen before or not', async () => {
     const app = await startBehindDeletedRows({
       priority: ({ content }: Parcel) => Number(content) || 0,

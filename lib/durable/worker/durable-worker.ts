@@ -14,7 +14,7 @@
 // `cancel` deletes one in any state but active.
 
 import type { AsyncResource } from 'node:async_hooks';
-import { setImmediate } from 'node:timers/promises';
+import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import { entryOf } from '../../support/maps.js';
 import { withTimeLimit } from '../../support/time-limit.js';
 import type { DurableListener } from '../durable-listener.js';
@@ -190,14 +190,13 @@ export class DurableWorker {
       const workers = this.scheduled;
       this.scheduled = new Set();
       this.nextTurn = undefined;
-      for (const each of workers) each.exchange(workers.size, this.isClosing);
+      for (const each of workers) each.exchange(workers.size);
     });
   }
 
   private async whenQuiet(): Promise<void> {
-    await Promise.all(
-      Array.from(this.workers.values(), (worker) => worker.whenQuiet(async () => this.nextTurn)),
-    );
+    const isBusy = (worker: ListenerWorker): boolean => worker.isBusy(this.state === 'stopping');
+    while (this.state !== 'closed' && [...this.workers.values()].some(isBusy)) await sleep(1);
   }
 
   private releaseSuspect(hasRun: boolean): void {

@@ -48,10 +48,11 @@ export interface WorkerHub extends SlotParts {
 export class ListenerWorker implements QueueMember {
   readonly slots: Slots;
   private readonly pacing = new Pacing(() => this.takeTurn());
-  private readonly exchanges = new Set<Promise<void>>();
-  /** The ends of attempts that no exchange has yet, and those that one has or that wait for a locked row. */
+  /** The ends of attempts that no exchange has yet. */
   private outcomes: Outcome[] = [];
-  private readonly givenOut = new Set<readonly Outcome[]>();
+  /** Those of each exchange under way. */
+  private readonly exchanges = new Set<readonly Outcome[]>();
+  /** Those that met a locked row, and wait a moment. */
   private readonly putOff = new Set<readonly Outcome[]>();
   /** What the exchanges under way have asked for. */
   private asked = { slots: 0, ahead: 0 };
@@ -77,7 +78,7 @@ export class ListenerWorker implements QueueMember {
   }
 
   get unrecorded(): ClaimedDelivery[] {
-    return [this.outcomes, ...this.givenOut, ...this.putOff].flat().map(({ delivery }) => delivery);
+    return [this.outcomes, ...this.exchanges, ...this.putOff].flat().map(({ delivery }) => delivery);
   }
 
   /** There may be new deliveries, or any change. With no free slot, it gets its turn when one is freed. */
@@ -102,30 +103,25 @@ export class ListenerWorker implements QueueMember {
   takeLastTurn(): void {
     this.outcomes.push(...[...this.putOff].flat());
     this.putOff.clear();
+    this.pacing.endBackOff();
     this.askForTurn();
   }
 
-  /** Resolves when it has nothing to tell the store, or has to wait before it may. */
-  async whenQuiet(nextTurn: () => Promise<void>): Promise<void> {
-    do {
-      await nextTurn();
-      await Promise.all(this.exchanges);
-    } while (this.wantsTurn && !this.pacing.isBackingOff);
+  /** Whether an exchange is under way or about to be. With `waitsOutTrouble`, also one that has failed and is tried again. */
+  isBusy(waitsOutTrouble: boolean): boolean {
+    if (this.exchanges.size > 0) return true;
+    return this.pacing.isBackingOff ? waitsOutTrouble && this.outcomes.length > 0 : this.wantsTurn;
   }
 
-  /** `askers` is the number of listeners that ask at once. With `isLast`, it does not wait out a trouble. */
-  exchange(askers: number, isLast: boolean): void {
-    if (!this.wantsTurn || (this.pacing.isBackingOff && !isLast) || !this.mayExchange) return;
+  /** `askers` is the number of listeners that ask at once. */
+  exchange(askers: number): void {
+    if (!this.wantsTurn || this.pacing.isBackingOff || !this.mayExchange) return;
     this.wantsTurn = false;
     const outcomes = this.outcomes;
     const demand = this.takeDemand(askers);
     if (outcomes.length === 0 && !demand) return;
     this.outcomes = [];
-    const exchanging = this.send(outcomes, demand).then(() => {
-      this.exchanges.delete(exchanging);
-      if (this.wantsTurn) this.hub.schedule(this);
-    });
-    this.exchanges.add(exchanging);
+    void this.send(outcomes, demand);
     if (demand?.ahead && this.mayExchange) this.takeTurn();
   }
 
@@ -145,7 +141,6 @@ export class ListenerWorker implements QueueMember {
   }
 
   private askForTurn(): void {
-    if (this.wantsTurn && this.exchanges.size !== 1) return;
     this.wantsTurn = true;
     this.hub.schedule(this);
   }
@@ -167,7 +162,7 @@ export class ListenerWorker implements QueueMember {
     if (!listener) return undefined;
     const isWorking = this.hub.isWorking();
     const ownSlots = isWorking ? Math.max(0, this.freeSlots - this.asked.slots - this.asked.ahead) : 0;
-    const freeSlots = slots.queue?.slotsFor(this, ownSlots) ?? ownSlots;
+    const freeSlots = this.pacing.isWaitingForQueue ? 0 : (slots.queue?.slotsFor(this, ownSlots) ?? ownSlots);
     const takesSuspect = freeSlots > 0 && found.hasSuspect === true && this.hub.reserveSuspect();
     this.placements &&= {};
     this.found = { hasGroups: found.hasGroups, hasSuspect: found.hasSuspect && !takesSuspect };
@@ -194,18 +189,19 @@ export class ListenerWorker implements QueueMember {
   private async send(outcomes: readonly Outcome[], demand: Demand | undefined): Promise<void> {
     const { freeSlots = 0, ahead = 0, suspects = 0 } = demand ?? {};
     const { queue } = this.slots;
-    this.givenOut.add(outcomes);
+    this.exchanges.add(outcomes);
     this.asked = { slots: this.asked.slots + freeSlots, ahead: this.asked.ahead + ahead };
     const result = await this.dispatch
       .exchange(outcomes, demand)
       .catch((error: unknown) => this.failed(error, outcomes));
     this.asked = { slots: this.asked.slots - freeSlots, ahead: this.asked.ahead - ahead };
-    this.givenOut.delete(outcomes);
+    this.exchanges.delete(outcomes);
     if (freeSlots + ahead > 0) this.isInBacklog = result?.isFull ?? false;
     if (suspects > 0 && !result?.claimed.some(({ isSuspect }) => isSuspect)) this.hub.releaseSuspect(false);
     if (result) this.actOn(result, outcomes);
     if (freeSlots > 0) queue?.claimed(this, result);
     else if (outcomes.length > 0) queue?.callFirst();
+    if (this.wantsTurn) this.hub.schedule(this);
   }
 
   // The poll finds the work of a listener that has nothing to tell.
@@ -225,7 +221,7 @@ export class ListenerWorker implements QueueMember {
     this.pacing.served();
     this.slots.renewTables();
     if (unrecorded.length > 0) this.recordLater(unrecorded);
-    if (rest) this.pacing.restFor(rest.seconds);
+    if (rest) this.pacing.restFor(rest);
     for (const { notice } of result.failedForGood) notice?.onRecorded();
     this.hub.onExchanged(this, outcomes, result);
     if (this.listener && this.hub.isWorking()) this.slots.fill(claimed);

@@ -1,4 +1,5 @@
 import { clearTimeout, setTimeout } from 'node:timers';
+import type { Supply } from '../store/dispatch/exchange.js';
 import { LockError, StepError } from '../store/driver/driver.js';
 
 const LONGEST_REST_SECONDS = 3600;
@@ -13,6 +14,8 @@ const LOCK_PATIENCE_MS = 5000;
 export class Pacing {
   /** While it is paused or at a limit, a new delivery is no reason to ask. */
   isResting = false;
+  /** It rests until its queue's `rateLimit` has room, and keeps its place in that line. */
+  isWaitingForQueue = false;
   private rest: NodeJS.Timeout | undefined;
   private alarm: NodeJS.Timeout | undefined;
   private backOff: NodeJS.Timeout | undefined;
@@ -30,10 +33,11 @@ export class Pacing {
   }
 
   /** With no `seconds`, until its next demand. */
-  restFor(seconds: number | undefined): void {
+  restFor({ seconds, isForQueue = false }: NonNullable<Supply['rest']>): void {
     this.endRest();
     this.isResting = true;
     if (seconds === undefined) return;
+    this.isWaitingForQueue = isForQueue;
     const end = (): void => {
       this.endRest();
       this.takeTurn();
@@ -45,6 +49,7 @@ export class Pacing {
     clearTimeout(this.rest);
     this.rest = undefined;
     this.isResting = false;
+    this.isWaitingForQueue = false;
   }
 
   askAgainIn(seconds: number): void {
@@ -55,6 +60,11 @@ export class Pacing {
     ).unref();
   }
 
+  endBackOff(): void {
+    clearTimeout(this.backOff);
+    this.backOff = undefined;
+  }
+
   served(): void {
     this.trouble = undefined;
   }
@@ -63,10 +73,10 @@ export class Pacing {
   failed(error: unknown, then: () => void): boolean {
     const trouble = (this.trouble ??= { since: performance.now(), seconds: FIRST_BACK_OFF_SECONDS });
     const end = (): void => {
-      this.backOff = undefined;
+      this.endBackOff();
       then();
     };
-    clearTimeout(this.backOff);
+    this.endBackOff();
     this.backOff = setTimeout(
       end,
       (error instanceof StepError ? trouble.seconds : OUTAGE_SECONDS) * 1000,

@@ -22,7 +22,11 @@ export class QueueTurns {
       return 0;
     }
     this.line.add(member);
-    if (this.claiming || this.first !== member || this.running >= this.concurrency) return 0;
+    if (this.claiming || this.running >= this.concurrency) return 0;
+    if (this.first !== member) {
+      this.callFirst();
+      return 0;
+    }
     this.claiming = member;
     return Math.min(wanted, this.concurrency - this.running);
   }

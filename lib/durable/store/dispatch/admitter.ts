@@ -97,9 +97,16 @@ export class Admitter {
   }
 
   /** A repeat that somebody waits for changes its first delivery too. If this round changes that, it takes the next. */
-  private async dropAll(repeats: Repeats['repeats'], admissions: readonly Change[], now: StoreTime): Promise<Change[]> {
-    const awaited = [...repeats].flatMap(([id, rows]) => (id && rows.some((row) => row.isSubmitted) ? id : []));
-    const firsts = awaited.length > 0 ? (await this.context.driver.deliveries.readRows(this.listener, awaited)).rows : [];
+  private async dropAll(
+    repeats: Repeats['repeats'],
+    admissions: readonly Change[],
+    now: StoreTime,
+  ): Promise<Change[]> {
+    const awaited = [...repeats].flatMap(([id, rows]) =>
+      id && rows.some((row) => row.isSubmitted) ? id : [],
+    );
+    const firsts =
+      awaited.length > 0 ? (await this.context.driver.deliveries.readRows(this.listener, awaited)).rows : [];
     const changed = new Set<string | null>(admissions.flatMap(({ rows }) => rows.map(({ row }) => row.id)));
     return [...repeats].flatMap(([id, rows]) => {
       const first = firsts.filter((row) => row.id === id && !row.isSubmitted);
@@ -110,7 +117,8 @@ export class Admitter {
   private async readUnplaced(ids: readonly string[]): Promise<readonly Unplaced[]> {
     if (ids.length === 0) return [];
     const { deliveries, bytes } = UNPLACED_AT_ONCE;
-    return (await this.context.driver.deliveries.readWithData(this.listener, ids.slice(0, deliveries), bytes)).rows;
+    return (await this.context.driver.deliveries.readWithData(this.listener, ids.slice(0, deliveries), bytes))
+      .rows;
   }
 
   private async readRecipients(): Promise<string[]> {
@@ -128,7 +136,8 @@ export class Admitter {
     arrivals: readonly Arrival[],
   ): Promise<(key: string, instance: string) => KeyState> {
     const rowsEach = arrivals.some(({ row }) => row && merges(row)) ? ROWS_OF_A_MERGING_KEY : 1;
-    const states = keys.length > 0 ? await this.context.driver.deliveries.readKeys(this.listener, keys, rowsEach) : [];
+    const states =
+      keys.length > 0 ? await this.context.driver.deliveries.readKeys(this.listener, keys, rowsEach) : [];
     const byKey = new Map(keys.map(({ key, instance }, index) => [`${key} ${instance}`, states[index]!]));
     return (key, instance) => byKey.get(`${key} ${instance}`)!;
   }

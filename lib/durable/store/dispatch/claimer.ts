@@ -67,14 +67,18 @@ export class Claimer {
     const places = Math.min(request.most, allowance.count);
     const begunGroups = demand.hasBegunAll ? [...this.unbegunGroups] : [];
     await allowance.readGroups(begunGroups);
-    const due = plainDue ?? (places > 0 ? await this.turns.read({ ...request, most: places }, allowance.narrow) : undefined);
+    const due =
+      plainDue ??
+      (places > 0 ? await this.turns.read({ ...request, most: places }, allowance.narrow) : undefined);
     const shares = due ? this.inTurn(due, places) : [];
 
     const claimId = risingId();
     const use = allowance.use(claimId, shares);
     let isOutdated = false;
     const send: SendClaim = async (claim) => {
-      const answer = use ? await deliveries.apply({ listener, isExclusive: false, ...use, claim }) : NOTHING_SENT;
+      const answer = use
+        ? await deliveries.apply({ listener, isExclusive: false, ...use, claim })
+        : NOTHING_SENT;
       isOutdated = answer.isOutdated;
       return answer;
     };
@@ -82,7 +86,8 @@ export class Claimer {
     if (isOutdated) return { claimed: [], againInSeconds: 0 };
     this.counted = use?.guard.value!.claims ?? this.counted;
     for (const groupKey of begunGroups) this.unbegunGroups.delete(groupKey);
-    if (demand.listener.groupLimits.rateLimit) for (const { groupKey } of shares) this.unbegunGroups.add(groupKey);
+    if (demand.listener.groupLimits.rateLimit)
+      for (const { groupKey } of shares) this.unbegunGroups.add(groupKey);
     return this.withRest(supply, allowance, request.most, usage.active.length);
   }
 
@@ -101,11 +106,26 @@ export class Claimer {
     return { ...supply, againInSeconds: seconds === Infinity ? undefined : seconds };
   }
 
-  private async take(demand: Demand, id: string, shares: readonly Share[], send: SendClaim, due?: Due): Promise<Claiming> {
+  private async take(
+    demand: Demand,
+    id: string,
+    shares: readonly Share[],
+    send: SendClaim,
+    due?: Due,
+  ): Promise<Claiming> {
     const { freeSlots, freeBytes, listener } = demand;
     const count = totalOf(shares);
     const leaseSeconds = this.context.timings.claimLease;
-    const request = { ...this.choiceOf(demand), id, leaseSeconds, shares, freeSlots, freeBytes, settings: listener.settings };
+    const request = {
+      ...this.choiceOf(demand),
+      id,
+      leaseSeconds,
+      shares,
+      // Its slots may be taken by the time that it arrives.
+      freeSlots: demand.ahead > 0 ? 0 : freeSlots,
+      freeBytes,
+      settings: listener.settings,
+    };
     const askedAt = performance.now();
     const answer = await send(count > 0 ? request : undefined).catch((error: unknown) => {
       if (count > 0) this.lostClaims.push({ id, askedAt });
@@ -114,7 +134,9 @@ export class Claimer {
     const rows = answer.claimed?.rows ?? [];
     const isFull = count > 0 && rows.length === placesOf(demand);
     // A look at the groups may have counted only one of each, or others have taken what it saw.
-    const mayHaveMore = isFull ? freeSlots + demand.ahead > MOST_CLAIMED : demand.hasGroups && rows.length > 0;
+    const mayHaveMore = isFull
+      ? freeSlots + demand.ahead > MOST_CLAIMED
+      : demand.hasGroups && rows.length > 0;
     const prospect: Prospect | undefined = answer.claimed ?? due;
     const nextDueSeconds = isFull ? undefined : (prospect?.nextDueSeconds ?? undefined);
     return {
@@ -173,11 +195,19 @@ export class Claimer {
     const active = await this.readActive(this.lostClaims.map(({ id }) => ({ listener, id })));
     if (active.length === 0) return;
     const claims = new Set<string | null>(active.map(({ claim }) => claim));
-    const { rows, now } = await deliveries.readRows(listener, active.map(({ id }) => id));
+    const { rows, now } = await deliveries.readRows(
+      listener,
+      active.map(({ id }) => id),
+    );
     const changes = rows
       .filter(({ claim }) => claims.has(claim))
       .map((row) => givenBack(row, { delaySeconds: 0 }, now));
-    await deliveries.apply({ listener, isExclusive: true, changes, endedClaims: active.map(({ claim }) => claim) });
+    await deliveries.apply({
+      listener,
+      isExclusive: true,
+      changes,
+      endedClaims: active.map(({ claim }) => claim),
+    });
   }
 }
 

@@ -15,7 +15,10 @@ export class GroupTurns {
    * The next groups that have due deliveries, enough to fill `request.most` places. `narrow` cuts each page of them to
    * what their limits allow.
    */
-  async read(request: DueRequest, narrow: (shares: readonly Share[]) => Promise<readonly Share[]>): Promise<Due> {
+  async read(
+    request: DueRequest,
+    narrow: (shares: readonly Share[]) => Promise<readonly Share[]>,
+  ): Promise<Due> {
     const places = request.most;
     const most = this.isCrowded ? 1 : places;
     const start = this.next;

@@ -45,7 +45,10 @@ export class ListenerDispatch {
     const admitted = admits ? await this.admit(demand) : NOTHING_ADMITTED;
     // A delivery that is still incoming may replace one that is due, or has to find it there.
     const mustWait = demand?.listener.merges && admitted.isBehind;
-    const { hasIncoming, ...result } = await this.recordAndClaim(outcomes, mustWait ? { ...demand, freeSlots: 0, ahead: 0 } : demand);
+    const { hasIncoming, ...result } = await this.recordAndClaim(
+      outcomes,
+      mustWait ? { ...demand, freeSlots: 0, ahead: 0 } : demand,
+    );
     this.hasIncoming = admitted.isBehind || (hasIncoming ?? this.hasIncoming);
     this.isInBacklog = result.isFull ?? false;
     const couldAdmit = !admits && this.hasIncoming && demand?.placements !== undefined && !this.isAdmitting;
@@ -76,7 +79,10 @@ export class ListenerDispatch {
     }
   }
 
-  private async recordAndClaim(outcomes: readonly Outcome[], demand: Demand | undefined): Promise<Recorded & Claiming> {
+  private async recordAndClaim(
+    outcomes: readonly Outcome[],
+    demand: Demand | undefined,
+  ): Promise<Recorded & Claiming> {
     const wantsSome = demand !== undefined && demand.freeSlots + demand.ahead > 0;
     if (wantsSome && !hasLimits(demand.listener)) return this.recordWithClaim(outcomes, demand);
     const recorded = outcomes.length > 0 ? await this.recorder.record(outcomes, {}) : NOTHING_RECORDED;

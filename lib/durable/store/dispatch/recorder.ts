@@ -39,7 +39,9 @@ export class Recorder {
     const others = outcomes.filter((outcome) => !isPlainSuccess(outcome));
     const decisions = others.length > 0 ? await this.decide(others, tally) : [];
     const byClaim = groupBy(outcomes, ({ delivery }) => delivery.claim);
-    const ending = [...byClaim].filter(([claim, { length }]) => claim.open === length).map(([{ id }]) => id);
+    const isEnding = (claim: Claim): boolean =>
+      claim.open === byClaim.get(claim)!.length && tally.unrecorded.length === 0;
+    const ending = [...byClaim.keys()].filter(isEnding).map(({ id }) => id);
     const endedClaims = [...this.emptyClaims.splice(0), ...ending];
     const answer = await this.context.driver.deliveries.apply({
       listener: this.listener,
@@ -52,7 +54,10 @@ export class Recorder {
     });
 
     const unfinished = new Set(answer.unfinished);
-    const left = [...plain.filter(({ delivery }) => unfinished.has(delivery.id)), ...count(decisions, answer, tally)];
+    const left = [
+      ...plain.filter(({ delivery }) => unfinished.has(delivery.id)),
+      ...count(decisions, answer, tally),
+    ];
     if (left.length > 0) await this.recordAgain(left, tally);
     const isAllDone = left.length === 0 && tally.unrecorded.length === 0;
     this.noteEnds(byClaim, tally.unrecorded, isAllDone ? ending : []);
@@ -67,7 +72,11 @@ export class Recorder {
         const decisions = await this.decide(outcomes, tally);
         if (decisions.length === 0) return;
         const changes = decisions.map(({ change }) => change);
-        outcomes = count(decisions, await context.driver.deliveries.apply({ listener, isExclusive: true, changes }), tally);
+        outcomes = count(
+          decisions,
+          await context.driver.deliveries.apply({ listener, isExclusive: true, changes }),
+          tally,
+        );
       }
     } catch {
       // They are given again, and that exchange reports the error if it lasts.
@@ -92,13 +101,19 @@ export class Recorder {
       // A late success, beside the end of a later attempt. The success goes first.
       const other = decisions.get(id)?.outcome;
       if (change && other) tally.unrecorded.push(outcome.result === 'completed' ? other : outcome);
-      if (change && (!other || outcome.result === 'completed')) decisions.set(id, { outcome, change, isSubmitted: row.isSubmitted });
-      if (!change && outcome.result === 'failed' && hasFailedWith(row, outcome)) tally.failedForGood.push(outcome);
+      if (change && (!other || outcome.result === 'completed'))
+        decisions.set(id, { outcome, change, isSubmitted: row.isSubmitted });
+      if (!change && outcome.result === 'failed' && hasFailedWith(row, outcome))
+        tally.failedForGood.push(outcome);
     }
     return [...decisions.values()];
   }
 
-  private noteEnds(byClaim: Map<Claim, Outcome[]>, unrecorded: readonly Outcome[], deleted: readonly string[]): void {
+  private noteEnds(
+    byClaim: Map<Claim, Outcome[]>,
+    unrecorded: readonly Outcome[],
+    deleted: readonly string[],
+  ): void {
     for (const { delivery } of unrecorded) delivery.claim.open++;
     for (const [claim, { length }] of byClaim) {
       claim.open -= length;
@@ -116,7 +131,11 @@ function finishedOf(successes: readonly Success[]): Finished[] {
   return [...byClaim].flatMap(([claim, ofClaim]) =>
     Array.from(
       groupBy(ofClaim, ({ keepSeconds }) => keepSeconds),
-      ([keepSeconds, alike]) => ({ claim: claim.id, keepSeconds, ids: alike.map(({ delivery }) => delivery.id) }),
+      ([keepSeconds, alike]) => ({
+        claim: claim.id,
+        keepSeconds,
+        ids: alike.map(({ delivery }) => delivery.id),
+      }),
     ),
   );
 }
@@ -128,7 +147,8 @@ function count(decisions: readonly Decision[], { verdicts }: Answer, tally: Tall
     if (verdicts[index] === 'stale') return void stale.push(outcome);
     if (verdicts[index] === 'locked') return void tally.unrecorded.push(outcome);
     tally.hasEndedSubmitted ||= isSubmitted;
-    if (outcome.result === 'failed' && change.rows[0]!.set?.state === 'failed') tally.failedForGood.push(outcome);
+    if (outcome.result === 'failed' && change.rows[0]!.set?.state === 'failed')
+      tally.failedForGood.push(outcome);
   });
   return stale;
 }
