@@ -1,21 +1,14 @@
 import { concatMap, isObservable, lastValueFrom } from 'rxjs';
 import { isEvent } from '../events/event-type.js';
 import type { DeliveryOptions, Publication } from '../events/publication.js';
-import type { Delivery } from '../listeners/durable-options.js';
 import type { Listener } from '../listeners/listener.js';
+import { keepResult } from '../listeners/returned-values.js';
 import { andThen, DONE } from '../support/promises.js';
 
 /** Where the events that listeners return are published. */
 export interface Outlet {
   /** Never throws. */
   publish(event: unknown, options: DeliveryOptions | undefined): Promise<void>;
-}
-
-const results = new WeakMap<Delivery, unknown>();
-
-/** What a durable listener has returned in this attempt. Of an Observable, that is its last value. */
-export function resultOf(delivery: Delivery): unknown {
-  return results.get(delivery);
 }
 
 /** Publishes what a listener returned, as far as `publishResult` allows, one event after another. */
@@ -30,7 +23,7 @@ export function publishReplies(
     const replies = result.pipe(concatMap((item) => publishReplies(outlet, listener, item, publication)));
     return lastValueFrom(replies, { defaultValue: undefined });
   }
-  if (result !== undefined && publication.delivery) results.set(publication.delivery, result);
+  if (result !== undefined && publication.delivery) keepResult(publication.delivery, result);
   const { publishResult } = listener.options;
   if (publishResult === false || (!publishResult && typeof result !== 'object')) return DONE;
   const replies = (Array.isArray(result) ? (result as unknown[]) : [result]).filter((item) =>

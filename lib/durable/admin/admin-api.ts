@@ -15,7 +15,7 @@ import {
   type WaitOptions,
 } from '../event-publications.js';
 import type { ActivityMinute, ActivityQuery, HistoryQuery, KeptDelivery } from '../records.js';
-import { readValue } from '../results/result-text.js';
+import { readValue } from '../result-text.js';
 import type { SubmittedDeliveries } from '../results/submitted-deliveries.js';
 import type { EventStore } from '../store/event-store.js';
 import type { ErrorGroup, EventDetails, EventFilter, EventQuery, EventSummary } from '../stored-events.js';

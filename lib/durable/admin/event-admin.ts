@@ -1,7 +1,7 @@
 import { isObject } from '../../support/check-options.js';
 import { groupBy } from '../../support/group-by.js';
 import type { ActivityMinute, ActivityQuery, KeptDelivery } from '../records.js';
-import { plainValueOf } from '../results/result-text.js';
+import { plainValueOf } from '../result-text.js';
 import type {
   DeliveryDetails,
   DeliveryFilter,

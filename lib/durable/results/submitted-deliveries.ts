@@ -12,7 +12,7 @@ import type { Timings } from '../timings.js';
 import { TroubleLog } from '../trouble-log.js';
 import { checkInHand, listenerIdOf } from '../worker/attempt.js';
 import { ProgressWriter } from './progress-writer.js';
-import { readValue, writeProgress } from './result-text.js';
+import { readValue, writeProgress } from '../result-text.js';
 import { Submitter, type SubmitterParts } from './submitter.js';
 import { Uncommitted } from './uncommitted.js';
 import { type Waiter, Waiters } from './waiters.js';

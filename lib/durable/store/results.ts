@@ -25,7 +25,7 @@ export interface OpenDelivery {
   readonly error?: string;
 }
 
-/** What is kept of a submitted delivery that has ended. results/result-text.ts reads its `value`. */
+/** What is kept of a submitted delivery that has ended. result-text.ts reads its `value`. */
 export type EndedDelivery = Records['result'] & { readonly state: 'delivered' | 'cancelled' };
 
 /** A repeat of a delivery that has ended, and whose end is not kept. */
@@ -64,7 +64,7 @@ export class Results {
     return new Map(ids.filter((id) => stored.has(id)).map((id) => [id, followMerges(id, stored)]));
   }
 
-  /** The texts by id, for results/result-text.ts to read. */
+  /** The texts by id, for result-text.ts to read. */
   async progressOf(ids: readonly string[]): Promise<Map<string, string>> {
     const { rows } = await this.driver.records.read('progress', { id: { oneOf: ids } });
     return new Map(rows.map(({ id, value }) => [id, value]));

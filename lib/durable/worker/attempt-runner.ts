@@ -1,13 +1,13 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { PluginHost } from '../../context/plugin-host.js';
-import { resultOf } from '../../core/replies.js';
+import { resultOf } from '../../listeners/returned-values.js';
 import { labelOf } from '../../events/named-event.js';
 import type { EventSerializer } from '../../serialization/event-serializer.js';
 import type { OtherReaders } from '../cluster/other-readers.js';
 import type { DurableListener } from '../durable-listener.js';
 import { type FailureObserver, LeftToOthers } from '../durable-port.js';
 import type { CapturedContext, ContextCarrier } from '../propagation/context-carrier.js';
-import { writeResult } from '../results/result-text.js';
+import { writeResult } from '../result-text.js';
 import { RetryLater } from '../retry-later.js';
 import type { Failure, Outcome, Success } from '../store/dispatch/exchange.js';
 import type { DeliveryData } from '../store/new-delivery.js';

@@ -1,6 +1,6 @@
-import type { EventSerializer } from '../../serialization/event-serializer.js';
-import { toPlainData } from '../../serialization/plain-data.js';
-import { describeError } from '../../support/log.js';
+import type { EventSerializer } from '../serialization/event-serializer.js';
+import { toPlainData } from '../serialization/plain-data.js';
+import { describeError } from '../support/log.js';
 
 const MOST_PROGRESS_BYTES = 10_000;
 
