@@ -284,7 +284,7 @@ describe('start-up fails, and names the method,', () => {
       { durable: { priority: 2 } },
       ', "durable": unknown option "priority". Use one of: retries,',
     ],
-    ['0 3 * * *', { durable: { retries: -1 } }, ', "durable": "retries" must be a whole number'],
+    ['0 3 * * *', { durable: { retries: () => 1 } }, ', "durable": "retries" must be a whole number'],
     ['0 3 * * *', { durable: false }, ': "durable" must be an object, but is false.'],
     ['0 3 * * *', undefined, ': a durable listener needs an "id"'],
   ])('for %p with %j', async (expression, options, message) => {
