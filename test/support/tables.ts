@@ -61,6 +61,23 @@ export function tablesOf({ sql, hold }: Database) {
           copied.map((table, at) => `DELETE FROM ${table}; INSERT INTO ${table} TABLE copy_${at}`).join(';'),
         );
     },
+    /** As a standby that stops following. Resolves with the function that switches to it. */
+    async copyStore() {
+      const sequence = `pg_get_serial_sequence('${DELIVERIES}', 'position')`;
+      const [{ last }] = await sql(`SELECT pg_sequence_last_value(${sequence}) AS last`);
+      const copied = await names();
+      await sql(copied.map((table, at) => `CREATE TABLE copy_${at} AS TABLE ${table}`).join(';'));
+      const restoring = copied.map(
+        (table, at) => `DELETE FROM ${table}; INSERT INTO ${table} TABLE copy_${at}`,
+      );
+      return () =>
+        until(() =>
+          sql(`${restoring.join(';')}; SELECT setval(${sequence}, ${last})`).then(
+            () => true,
+            () => false,
+          ),
+        );
+    },
     /** In place of publishing each waiting or delayed delivery so many times. */
     multiplyDeliveries(times: number) {
       const columns =

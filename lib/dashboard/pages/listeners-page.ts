@@ -18,7 +18,7 @@ interface Row extends ListenerStatus {
 }
 
 export async function listenersPage({ admin, mayAct }: Visit): Promise<Page> {
-  const [listeners, activity] = await Promise.all([admin.status(), admin.activityByListener(HOUR)]);
+  const [listeners, activity] = await Promise.all([admin.shownStatus(), admin.activityByListener(HOUR)]);
   const rows = listeners
     .toSorted(worstFirst)
     .map((each) => ({ ...each, hour: activity.get(each.listenerId) ?? [] }));

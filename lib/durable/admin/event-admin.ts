@@ -89,14 +89,17 @@ export class EventAdmin {
     return (await this.open()).reader.counts();
   }
 
-  /** `status`, in which the next tick of a schedule is not pending. */
-  async workStatus(): Promise<WorkStatus[]> {
-    const { reader, schedules } = await this.open();
-    // A change to a schedule is a delivery for a moment, and no listener is missing for it.
-    const statuses = (await reader.counts()).filter(
+  /** `status` for people. A change to a schedule is a delivery for a moment, and no listener is missing for it. */
+  async shownStatus(): Promise<ListenerStatus[]> {
+    return (await this.status()).filter(
       ({ listenerId, failed }) => listenerId !== SCHEDULE_CHANGES || failed > 0,
     );
-    return withoutComingTicks(statuses, await schedules.list({}), await reader.now());
+  }
+
+  /** `shownStatus`, in which the next tick of a schedule is not pending. */
+  async workStatus(): Promise<WorkStatus[]> {
+    const { reader, schedules } = await this.open();
+    return withoutComingTicks(await this.shownStatus(), await schedules.list({}), await reader.now());
   }
 
   /** Those of these listeners. */

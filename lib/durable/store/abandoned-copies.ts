@@ -59,6 +59,7 @@ export class AbandonedCopies {
       const { rows } = await deliveries.readRows(listener, ids);
       // Read after the rows, so that none of them is for an instance that has just come.
       const changes = droppedCopies(rows, await this.readAudience(listener));
+      if (changes.length === 0) continue;
       const { verdicts } = await deliveries.apply({ listener, isExclusive: true, changes });
       if (verdicts.some((verdict) => verdict !== 'done')) return false;
     }
