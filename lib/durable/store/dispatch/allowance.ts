@@ -7,6 +7,7 @@ import { recentStarts, type Room, roomOf } from '../rules/limits.js';
 import { totalOf } from '../rules/turns.js';
 import type { StoreContext } from '../store-context.js';
 import type { Demand, ListenerTraits, Supply } from './exchange.js';
+import type { Narrow } from './group-turns.js';
 
 /** What counts towards the limits of a listener, or of a queue and its listeners. */
 export interface Usage {
@@ -70,8 +71,7 @@ export class Allowance {
     return { seconds: (isForQueue ? this.ofQueue : this.own).restSeconds, isForQueue };
   }
 
-  /** Cuts each share to what its group's limits allow. */
-  readonly narrow = async (shares: readonly Share[]): Promise<Share[]> => {
+  readonly narrow: Narrow = async (shares) => {
     const { groupLimits } = this.demand.listener;
     await this.readGroups(shares.map(({ groupKey }) => groupKey));
     return shares.map(({ groupKey, count }) => {

@@ -3,6 +3,9 @@ import type { Deliveries, Due, DueRequest } from '../driver/driver.js';
 
 const LARGEST_PAGE = 1000;
 
+/** Cuts each share to what its group's limits allow. */
+export type Narrow = (shares: readonly Share[]) => Promise<readonly Share[]>;
+
 /** Goes round one listener's groups, each time from where it last stopped. */
 export class GroupTurns {
   private next = '';
@@ -11,14 +14,8 @@ export class GroupTurns {
 
   constructor(private readonly deliveries: Deliveries) {}
 
-  /**
-   * The next groups that have due deliveries, enough to fill `request.most` places. `narrow` cuts each page of them to
-   * what their limits allow.
-   */
-  async read(
-    request: DueRequest,
-    narrow: (shares: readonly Share[]) => Promise<readonly Share[]>,
-  ): Promise<Due> {
+  /** The next groups that have due deliveries, enough to fill `request.most` places. */
+  async read(request: DueRequest, narrow?: Narrow): Promise<Due> {
     const places = request.most;
     const most = this.isCrowded ? 1 : places;
     const start = this.next;
@@ -27,7 +24,7 @@ export class GroupTurns {
     for (;;) {
       const due = await this.deliveries.readDue({ ...request, most, groups: { from, limit } });
       const page = hasWrapped ? due.shares.filter(({ groupKey }) => groupKey < start) : due.shares;
-      shares.push(...(await narrow(page)).filter(({ count }) => count > 0));
+      shares.push(...(narrow ? await narrow(page) : page).filter(({ count }) => count > 0));
       const isAtEnd = page.length < limit;
       if (shares.length >= places || due.isPaused || (isAtEnd && (hasWrapped || start === ''))) {
         this.isCrowded = shares.length >= places;

@@ -4,6 +4,7 @@ import { type Admitted, Admitter } from './admitter.js';
 import { allLimitsOf, hasLimits } from './allowance.js';
 import { Claimer, type Claiming, type SendClaim } from './claimer.js';
 import type { Demand, ExchangeResult, Outcome, Recorded } from './exchange.js';
+import { Limiter } from './limiter.js';
 import { Recorder } from './recorder.js';
 
 /** In a backlog whose new deliveries all go last, they are admitted this often. */
@@ -18,6 +19,7 @@ export class ListenerDispatch {
   private readonly admitter: Admitter;
   private readonly recorder: Recorder;
   private readonly claimer: Claimer;
+  private readonly limiter: Limiter;
   private hasIncoming = false;
   private isInBacklog = false;
   private isAdmitting = false;
@@ -28,15 +30,16 @@ export class ListenerDispatch {
     this.admitter = new Admitter(context, this.listener);
     this.recorder = new Recorder(context, this.listener);
     this.claimer = new Claimer(context, listenerId);
+    this.limiter = new Limiter(context, this.listener, this.claimer);
   }
 
-  /** Only the end of an attempt can make room, and none had ended at the last poll. */
   get isAtLimit(): boolean {
-    return this.claimer.isAtLimit;
+    return this.limiter.isAtLimit;
   }
 
-  check(): Promise<void> {
-    return this.claimer.check();
+  /** For each poll. */
+  async check(): Promise<void> {
+    await Promise.all([this.claimer.lostClaims.putBack(), this.limiter.checkLimit()]);
   }
 
   /** After a rejection the outcomes may be given again. */
@@ -88,7 +91,7 @@ export class ListenerDispatch {
     const recorded = outcomes.length > 0 ? await this.recorder.record(outcomes, {}) : NOTHING_RECORDED;
     const hasRate = demand !== undefined && allLimitsOf(demand.listener).some(({ rateLimit }) => rateLimit);
     if (!demand || !(wantsSome || hasRate)) return { ...recorded, claimed: [] };
-    return { ...recorded, ...(await this.claimer.claimWithinLimits(demand)) };
+    return { ...recorded, ...(await this.limiter.claim(demand)) };
   }
 
   private async recordWithClaim(outcomes: readonly Outcome[], demand: Demand): Promise<Recorded & Claiming> {
@@ -100,7 +103,7 @@ export class ListenerDispatch {
       recorded = rest;
       return answer;
     };
-    const claiming = await this.claimer.claimFreely(demand, send);
+    const claiming = await this.claimer.claim(demand, send);
     return { ...recorded, ...claiming };
   }
 }
