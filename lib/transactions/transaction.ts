@@ -240,7 +240,17 @@ export class Transaction implements Moments, FollowedTransaction {
   }
 }
 
-async function settleInTurn(calls: readonly WaitingCall[]): Promise<void> {
+/** Stays on this call stack for as long as no call has to wait. */
+function settleInTurn(calls: readonly WaitingCall[]): Promise<void> {
+  for (const [index, call] of calls.entries()) {
+    const settling = settleNow(call);
+    if (settling !== DONE) return settleAfter(settling, calls.slice(index + 1));
+  }
+  return DONE;
+}
+
+async function settleAfter(first: Promise<void>, calls: readonly WaitingCall[]): Promise<void> {
+  await first;
   for (const call of calls) {
     const settling = settleNow(call);
     if (settling !== DONE) await settling;

@@ -1,7 +1,7 @@
 import type { PluginHost } from '../../context/plugin-host.js';
 import type { Outcome } from '../../orms/moments.js';
 import { describeError, logError } from '../../support/log.js';
-import { DONE } from '../../support/promises.js';
+import { andThen, attempt, DONE } from '../../support/promises.js';
 import type { FollowedTransaction } from '../../transactions/transaction-port.js';
 import { inDoubt, listenersOf } from '../store/new-delivery.js';
 import type { Hold } from '../store/holds.js';
@@ -28,16 +28,19 @@ export class CommitWriter {
     const batch = new CommitBatch();
     this.batches.set(root, batch);
     let writing: Promise<Written> | undefined;
+    let written: Written | undefined;
     root.writeLast(async () => {
       writing = this.write(root, batch);
-      const { hold, listenerIds } = await writing;
-      await hold?.stored;
-      return !hold && listenerIds.length > 0;
+      written = await writing;
+      if (written.hold) await written.hold.stored;
+      return !written.hold && written.listenerIds.length > 0;
     });
-    void this.whenEnded(root, async (outcome) => {
-      if (writing) return this.settle(await writing.catch(() => NOTHING), outcome);
+    void this.whenEnded(root, (outcome) => {
+      if (written) return this.settle(written, outcome);
+      if (writing) return writing.then((late) => this.settle(late, outcome), ignore);
       // It has ended with no moment for us, as a synchronous driver's does.
-      if (outcome !== 'rolled back') await this.storeAfterwards(await batch.takeStorable(), outcome);
+      if (outcome === 'rolled back') return DONE;
+      return batch.takeStorable().then((published) => this.storeAfterwards(published, outcome));
     });
     return batch;
   }
@@ -60,9 +63,12 @@ export class CommitWriter {
     return { listenerIds };
   }
 
-  private async settle({ listenerIds, hold }: Written, outcome: Outcome): Promise<void> {
-    if (hold) await hold.stored.catch(() => {}).then(() => hold.settle(outcome));
-    if (outcome !== 'rolled back' && listenerIds.length > 0) this.parts.onStored(listenerIds);
+  private settle({ listenerIds, hold }: Written, outcome: Outcome): Promise<void> {
+    const settling = hold ? hold.stored.catch(ignore).then(() => hold.settle(outcome)) : DONE;
+    return andThen(settling, () => {
+      if (outcome !== 'rolled back' && listenerIds.length > 0) this.parts.onStored(listenerIds);
+      return DONE;
+    });
   }
 
   // Each by itself, so that one which the database refuses does not take the others with it.
@@ -88,7 +94,12 @@ export class CommitWriter {
     task: (outcome: Outcome) => Promise<void>,
   ): Promise<void> {
     const end = this.parts.host.beginWork(() => 'a transaction with durable events');
-    return transaction.whenEnded((outcome) => task(outcome).catch(reportUnsettled).finally(end));
+    return transaction.whenEnded((outcome) => {
+      const settling = attempt(() => task(outcome));
+      if (settling !== DONE) return settling.catch(reportUnsettled).finally(end);
+      end();
+      return DONE;
+    });
   }
 }
 
@@ -98,6 +109,8 @@ interface Written {
 }
 
 const NOTHING: Written = { listenerIds: [] };
+
+function ignore(): void {}
 
 function reportUnsettled(error: unknown): void {
   logError(

@@ -1,3 +1,4 @@
+import { isThenable } from '../../../../support/promises.js';
 import type { FollowedTransaction } from '../../../../transactions/transaction-port.js';
 import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
 import type { SqlExecutor } from '../../../../orms/sql-executor.js';
@@ -48,7 +49,8 @@ export class TransactionConnector {
   ): Promise<CallerConnection | undefined> {
     const executor = executorOf(handle, followed, this.adapt, 'postgres');
     if (!executor) return undefined;
-    const pgClient = await executor.pgClient?.();
+    const found = executor.pgClient?.();
+    const pgClient = isThenable(found) ? await found : found;
     const address = pgClient?.host
       ? JSON.stringify([pgClient.host, pgClient.port, pgClient.database, pgClient.user])
       : undefined;
