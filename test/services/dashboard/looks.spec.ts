@@ -1,9 +1,11 @@
+import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { describe, expect, it } from '@jest/globals';
+import { OnSchedule, Schedules } from 'nestjs-context-events/schedule';
 import { serve } from '../../dashboard/serve.js';
 import { fail } from '../../support/app.js';
 import { useDatabase } from '../../support/durable-server.js';
-import { listener, quickly, until } from '../../support/durable.js';
+import { listener, Parcel, quickly, until } from '../../support/durable.js';
 import { button, link, notice, useBrowser } from './browser.js';
 
 const database = useDatabase();
@@ -41,23 +43,8 @@ describe('every page', () => {
     { colorScheme: 'light', size: { width: 320, height: 640 }, rules: {} },
   ] as const;
 
-  it('fits the window and has no finding from axe-core: light, dark, at 1,000 pixels and on a phone', async () => {
-    const { origin, failed, blocked } = await serveTrouble();
+  async function checkLooks(origin: string, addresses: string[]) {
     const page = await open('about:blank');
-    const addresses = [
-      'listeners?mistyped=1',
-      `listener?listenerId=${encodeURIComponent(MARKUP)}`,
-      'listener?listenerId=kept',
-      'history',
-      'errors',
-      'events?eventName=test.parcel',
-      'events?state=active',
-      `event?id=${failed.id}`,
-      `event?id=${blocked.id}`,
-      'cancel?state=failed',
-      'map',
-      'events?state=lost',
-    ];
     for (const address of addresses) {
       await page.goto(`${origin}/events/${address}`);
       await page.evaluate(axe);
@@ -74,6 +61,53 @@ describe('every page', () => {
         expect([where, found]).toEqual([where, { violations: [], overflow: 0, strangers: 0 }]);
       }
     }
+  }
+
+  it('fits the window and has no finding from axe-core: light, dark, at 1,000 pixels and on a phone', async () => {
+    const { origin, failed, blocked } = await serveTrouble();
+    const addresses = [
+      'listeners?mistyped=1',
+      `listener?listenerId=${encodeURIComponent(MARKUP)}`,
+      'listener?listenerId=kept',
+      'history',
+      'errors',
+      'events?eventName=test.parcel',
+      'events?state=active',
+      `event?id=${failed.id}`,
+      `event?id=${blocked.id}`,
+      'cancel?state=failed',
+      'map',
+      'events?state=lost',
+    ];
+    await checkLooks(origin, addresses);
+  });
+
+  it('fits, and has no finding, with queues, groups, schedules and progress', async () => {
+    class Digests {
+      @OnSchedule('0 12 29 2 *', { id: 'digest' }) send() {}
+    }
+    const queue = MARKUP.replaceAll(' ', '').slice(0, 100);
+    const work = async (_, delivery) => {
+      await publications.setProgress(delivery, { step: MARKUP });
+      await once(delivery.signal, 'abort');
+    };
+    const { app, origin, publications, get } = await serve({
+      store: { queues: { [queue]: { globalConcurrency: 2 } }, ...quickly },
+      dashboard: { redact: (value) => value },
+      providers: [
+        Digests,
+        listener('export', { queue, group: { key: () => MARKUP } }, work),
+        listener('paused', { queue }),
+      ],
+    });
+    await publications.pause('paused');
+    await app.get(Schedules).set({ listenerId: 'digest', key: MARKUP, expression: '0 3 29 2 *' });
+    const id = await publications.submit(new Parcel(1), { listenerId: 'export' });
+    await until(async () => (await get(`event?id=${id}`)).text.includes('Progress'));
+    await until(async () => (await get('listener?listenerId=digest')).text.includes('No key'));
+    const listeners = ['digest', 'export'].map((listenerId) => `listener?listenerId=${listenerId}`);
+    await checkLooks(origin, ['listeners', ...listeners, `event?id=${id}`, `abort?id=${id}`]);
+    await publications.abort(id);
   });
 
   it('fits 1,000 pixels with a large count in every column', async () => {
