@@ -119,3 +119,20 @@ it.each(['pg', 'TypeORM', 'postgres.js'])(
   },
   120_000,
 );
+
+it('rolls back a transaction whose events the database refuses, and goes on with the same connection', async () => {
+  const { open, sql } = await server.connect('pg', connectionString);
+  const { publish, drained } = await server.start([listener('a')], { connectionString });
+  await server.sql(`CREATE TABLE orders (content text);
+    ALTER TABLE ${DELIVERIES} ADD CHECK (data::text NOT LIKE '%refused%')`);
+  const order = (content: string) =>
+    open(async (tx) => {
+      await sql(tx, `INSERT INTO orders VALUES ('${content}')`);
+      await publish(new Parcel(content));
+    });
+  await order('first').then(drained);
+  await expect(order('refused')).rejects.toMatchObject({ code: '23514' });
+  await order('next').then(drained);
+  expect(calls).toEqual(['first', 'next']);
+  expect(await server.sql('TABLE orders')).toEqual([{ content: 'first' }, { content: 'next' }]);
+});

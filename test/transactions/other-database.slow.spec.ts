@@ -18,6 +18,9 @@ class Numbers {
   }
 }
 
+/** In the statements that store deliveries on hold, and that release or delete them. */
+const CHANGE = 'durable_step_apply';
+
 async function tenantDatabase() {
   const url = await server.postgres.database();
   await query(url, 'CREATE TABLE numbers (number int UNIQUE DEFERRABLE INITIALLY DEFERRED)');
@@ -41,18 +44,25 @@ async function killed(store: object, settings: object) {
 describe('a process that is killed while it commits on another database', () => {
   it.each([
     ['after its publishes', { text: 'published', when: 'after' }, 0, 'gone'],
-    ['before its deliveries are stored', { text: 'durable_insert_held', when: 'before' }, 0, 'gone'],
-    ['after they are stored', { text: 'durable_insert_held', when: 'after' }, 0, 'in doubt'],
+    ['before its deliveries are stored', { text: CHANGE, when: 'before' }, 0, 'gone'],
+    ['after they are stored', { text: CHANGE, when: 'after' }, 0, 'in doubt'],
     ['after its commit', { text: '"COMMIT"', when: 'after' }, 2, 'in doubt'],
-    ['before their release', { text: 'durable_settle_hold', when: 'before' }, 2, 'in doubt'],
-    ['after their release', { text: 'durable_settle_hold', when: 'after' }, 2, 'delivered'],
+    ['before their release', { text: 'committed', when: 'before' }, 2, 'in doubt'],
+    ['after it has told the store of the commit', { text: 'committed', when: 'after' }, 2, 'delivered'],
+    ['after their release', { text: CHANGE, nth: 2, when: 'after' }, 2, 'delivered'],
     [
       'before a failed commit deletes them',
-      { text: 'durable_settle_hold', when: 'before', commits: false },
+      { text: 'rolled back', when: 'before', commits: false },
       0,
       'in doubt',
     ],
-    ['after it has deleted them', { text: 'durable_settle_hold', when: 'after', commits: false }, 0, 'gone'],
+    [
+      'after it has told the store of the rollback',
+      { text: 'rolled back', when: 'after', commits: false },
+      0,
+      'gone',
+    ],
+    ['after it has deleted them', { text: CHANGE, nth: 2, when: 'after', commits: false }, 0, 'gone'],
   ])('%s', async (_, settings, rows, fate) => {
     expectErrors(/outcome of the transaction/);
     const { publish, publications, drained } = await server.start([Numbers], quickly);
@@ -80,8 +90,9 @@ describe('a process that is killed while it commits on another database', () => 
 
   it('halfway through the release has the rest released by another', async () => {
     await (await server.start([Numbers])).app.close();
-    const settings = { text: 'durable_settle_hold', when: 'after', count: 5001 };
-    expect(await killed({ connectionString: server.url }, settings)).toBe(5001);
+    // Three statements store them, and the fourth releases all but one.
+    const settings = { text: CHANGE, nth: 4, when: 'after', count: 2001 };
+    expect(await killed({ connectionString: server.url }, settings)).toBe(2001);
     const held = () => server.sql('SELECT FROM nestjs_events.durable_delivery WHERE hold IS NOT NULL');
     expect(await held()).toHaveLength(1);
     await server.start([Numbers], { ...quickly, workers: false });
@@ -89,7 +100,7 @@ describe('a process that is killed while it commits on another database', () => 
     const stored = await server.sql(
       `SELECT count(*)::int, bool_or(data::text LIKE '%inDoubt%') AS doubt FROM nestjs_events.durable_delivery`,
     );
-    expect(stored).toEqual([{ count: 5001, doubt: false }]);
+    expect(stored).toEqual([{ count: 2001, doubt: false }]);
   });
 
   it('with the embedded store has its deliveries in the failed list after the restart', async () => {
@@ -108,6 +119,19 @@ describe('a process that is killed while it commits on another database', () => 
 });
 
 describe('a transaction on another database', () => {
+  it('shares the fate of no other that ends at the same time', async () => {
+    const { open } = await server.connect('pg', await tenantDatabase());
+    const { publish, drained } = await server.start([Numbers]);
+    const work = (number: number) => async (client) => {
+      await publish(new NamedEvent('numbered', { key: `k${number}`, number }));
+      // The commit of each odd one fails.
+      await client.query(`INSERT INTO numbers SELECT ${number} FROM generate_series(0, ${number % 2})`);
+    };
+    await Promise.allSettled(range(40).map((number) => open(work(number))));
+    await drained();
+    expect([...calls].sort((a, b) => a - b)).toEqual(range(20).map((half) => 2 * half));
+  });
+
   /** Its `COMMIT` waits, with its deliveries stored, until the result is called. */
   async function slowCommit(publish: () => Promise<unknown>, commits = true) {
     const url = await tenantDatabase();

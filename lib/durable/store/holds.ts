@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { clearInterval, setInterval } from 'node:timers';
 import type { Outcome } from '../../orms/moments.js';
 import { groupBy } from '../../support/group-by.js';
+import { ChangeBatcher } from './change-batcher.js';
 import type { RowChange } from './driver/changes.js';
 import type { DeliveryRow, StoreTime } from './driver/delivery-row.js';
 import { escapeListenerId } from './listener-id.js';
@@ -11,8 +12,6 @@ import { newRowsOf } from './rules/new-rows.js';
 import type { StoreContext } from './store-context.js';
 
 const SETTLED_AT_ONCE = { rows: 2000, bytes: 8_000_000 };
-/** No escaped id is like this, so a request that only inserts waits for no listener's work. */
-const NO_LISTENER = '/holds';
 
 /** The deliveries of a transaction that cannot write to the store. They keep their places in their keys, and do not run. */
 export interface Hold {
@@ -36,6 +35,7 @@ interface Settlement {
 export class Holds {
   /** By id. One that has a settlement is waiting for the store to take that. */
   private readonly open = new Map<string, Settlement | undefined>();
+  private readonly changes: ChangeBatcher;
   private heartbeat: NodeJS.Timeout | undefined;
   /** The store's time when it was last read, and ours. */
   private clock: { readonly now: StoreTime; readonly at: number } | undefined;
@@ -43,7 +43,9 @@ export class Holds {
   constructor(
     private readonly context: StoreContext,
     private readonly whenRegistered: () => Promise<void>,
-  ) {}
+  ) {
+    this.changes = new ChangeBatcher(context.driver.deliveries);
+  }
 
   hold(parts: Iterable<readonly NewDelivery[]>): Hold {
     const id = randomUUID();
@@ -85,7 +87,8 @@ export class Holds {
       }
       const put = { id, expiresAt: await this.endOfLease(), outcome: null };
       const { verdicts } = await this.context.driver.deliveries.apply({
-        listener: NO_LISTENER,
+        // No listener has such an id, so it waits for none. There are sixteen, since a driver may take each in turn.
+        listener: `/holds-${id[0]}`,
         isExclusive: false,
         changes: [{ rows: [], records: [{ table: 'hold', put }], inserts: newRowsOf(part, id) }],
       });
@@ -138,8 +141,7 @@ export class Holds {
         groupBy(rows, (row) => row.listener),
         async ([listener, held]) => {
           const changed = await this.decide(settlement, listener, held, now);
-          const changes = [{ rows: changed }];
-          const [verdict] = (await deliveries.apply({ listener, isExclusive: false, changes })).verdicts;
+          const verdict = await this.changes.apply(listener, { rows: changed });
           if (verdict === 'stale' || changed.length < held.length) hasMore = true;
           return verdict;
         },
