@@ -90,7 +90,7 @@ export class AttemptRunner {
     let calling: Promise<void> | undefined;
     try {
       calling = carrier.restoreApart(context, call);
-      await Promise.race([calling, attempt.aborted]);
+      await attempt.unlessAborted(calling);
       return succeed();
     } catch (thrown) {
       if (attempt.failure) calling?.then(succeed).then(onLateSuccess, () => {});
@@ -120,7 +120,7 @@ export class AttemptRunner {
         restored = new AsyncResource('DurableFailure');
         return Promise.resolve();
       });
-      await Promise.race([restoring, attempt.aborted]);
+      await attempt.unlessAborted(restoring);
     } catch {
       // The failure is reported all the same, without its event or its context.
     }
@@ -173,19 +173,19 @@ export class AttemptRunner {
 
   private async fail(
     listener: DurableListener | undefined,
-    { claimed, delivery, aborted }: Attempt,
+    attempt: Attempt,
     event: object,
     thrown: unknown,
     mayRetry: boolean,
   ): Promise<Failure> {
     const { host, onFailure, notices } = this.parts;
-    const { listenerId, id, attempt } = claimed;
+    const { claimed, delivery } = attempt;
+    const { listenerId, id } = claimed;
     onFailure(listenerId, event, thrown, delivery);
     const final = claimed.isLastAttempt || !mayRetry;
     // An error handler that hangs must not keep the slot.
-    await Promise.race([host.reportError(thrown, event, listenerId, { id, attempt, final }), aborted]).catch(
-      () => {},
-    );
+    const reporting = host.reportError(thrown, event, listenerId, { id, attempt: claimed.attempt, final });
+    await attempt.unlessAborted(reporting).catch(() => {});
     const error = attemptErrorOf(listenerId, thrown);
     const heard = event instanceof UnreadableEvent ? undefined : (listener?.argumentFor(event) ?? event);
     const notice = final ? notices.noticeOf(claimed, heard, error.message) : undefined;

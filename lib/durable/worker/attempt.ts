@@ -47,8 +47,6 @@ export class AbortError extends InterruptionError {}
 /** One try at one delivery: what its listener is given, its time limit, and the ways to end it early. */
 export class Attempt {
   readonly delivery: Delivery;
-  /** Rejects when the attempt is aborted. */
-  readonly aborted: Promise<never>;
   /** By `performance.now()`, when its claim was asked for. */
   readonly claimedAt: number;
   /** Resolves when its outcome is known. */
@@ -61,7 +59,7 @@ export class Attempt {
   onOverrun: ((error: Error) => void) | undefined;
   /** An earlier attempt at the same delivery has succeeded meanwhile. */
   earlierSuccess: Success | undefined;
-  private reject!: (reason: Error) => void;
+  private endWait: ((reason: Error) => void) | undefined;
   private controller: AbortController | undefined;
   private reason: Error | undefined;
   private timer: NodeJS.Timeout;
@@ -74,10 +72,6 @@ export class Attempt {
     const delivery = { id: claimed.id, attempt: claimed.attempt, eventName: claimed.data?.event };
     Object.defineProperty(delivery, ATTEMPT, { value: this });
     this.delivery = Object.defineProperty(delivery, 'signal', SIGNAL) as Delivery;
-    this.aborted = new Promise((_, reject) => {
-      this.reject = reject;
-    });
-    this.aborted.catch(() => {});
     this.claimedAt = claimed.claim.keptAt;
     this.timer = this.startTimer();
   }
@@ -90,6 +84,15 @@ export class Attempt {
   /** Until its timeout. */
   get timeLeftMs(): number {
     return Math.max(0, this.timesOutAt - performance.now());
+  }
+
+  /** Settles as `work` does, or rejects when the attempt is aborted. One such wait is under way at a time. */
+  unlessAborted(work: Promise<void>): Promise<void> {
+    return new Promise((resolve, reject) => {
+      this.endWait = reject;
+      work.then(resolve, reject);
+      if (this.failure) reject(this.failure);
+    });
   }
 
   /** For a wait before the listener is called, which does not count towards its time limit. */
@@ -109,7 +112,7 @@ export class Attempt {
   /** Nobody waits for the listener any longer. */
   abort(reason: Error): void {
     this.failure ??= reason;
-    this.reject(reason);
+    this.endWait?.(reason);
     this.interrupt(reason);
   }
 
