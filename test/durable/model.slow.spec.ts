@@ -1,6 +1,6 @@
 // FAULT_SEED picks the faults and the work, not their timing. FAULT_ROUNDS says how often each fault comes.
 // FAULT_MUTATION names breaks of test/fixtures/fault-mutations.js, under which the test must fail. STORE picks MySQL or MariaDB.
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -113,6 +113,7 @@ it(
       committed: (await database.sql('SELECT parcel FROM committed')).map(({ parcel }) => JSON.parse(parcel)),
       invoices: (await database.sql('SELECT id FROM invoices')).map(({ id }) => id),
       statuses,
+      errors: readFileSync(`${path}.errors`, 'utf8'),
       scheduleKeys: (await app.get(Schedules).list()).flatMap(({ key }) => key ?? []),
     });
     const breaches = Object.entries(judge.verdict())

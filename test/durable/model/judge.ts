@@ -18,6 +18,10 @@ export const STEADY_KEYS = ['north', 'south'];
 /** Sooner than this after a commit, no delivery has been taken over, and no operator has given up on a placement. */
 const UNDISTURBED_MS = 2900;
 
+/** No fault explains these. The store tries again after an error, so no other rule may notice one. */
+const DEFECT =
+  /TypeError|ReferenceError|Unknown column|syntax|does not exist|doesn't exist|ambiguous|duplicate/i;
+
 const OF_EVERY_PARCEL = ['plain', 'keyed'];
 const OF_SPECIAL_PARCELS = ['delayed', 'global', 'rate', 'once', 'doomed'];
 const QUEUED = ['queued', 'queuedToo'];
@@ -34,6 +38,8 @@ export interface Evidence {
   readonly leftInStore: readonly EventSummary[];
   /** Of each delivery that was submitted. */
   readonly statuses: ReadonlyMap<string, DeliveryStatus>;
+  /** What the processes have logged as errors. */
+  readonly errors: string;
   /** Those of the schedules from data. */
   readonly scheduleKeys: readonly string[];
   /** The ids of the processes that still run. */
@@ -91,6 +97,7 @@ export class Judge {
       priorities: this.ignoredPriorities(),
       ticks: ['ticks', 'keyedTicks'].flatMap((id) => this.wrongTicks(id)),
       schedules: this.wrongSchedules(),
+      defects: this.evidence.errors.split('\n').filter((line) => DEFECT.test(line)),
       unanswered: unanswered(journal, survivors),
       answers: results.wrongAnswers(),
       statuses: results.wrongStatuses(),
