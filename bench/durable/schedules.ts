@@ -1,10 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ApplicationEventMulticaster } from 'nestjs-context-events';
+import type { INestApplicationContext } from '@nestjs/common';
+import { NestFactory } from '@nestjs/core';
+import { EventsModule } from 'nestjs-context-events';
+import { DurableEventsModule } from 'nestjs-context-events/durable';
 import { OnSchedule, type ScheduledEvent, Schedules } from 'nestjs-context-events/schedule';
 import pg from 'pg';
 import { median } from '../harness.js';
 import { countCalls } from './idling.js';
-import { type App, type Figures, sql, startApp, Tally } from './set-up.js';
+import { type Figures, sql, Tally } from './set-up.js';
 
 const PERIOD_SECONDS = 15;
 const IDLE_SECONDS = 10;
@@ -13,18 +16,18 @@ const ZONES = ['UTC', 'Europe/Berlin', 'America/New_York', 'Asia/Tokyo'];
 async function startScheduled(
   connectionString: string,
   onTick: (tick: ScheduledEvent) => void,
-): Promise<App> {
+): Promise<INestApplicationContext> {
   class Reports {
     @OnSchedule(false, { id: 'bench' }) send(tick: ScheduledEvent): void {
       onTick(tick);
     }
   }
-  const ours = await startApp({ connectionString });
-  ours.app.get(ApplicationEventMulticaster).addApplicationListener(new Reports() as never);
-  return ours;
+  const imports = [EventsModule.forRoot(), DurableEventsModule.forRoot({ connectionString })];
+  const root = { module: class Root {}, imports, providers: [Reports] };
+  return NestFactory.createApplicationContext(root, { logger: ['error'] });
 }
 
-async function setAll({ app }: App, count: number, expression: string): Promise<void> {
+async function setAll(app: INestApplicationContext, count: number, expression: string): Promise<void> {
   const schedules = app.get(Schedules);
   const set = (_: unknown, number: number): Promise<void> =>
     schedules.set({
@@ -47,13 +50,13 @@ export async function ticking(connectionString: string, size: string): Promise<F
   const ticks = new Tally();
   const lateness = new Float64Array(3 * count);
   let missed = 0;
-  const ours = await startScheduled(connectionString, (tick) => {
+  const app = await startScheduled(connectionString, (tick) => {
     lateness[ticks.count] = Date.now() - tick.dueAt.getTime();
     missed += tick.missed;
     ticks.add();
   });
   const began = performance.now();
-  await setAll(ours, count, `*/${PERIOD_SECONDS} * * * * *`);
+  await setAll(app, count, `*/${PERIOD_SECONDS} * * * * *`);
   const setMs = performance.now() - began;
   await ticks.reached(count);
   const firstHeap = heapMb();
@@ -66,7 +69,7 @@ export async function ticking(connectionString: string, size: string): Promise<F
     'Heap after one round, MB': firstHeap,
     'Heap after three, MB': heapMb(),
   };
-  await ours.app.close();
+  await app.close();
   return figures;
 }
 
@@ -74,14 +77,14 @@ export async function ticking(connectionString: string, size: string): Promise<F
 export async function idle(connectionString: string, size: string): Promise<Figures> {
   const setter = await startScheduled(connectionString, () => {});
   await setAll(setter, Number(size), '0 0 1 1 *');
-  await setter.app.close();
+  await setter.close();
   // As autovacuum would have by then.
   await sql(connectionString, 'VACUUM (ANALYZE)');
   const rowsBefore = await rowsRead(connectionString);
 
   const statements = new Tally();
   countCalls(statements, pg.Client.prototype, 'query');
-  const ours = await startScheduled(connectionString, () => {});
+  const app = await startScheduled(connectionString, () => {});
   await sleep(1000);
   const [before, cpuBefore] = [statements.count, process.cpuUsage()];
   await sleep(IDLE_SECONDS * 1000);
@@ -91,7 +94,7 @@ export async function idle(connectionString: string, size: string): Promise<Figu
     cpu: (user + system) / 10_000 / IDLE_SECONDS,
     'Heap, MB': heapMb(),
   };
-  await ours.app.close();
+  await app.close();
   return { ...figures, 'Rows read': (await rowsRead(connectionString)) - rowsBefore };
 }
 

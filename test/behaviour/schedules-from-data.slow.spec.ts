@@ -4,8 +4,9 @@ import { Inject } from '@nestjs/common';
 import { OnApplicationEvent } from 'nestjs-context-events';
 import type { Delivery } from 'nestjs-context-events/durable';
 import { OnSchedule, type ScheduledEvent, Schedules } from 'nestjs-context-events/schedule';
+import { recordEvents, withInMemoryStore } from 'nestjs-context-events/testing';
 import { calls, fail, gate } from '../support/app.js';
-import { listener, Parcel, range, until } from '../support/durable.js';
+import { bootDurable, listener, Parcel, range, until } from '../support/durable.js';
 import { KINDS, LASTING_KINDS, SERVER, useStores } from './stores.js';
 
 const stores = useStores();
@@ -161,11 +162,7 @@ describe.each(KINDS)('a schedule from data, %s,', (kind) => {
     const { set, schedules, publications, settled } = await start(kind);
     await publications.pause(listenerId);
     await set('a', EVERY_SECOND);
-    await until(
-      async () =>
-        (await publications.list({ state: 'waiting' })).length === 1 ||
-        (await schedules.list())[0].nextTick!.dueAt < new Date(),
-    );
+    await until(async () => (await publications.list({ state: 'waiting' })).length === 1);
     await schedules.remove({ listenerId, key: 'a' });
     await publications.resume(listenerId);
     await settled();
@@ -310,6 +307,19 @@ it('leaves a change to an operator, if its transaction on another database has a
   expect([failed.error, await nextTicks()]).toEqual([expect.stringMatching(/outcome .* is unknown/), []]);
   await publications.runNow(failed.id);
   expect(await nextTicks()).toEqual([['a', newYear()]]);
+});
+
+it('gives each key every tick while a test moves the clock', async () => {
+  const override = (builder) => withInMemoryStore(builder, { clock: 'manual' });
+  const { app } = await bootDurable({}, { providers: [reports()], override });
+  const [schedules, events] = [app.get(Schedules), recordEvents(app)];
+  await schedules.set({ listenerId, key: 'hourly', expression: '0 * * * *' });
+  await schedules.set({ listenerId, key: 'daily', expression: '30 3 * * *' });
+  await events.advance(86_400);
+  await schedules.remove({ listenerId, key: 'hourly' });
+  await events.advance(86_400);
+  expect([ticksOf('hourly').length, ticksOf('daily').length]).toEqual([24, 2]);
+  expect(ticks.filter(({ missed }) => missed > 0)).toEqual([]);
 });
 
 describe('Schedules refuses', () => {

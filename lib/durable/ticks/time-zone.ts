@@ -1,4 +1,9 @@
+import { entryOf } from '../../support/maps.js';
+
 const DAY_MS = 86_400_000;
+
+/** By zone. One is slow to make and large, and thousands of schedules share a few. */
+const formats = new Map<string, Intl.DateTimeFormat>();
 
 /** The offsets of a time zone. A wall time is given as the date that shows it in UTC. */
 export class TimeZone {
@@ -7,7 +12,11 @@ export class TimeZone {
   /** Throws an error that names `place` if there is no such zone. */
   constructor(place: string, timeZone: string) {
     try {
-      this.format = new Intl.DateTimeFormat('en-US', { timeZone, timeZoneName: 'longOffset' });
+      this.format = entryOf(
+        formats,
+        timeZone,
+        () => new Intl.DateTimeFormat('en-US', { timeZone, timeZoneName: 'longOffset' }),
+      );
     } catch {
       throw new TypeError(
         `${place}: there is no time zone "${timeZone}". Use a name such as 'Europe/Berlin'.`,
