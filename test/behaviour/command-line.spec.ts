@@ -1,7 +1,6 @@
 import { once } from 'node:events';
 import { describe, expect, it } from '@jest/globals';
 import { Injectable } from '@nestjs/common';
-import { EventPublications } from 'nestjs-context-events/durable';
 import { OnSchedule, Schedules } from 'nestjs-context-events/schedule';
 import { parseInvocation } from '../../lib/cli/arguments.js';
 import { runCommand } from '../../lib/cli/run-command.js';
@@ -124,14 +123,13 @@ describe(`the command line on ${SERVER}`, () => {
 
   it('shows progress and a result, and aborts an active delivery', async () => {
     const mayEnd = gate();
-    let publications!: EventPublications;
     const handle = async ({ content }, delivery) => {
       await publications.setProgress(delivery, { rows: 40 });
       await (content === 'stuck' ? once(delivery.signal, 'abort') : mayEnd.passed);
       calls.push(content);
       return { file: 'report.csv' };
     };
-    ({ publications } = await start(SERVER, [listener('export', { concurrency: 2 }, handle)]));
+    const { publications } = await start(SERVER, [listener('export', { concurrency: 2 }, handle)]);
     const [done, stuck] = [
       await publications.submit(new Parcel('done')),
       await publications.submit(new Parcel('stuck')),

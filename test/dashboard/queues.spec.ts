@@ -1,7 +1,6 @@
 import { once } from 'node:events';
 import { describe, expect, it } from '@jest/globals';
 import type { EventsDashboardOptions } from 'nestjs-context-events/dashboard';
-import type { EventPublications } from 'nestjs-context-events/durable';
 import { OnSchedule, Schedules } from 'nestjs-context-events/schedule';
 import { calls, gate } from '../support/app.js';
 import { listener, Parcel, until } from '../support/durable.js';
@@ -61,7 +60,6 @@ it('shows the schedule of each key, and runs one early', async () => {
 describe('a submitted delivery', () => {
   async function whileActive(dashboard?: EventsDashboardOptions) {
     const [reported, mayEnd] = [gate(), gate()];
-    let publications!: EventPublications;
     const handle = async (_, delivery) => {
       await publications.setProgress(delivery, { step: 'secret step' });
       reported.open();
@@ -69,7 +67,7 @@ describe('a submitted delivery', () => {
       return { link: 'secret link' };
     };
     const served = await serve({ providers: [listener('export', true, handle)], dashboard });
-    ({ publications } = served);
+    const { publications } = served;
     const id = await publications.submit(new Parcel('secret content'));
     await reported.passed;
     const open = () => served.get(`event?id=${id}`);

@@ -8,7 +8,7 @@ const BODIES = 'nestjs_events.durable_shared_body';
 
 /** What tells the store's statements apart. */
 export const POLL = 'durable_step_poll';
-export const CLAIM = 'durable_step_apply';
+export const CLAIM = 'freeBytes';
 export const HEARTBEAT = 'durable_renew_claims';
 
 const RECORDS = {

@@ -1,14 +1,7 @@
 import type { Counts } from '../event-publications.js';
+import { NO_COUNTS } from '../store/delivery-admin.js';
 
-export const NO_COUNTS: Counts = {
-  pending: 0,
-  active: 0,
-  failed: 0,
-  oldestPendingSeconds: 0,
-  retrying: 0,
-  delayed: 0,
-  blocked: 0,
-};
+export { NO_COUNTS };
 
 /** The counts of several listeners as one, with none of their other fields. */
 export function totalOf(listeners: readonly Counts[]): Counts {

@@ -44,6 +44,16 @@ export interface ListenerReadiness extends Limits {
   readonly obstacle?: string;
 }
 
+export const NO_COUNTS: Counts = {
+  pending: 0,
+  active: 0,
+  failed: 0,
+  oldestPendingSeconds: 0,
+  retrying: 0,
+  delayed: 0,
+  blocked: 0,
+};
+
 export interface ListenerStatus extends ListenerReadiness, Counts {
   /** How many of its deliveries had `RetryLater` as the end of their last attempt. */
   readonly postponed: number;

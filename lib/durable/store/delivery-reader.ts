@@ -1,17 +1,17 @@
 import { groupBy } from '../../support/group-by.js';
 import type { ErrorGroup, EventSummary } from '../stored-events.js';
-import type {
-  DeliveryDetails,
-  DeliveryFilter,
-  GroupSize,
-  KnownListener,
-  ListenerReadiness,
-  ListenerStatus,
-  Page,
-  RunningInstance,
+import {
+  type DeliveryDetails,
+  type DeliveryFilter,
+  type GroupSize,
+  type KnownListener,
+  type ListenerReadiness,
+  type ListenerStatus,
+  NO_COUNTS,
+  type Page,
+  type RunningInstance,
 } from './delivery-admin.js';
 import type { Driver } from './driver/driver.js';
-import type { ListenerCounts } from './driver/queries.js';
 import type { Records } from './driver/records.js';
 import { escapeListenerId } from './listener-id.js';
 import { detailsOf, readableGroup, summaryOf } from './rules/delivery-views.js';
@@ -19,16 +19,7 @@ import { knownListener, readinessOf, runningInstance } from './rules/listener-vi
 import { readRunning } from './running-instances.js';
 import type { StoreContext } from './store-context.js';
 
-const NO_DELIVERIES: Omit<ListenerCounts, 'listener'> = {
-  pending: 0,
-  active: 0,
-  failed: 0,
-  oldestPendingSeconds: 0,
-  retrying: 0,
-  delayed: 0,
-  blocked: 0,
-  postponed: 0,
-};
+const NO_DELIVERIES = { ...NO_COUNTS, postponed: 0 };
 
 interface Known {
   /** In byte order. */
