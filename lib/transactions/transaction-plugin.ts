@@ -19,8 +19,8 @@ type Task = () => Promise<void>;
 
 const DOUBTS = {
   'broken off':
-    'its transaction has been rolled back already, as by a lost connection or a timeout. Run the work again in a ' +
-    'new transaction. For an event that is to outlive the rollback, pass { transaction: null }.',
+    'its transaction has been rolled back already, as by a lost connection, a deadlock or a timeout. Run the work ' +
+    'again in a new transaction. For an event that is to outlive the rollback, pass { transaction: null }.',
   'unfollowed client':
     'it is in a transaction of a postgres.js client that is not among the providers. Put that client in the option ' +
     '"follow", or pass it to EventTransactions.follow().',

@@ -30,7 +30,7 @@ export class Transaction implements Moments, FollowedTransaction {
   private callbacks = 0;
   /** Its callback has not ended, though its call may have. */
   isWorking = false;
-  /** Its connection is lost, and its code has not tried to end it since. */
+  /** Its connection is lost or the server has rolled it back, and its code has not tried to end it since. */
   isLostUnnoticed = false;
 
   // The rest is used only on the root.

@@ -158,6 +158,8 @@ export class WatchedConnection implements Connection {
     const commit = commands.find(isCommit);
     const outcome = this.dialect.outcomeOf(error, commit);
     if (!outcome) return DONE;
+    // Its code has not asked for this end, as at a deadlock on MySQL, and may swallow the error.
+    if (this.root && this.root === this.countedOn) this.root.isLostUnnoticed = true;
     return this.end(commit && commands.at(-1)!.kind === 'other' ? 'unknown' : outcome);
   }
 
