@@ -42,22 +42,36 @@ export function joinDelivery(tables: Tables, listener: string, join = 'STRAIGHT_
   return `${join} ${deliveriesBy(tables, 'PRIMARY')} ON d.listener = ${literal(listener)} AND d.id = j.id AND d.instance = j.instance`;
 }
 
-/** A query for the first or last admitted deliveries of a key, given SQL for that. */
+/**
+ * A query for the first rows `f` in the order of an index, whose leading columns equal the SQL in `prefix`. If that comes
+ * from an outer query, MySQL sorts all the rows unless the order names those columns too. MariaDB sorts them if it does.
+ */
+export function firstInIndex(
+  { delivery }: Tables,
+  index: string,
+  prefix: Readonly<Record<string, string>>,
+  order: readonly string[],
+  { columns = `f.${order[0]}`, limit = 1, direction = 'ASC' } = {},
+): string {
+  const equalities = Object.entries(prefix).map(([column, value]) => `f.${column} = ${value}`);
+  const by = (names: readonly string[]): string => names.map((name) => `f.${name} ${direction}`).join();
+  return `SELECT ${columns} FROM ${delivery} f FORCE INDEX (${index})
+    WHERE ${equalities.join(' AND ')} ORDER BY /*!80000 ${by(Object.keys(prefix))}, */ ${by(order)} LIMIT ${limit}`;
+}
+
+/** A query for the first admitted deliveries `f` of a key, given SQL for that. */
 export function admittedOfKey(
   tables: Tables,
-  { listener, key, instance }: Record<'listener' | 'key' | 'instance', string>,
-  columns: string,
-  { limit = 1, direction = 'ASC' } = {},
+  { key, listener, instance }: Record<'key' | 'listener' | 'instance', string>,
+  options: Parameters<typeof firstInIndex>[4],
 ): string {
-  return `SELECT ${columns} FROM ${deliveriesBy(tables, 'by_key')}
-    WHERE d.key = ${key} AND d.listener = ${listener} AND d.instance = ${instance} AND d.is_admitted = true
-    ORDER BY d.position ${direction}, d.id ${direction} LIMIT ${limit}`;
+  const prefix = { key, listener, instance, is_admitted: 'true' };
+  return firstInIndex(tables, 'by_key', prefix, ['position', 'id'], options);
 }
 
 /** SQL for when a listener's next delay ends, or NULL. */
 export function nextDueAt(tables: Tables, listener: string): string {
-  return `(SELECT d.due_at FROM ${deliveriesBy(tables, 'by_time')}
-    WHERE d.listener = ${listener} AND d.state = 'delayed' ORDER BY d.due_at LIMIT 1)`;
+  return `(${firstInIndex(tables, 'by_time', { listener, state: "'delayed'" }, ['due_at'])})`;
 }
 
 export function hasIncoming(tables: Tables, listener: string): string {

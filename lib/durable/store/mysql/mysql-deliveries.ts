@@ -90,10 +90,7 @@ export class MysqlDeliveries implements Deliveries {
     const last = admittedOfKey(
       tables,
       { listener: name, key: 'j.key', instance: 'j.instance' },
-      'd.position',
-      {
-        direction: 'DESC',
-      },
+      { direction: 'DESC' },
     );
     const given = keys.map(({ key, instance }) => [key, instance]);
     const ends = await database.read<{ position: number | null }>(
@@ -102,11 +99,18 @@ export class MysqlDeliveries implements Deliveries {
     const firsts = keys.flatMap(({ key, instance }, index) => {
       if (ends[index]!.position === null) return [];
       const ofKey = { listener: name, key: literal(key), instance: literal(instance) };
-      return admittedOfKey(tables, ofKey, `${index} AS place, d.id, d.instance`, { limit: rowsEach });
+      return admittedOfKey(tables, ofKey, {
+        columns: 'f.id, f.instance',
+        limit: rowsEach,
+      });
     });
     const rows = firsts.length === 0 ? [] : await this.readFound(listener, unionOf(firsts));
-    const byKey = groupBy(rows, ({ place }) => place);
-    return ends.map(({ position }, index) => ({ lastPosition: position ?? 0, rows: byKey.get(index) ?? [] }));
+    const nameOf = ({ key, instance }: Pick<DeliveryRow, 'key' | 'instance'>): string => `${key} ${instance}`;
+    const byKey = groupBy(rows, nameOf);
+    return keys.map((key, index) => ({
+      lastPosition: ends[index]!.position ?? 0,
+      rows: byKey.get(nameOf(key)) ?? [],
+    }));
   }
 
   readActive(claims: readonly ClaimOfListener[]): Promise<ActiveRow[]> {
@@ -147,9 +151,9 @@ export class MysqlDeliveries implements Deliveries {
     );
   }
 
-  private async readFound(listener: string, query: string): Promise<(DeliveryRow & { place: number })[]> {
-    const rows = await this.store.database.read<DeliveryRow & { place: number }>(
-      `SELECT j.place, ${ROW_COLUMNS} FROM (${query}) j ${joinDelivery(this.store.tables, listener)}`,
+  private async readFound(listener: string, query: string): Promise<DeliveryRow[]> {
+    const rows = await this.store.database.read<DeliveryRow>(
+      `SELECT ${ROW_COLUMNS} FROM (${query}) j ${joinDelivery(this.store.tables, listener)}`,
     );
     return rows.sort((a, b) => a.position - b.position || (a.id < b.id ? -1 : 1));
   }

@@ -2,7 +2,7 @@ import type { StoreTime } from '../driver/delivery-row.js';
 import type { Deliveries, Driver, Inserts } from '../driver/driver.js';
 import type { Queries } from '../driver/queries.js';
 import type { RecordTables } from '../driver/records.js';
-import { atomically } from './connection/mysql-database.js';
+import { atomically, type MysqlDatabase } from './connection/mysql-database.js';
 import { MysqlDeliveries } from './mysql-deliveries.js';
 import { deleteUnlocked, MysqlRecords } from './mysql-records.js';
 import type { MysqlStore } from './mysql-store.js';
@@ -21,12 +21,12 @@ export class MysqlDriver implements Driver {
   readonly queries: Queries;
 
   constructor(
-    private readonly store: MysqlStore,
+    private readonly store: MysqlStore & { readonly database: MysqlDatabase },
     readonly inserts: Inserts,
   ) {
     this.deliveries = new MysqlDeliveries(store);
     this.records = new MysqlRecords(store);
-    this.queries = new MysqlQueries(store);
+    this.queries = new MysqlQueries({ ...store, database: store.database.unhurried }, store.database);
   }
 
   async now(): Promise<StoreTime> {

@@ -1,11 +1,11 @@
 import type { Read, StoreTime } from '../driver/delivery-row.js';
-import type { MysqlDatabase } from './connection/mysql-database.js';
+import type { Sender } from './connection/mysql-database.js';
 import { NOW } from './sql-text.js';
 import type { Tables } from './tables.js';
 
 /** A database, and the place of the store in it. */
 export interface MysqlStore {
-  readonly database: MysqlDatabase;
+  readonly database: Sender;
   readonly tables: Tables;
 }
 

@@ -4,6 +4,7 @@ import { withTimeLimit } from '../../../../support/time-limit.js';
 import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
 import { DatabaseTimeoutError } from '../../sql/errors.js';
 import { loadPackage } from '../../sql/load-package.js';
+import { StatementLimit } from '../../sql/statement-limit.js';
 import { connectionSettings, type MysqlSettings } from './connection-settings.js';
 import { DEADLOCK, errnoOf, tooLarge, withoutStatement } from './server-errors.js';
 import { SessionPool } from './session-pool.js';
@@ -26,10 +27,14 @@ export function atomically(statements: readonly string[]): string[] {
   return ['START TRANSACTION', 'SET wait_timeout = 2', ...statements, 'COMMIT', 'SET wait_timeout = DEFAULT'];
 }
 
+export type Sender = Pick<MysqlDatabase, 'send' | 'read' | 'readOne'>;
+
 /** A few connections on which nothing waits without limit, not even for a server that is frozen. */
 export class MysqlDatabase {
   /** The server's `max_allowed_packet`. It would drop the connection that sends more. */
   mostBytes = Infinity;
+  /** For statements that may take long, as an operator's. It leaves a connection for heartbeats, publishes and claims. */
+  readonly unhurried: Sender;
   private readonly pool: SessionPool;
   private readonly sessions = new Set<Session>();
   private readonly busy = new Set<Session>();
@@ -43,6 +48,12 @@ export class MysqlDatabase {
     private readonly timeoutMs: number,
   ) {
     this.pool = new SessionPool(settings.poolSize, () => this.connect());
+    const limit = new StatementLimit(Math.max(settings.poolSize - 1, 1), timeoutMs);
+    this.unhurried = {
+      send: (statements) => limit.run(() => this.send(statements)),
+      read: (...statements) => limit.run(() => this.read(...statements)),
+      readOne: (...statements) => limit.run(() => this.readOne(...statements)),
+    };
   }
 
   static async open(options: DurableEventsModuleOptions): Promise<MysqlDatabase> {

@@ -67,13 +67,16 @@ export function explainStartUpError(error: unknown): unknown {
   // The path of a Unix socket is missing until its server is up.
   const isAway = isTimeout || NOT_THERE_YET.test(code) || fieldOf(error, 'syscall') === 'connect';
   const cure = CURES[errnoOf(error)] ?? cureForConnection(code, isAway);
-  const explained = cannotOpen(isTimeout ? 'timeout' : (error as Error).message, cure, { cause: error });
+  const explained = cannotOpen(isTimeout ? 'timeout' : (error as Error).message.replace(/\.$/, ''), cure, {
+    cause: error,
+  });
   return isAway ? new StoreNotReadyError(explained.message, { cause: error }) : explained;
 }
 
 function cureForConnection(code: string, isAway: boolean): string {
   if (isAway) return 'The server does not answer: check that it is up, and its host and port';
   if (code === 'HANDSHAKE_NO_SSL_SUPPORT') return 'Turn TLS on in the server, or remove "ssl" and ssl-mode';
+  if (code === 'PUBLIC_KEY_RETRIEVAL_NOT_ALLOWED') return 'Put that option in "connection", or in the URL';
   if (code !== 'HANDSHAKE_SSL_ERROR') return 'Check connectionString';
   return "Check the server's certificate. If its CA is unknown, set connection: { ssl: { ca, verifyIdentity: true } }";
 }

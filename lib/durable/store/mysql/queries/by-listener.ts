@@ -1,3 +1,4 @@
+import { piecesOf } from '../../../../support/pieces.js';
 import type { HistoryFilter } from '../../delivery-admin.js';
 import { escapeListenerId } from '../../listener-id.js';
 import type { MysqlStore } from '../mysql-store.js';
@@ -22,6 +23,8 @@ export async function listenersIn(
 
 export interface Search {
   readonly columns: string;
+  /** Which index to use. */
+  readonly hint?: string;
   /** A condition on the row `d`. */
   readonly condition: string;
   /** What follows it for each listener. */
@@ -35,17 +38,15 @@ export async function searchEach<Row>(
   store: MysqlStore,
   table: string,
   filter: HistoryFilter,
-  { columns, condition, rest, forAll = '' }: Search,
+  { columns, hint = '', condition, rest, forAll = '' }: Search,
 ): Promise<Row[]> {
   const queries = (await listenersIn(store, table, filter)).map(
     (listener) =>
-      `SELECT ${columns} FROM ${table} d WHERE d.listener = ${literal(listener)} AND ${condition} ${rest}`,
+      `SELECT ${columns} FROM ${table} d ${hint} WHERE d.listener = ${literal(listener)} AND ${condition} ${rest}`,
   );
   const parts: Row[][] = [];
-  while (queries.length > 0) {
-    const union = unionOf(queries.splice(0, LISTENERS_AT_ONCE));
-    parts.push(await store.database.read<Row>(`SELECT * FROM (${union}) found ${forAll}`));
-  }
+  for (const piece of piecesOf(queries, LISTENERS_AT_ONCE))
+    parts.push(await store.database.read<Row>(`SELECT * FROM (${unionOf(piece)}) found ${forAll}`));
   return parts.flat();
 }
 

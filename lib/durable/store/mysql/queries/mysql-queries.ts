@@ -14,7 +14,8 @@ import {
   type WithBody,
   withWholeData,
 } from '../delivery-sql.js';
-import { readWithTime } from '../mysql-store.js';
+import type { Sender } from '../connection/mysql-database.js';
+import { type MysqlStore, readWithTime } from '../mysql-store.js';
 import { givenRows, literal, NOW } from '../sql-text.js';
 import { byId, listenersIn, type Search, searchEach } from './by-listener.js';
 import { deliveryCondition, HAS_ERRED, STATE_CONDITIONS } from './filter-sql.js';
@@ -23,7 +24,6 @@ import { RecordQueries } from './record-queries.js';
 const BATCH_SIZE = 1000;
 const MOST_ERROR_GROUPS = 1000;
 const KEYS_AT_ONCE = 1000;
-const KEY_OF_J = { listener: 'j.listener', key: 'j.key', instance: 'j.instance' };
 
 type Place = Pick<DeliveryRow, 'listener' | 'id'>;
 
@@ -38,6 +38,14 @@ interface FoundGroup extends Place {
 export class MysqlQueries extends RecordQueries implements Queries {
   /** `stalledKeys` goes on from here. */
   private nextKey = '';
+
+  /** `urgent` is for what publishers and workers wait for. */
+  constructor(
+    store: MysqlStore,
+    private readonly urgent: Sender,
+  ) {
+    super(store);
+  }
 
   listeners(): Promise<string[]> {
     return listenersIn(this.store, this.store.tables.delivery);
@@ -126,7 +134,7 @@ export class MysqlQueries extends RecordQueries implements Queries {
   async keysInUse(listener: string, keys: readonly string[]): Promise<string[]> {
     const given = keys.map((key) => [key]);
     const isUsed = hasAny(this.store.tables, 'by_key', `d.key = j.key AND d.listener = ${literal(listener)}`);
-    const rows = await this.store.database.read<{ key: string }>(
+    const rows = await this.urgent.read<{ key: string }>(
       `SELECT j.key FROM ${givenRows(['key'], given)} WHERE ${isUsed}`,
     );
     return rows.map(({ key }) => key);
@@ -143,7 +151,7 @@ export class MysqlQueries extends RecordQueries implements Queries {
     const { database, tables } = this.store;
     const order = '`key`, listener, instance';
     const keys = await database.read<StalledKey & { firstState: string | null }>(
-      `SELECT j.*, (${admittedOfKey(tables, KEY_OF_J, 'd.state')}) AS first_state FROM (
+      `SELECT j.*, (${admittedOfKey(tables, keyOf('j'), { columns: 'f.state' })}) AS first_state FROM (
          SELECT ${order} FROM ${deliveriesBy(tables, 'by_key')} WHERE d.key >= ${literal(this.nextKey)}
          GROUP BY ${order} ORDER BY ${order} LIMIT ${KEYS_AT_ONCE}) j ORDER BY j.key`,
     );
@@ -156,14 +164,17 @@ export class MysqlQueries extends RecordQueries implements Queries {
   }
 
   async subscriptionsDigest(): Promise<string> {
-    const { digest } = await this.store.database.readOne<{ digest: string }>(
+    const { digest } = await this.urgent.readOne<{ digest: string }>(
       `SELECT SHA2(COALESCE(GROUP_CONCAT(fingerprint ORDER BY fingerprint), ''), 256) AS digest FROM ${this.store.tables.subscription}`,
     );
     return digest;
   }
 
   private search<Row>(filter: DeliveryFilter, search: Search): Promise<Row[]> {
-    return searchEach(this.store, this.store.tables.delivery, filter, search);
+    // For the order of the ids, the server would rather read all the rows of a listener that has few errors.
+    const isAboutErrors = filter.error !== undefined || filter.states?.join() === 'retrying';
+    const hint = isAboutErrors && !filter.ids ? 'FORCE INDEX (by_trouble)' : '';
+    return searchEach(this.store, this.store.tables.delivery, filter, { ...search, hint });
   }
 
   // The ids are found first, so that only the rows of the page are read whole.
@@ -186,8 +197,7 @@ export class MysqlQueries extends RecordQueries implements Queries {
         .slice(0, limit)
         .map((place) => [`${place.id} ${place.listener}`, place]),
     );
-    const firstOfKey = `SELECT f.id FROM ${this.store.tables.delivery} f FORCE INDEX (by_key)
-      WHERE f.key = d.key AND f.listener = d.listener AND f.instance = d.instance AND f.is_admitted = true ORDER BY f.position, f.id LIMIT 1`;
+    const firstOfKey = admittedOfKey(this.store.tables, keyOf('d'), { columns: 'f.id' });
     const { now, rows } = await readWithTime<Row>(
       this.store,
       `SELECT ${columns}, IF(d.state = 'blocked', (${firstOfKey}), NULL) AS blocked_by
@@ -202,4 +212,8 @@ export class MysqlQueries extends RecordQueries implements Queries {
     return `${givenRows(['listener', 'id'], given)} STRAIGHT_JOIN ${deliveriesBy(this.store.tables, 'PRIMARY')}
       ON d.listener = j.listener AND d.id = j.id`;
   }
+}
+
+function keyOf(row: string): Record<'key' | 'listener' | 'instance', string> {
+  return { key: `${row}.key`, listener: `${row}.listener`, instance: `${row}.instance` };
 }

@@ -120,7 +120,7 @@ function unblockKeys(tables: Tables, listener: string, keys: readonly KeyOfInsta
   const firstId = admittedOfKey(
     tables,
     { listener: literal(listener), key: 'j.key', instance: 'j.instance' },
-    'd.id',
+    { columns: 'f.id' },
   );
   const firsts = [given, keptRows('@finished', DELETED_FIELDS), keptRows('@deleted', DELETED_FIELDS)].map(
     (source) => `SELECT (${firstId}) AS id, j.instance FROM ${source} WHERE @go AND j.key IS NOT NULL`,

@@ -100,7 +100,7 @@ export function prospectColumns(tables: Tables, listener: string): string {
 
 /** A query for those deliveries of `@taken` that have the claim. */
 export function readClaimedSql(tables: Tables, listener: string, claim: string): string {
-  return `SELECT j.place, d.id, d.attempts, d.crashes_in_a_row, d.is_suspect, d.is_submitted, d.is_ahead, d.group_key, d.retries,
+  return `SELECT j.place, d.id, d.attempts, d.crashes_in_a_row, d.is_suspect, d.is_submitted, d.is_ahead, d.retries,
       d.timeout_seconds, d.key IS NOT NULL AS has_key, ${dataColumns(tables)}
     FROM ${keptRows('@taken', ROW_KEY)} ${joinDelivery(tables, listener)} WHERE d.claim = ${literal(claim)}`;
 }

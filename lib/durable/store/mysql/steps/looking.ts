@@ -1,7 +1,15 @@
 import type { Share } from '../../driver/changes.js';
 import type { Due, DueRequest, Findings, Polled } from '../../driver/driver.js';
 import { atomically } from '../connection/mysql-database.js';
-import { deliveriesBy, hasAny, hasIncoming, IS_CLAIMABLE, isPaused, nextDueAt } from '../delivery-sql.js';
+import {
+  deliveriesBy,
+  firstInIndex,
+  hasAny,
+  hasIncoming,
+  IS_CLAIMABLE,
+  isPaused,
+  nextDueAt,
+} from '../delivery-sql.js';
 import type { MysqlStore } from '../mysql-store.js';
 import { givenRows, literal, NOW, unionOf } from '../sql-text.js';
 import { claimable, endDelays, type FoundProspect, prospectColumns } from './claim-sql.js';
@@ -15,9 +23,10 @@ export function poll(
 ): Promise<Findings[]> {
   const given = listeners.map(({ listener, instance }) => [listener, instance]);
   // NULL if nothing may be claimed, and empty if none of that has a group.
-  const lastGroup = (instance: string): string =>
-    `(SELECT d.group_key FROM ${deliveriesBy(tables, 'by_turn')}
-      WHERE d.listener = j.listener AND ${IS_CLAIMABLE} AND d.instance = ${instance} ORDER BY d.group_key DESC LIMIT 1)`;
+  const lastGroup = (instance: string): string => {
+    const prefix = { listener: 'j.listener', state: "'waiting'", is_claimed: 'false', instance };
+    return `(${firstInIndex(tables, 'by_turn', prefix, ['group_key'], { direction: 'DESC' })})`;
+  };
   const [forAny, forInstance] = [lastGroup("X''"), lastGroup('j.instance')];
   const isDueSuspect = `d.listener = j.listener AND d.is_suspect = true AND d.instance IN (X'', j.instance)
     AND (${IS_CLAIMABLE} OR d.state = 'delayed' AND d.due_at <= ${NOW})`;
