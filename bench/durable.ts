@@ -2,6 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { NatsServer } from '../test/services/nats.js';
 import { RabbitMq } from '../test/services/rabbitmq.js';
+import { MysqlServer } from '../test/support/mysql.js';
 import { Postgres, query } from '../test/support/postgres.js';
 import { format, inProcessOf, interleaved, median, printMachine, printTable } from './harness.js';
 
@@ -10,6 +11,13 @@ type Figures = Record<string, number>;
 interface Conditions {
   readonly node?: string;
   readonly rounds?: number;
+  /** Makes a database for one run. */
+  readonly database?: () => Promise<Database>;
+}
+
+interface Database {
+  readonly url: string;
+  drop(): Promise<unknown>;
 }
 
 const ROUNDS = Number(process.env.ROUNDS ?? 3);
@@ -31,19 +39,42 @@ const TITLES: Record<string, string> = {
 // With the server's default settings, so each commit is flushed to disk.
 const postgres = await new Postgres([]).create();
 
+async function onPostgres(): Promise<Database> {
+  const url = await postgres.database();
+  const name = new URL(url).pathname.slice(1);
+  return { url, drop: () => query(url.replace(/\w+$/, 'postgres'), `DROP DATABASE ${name} WITH (FORCE)`) };
+}
+
+/** Starts the server that `STORE` names, with its default settings too. */
+async function withMysql(use: (conditions: Conditions) => Promise<void>): Promise<void> {
+  const server = new MysqlServer(process.env.STORE ?? 'mysql8', []);
+  const database = async (): Promise<Database> => {
+    await server.query('CREATE DATABASE bench');
+    return { url: server.url.replace(/\w+$/, 'bench'), drop: () => server.query('DROP DATABASE bench') };
+  };
+  try {
+    await server.create();
+    await use({ node: node24(), database });
+  } finally {
+    await server.destroy();
+  }
+}
+
+/** `SCALE` makes the backlogs smaller or larger. */
+const sized = (size: number): string => String(Math.ceil((size * Number(process.env.SCALE ?? 1)) / 2) * 2);
+
 /** Runs a scenario once for each list of arguments in each round, each time on a new database. A list may begin with another scenario. */
 async function compare(
   title: string,
   scenario: string,
   cases: string[][],
-  { node = process.execPath, rounds = ROUNDS }: Conditions = {},
+  { node = process.execPath, rounds = ROUNDS, database = onPostgres }: Conditions = {},
 ): Promise<void> {
   const results = await interleaved(cases, rounds, async (args) => {
-    const url = await postgres.database();
-    const name = new URL(url).pathname.slice(1);
+    const made = await database();
     const [own, ...rest] = /^\w+\.\w+$/.test(args[0]!) ? args : [scenario, ...args];
-    const figures = await inProcessOf<Figures>(node, 'durable/child.js', own!, url, ...rest);
-    await query(url.replace(/\w+$/, 'postgres'), `DROP DATABASE ${name} WITH (FORCE)`);
+    const figures = await inProcessOf<Figures>(node, 'durable/child.js', own!, made.url, ...rest);
+    await made.drop();
     return figures;
   });
   const keys = new Set(results.flatMap(([first]) => Object.keys(first!)));
@@ -86,20 +117,36 @@ const parts: Record<string, () => Promise<void>> = {
     const redises = ['Redis with appendfsync always', 'Redis with its defaults'];
     const publishers = redises.map((redis) => ['bullmq.publishers', redis]);
     await compare('64 publishers outside transactions', 'writing.publishers', [...publishers, ['ours']]);
-    const backlogs = redises.map((redis) => ['bullmq.backlog', redis, '20000']);
-    await compare('A backlog beside BullMQ, 32 in hand', 'draining.backlog', [...backlogs, ['20000']]);
   },
   log: () => compare('An event of 20 KB, by its number of listeners', 'draining.log', [['1'], ['10']]),
-  async graphile() {
-    const sizes = { '32 in hand': '40000', '500 in hand': '100000', defaults: '5000' };
-    for (const [setting, size] of Object.entries(sizes)) {
-      const cases = [
-        ['graphile.backlog', setting, size],
-        [size, setting],
-      ];
-      await compare(`A backlog on Node 24, ${setting}`, 'draining.backlog', cases, { node: node24() });
-    }
+  backlogs() {
+    const cases = [
+      [sized(100_000), 'ours with its defaults'],
+      ['graphile.backlog', 'a localQueue of 33', sized(50_000)],
+      ['graphile.backlog', 'a localQueue of 500', sized(100_000)],
+      ['bullmq.backlog', 'PostgreSQL', sized(6000)],
+      ['bullmq.backlog', 'Redis with appendfsync always', sized(20_000)],
+      ['bullmq.backlog', 'Redis with its defaults', sized(20_000)],
+    ];
+    return compare('A backlog on Node 24, 32 at once', 'draining.backlog', cases, { node: node24() });
   },
+  mysql: () =>
+    withMysql((conditions) => {
+      const cases = [
+        ['sidequest.backlog', sized(2000)],
+        [sized(30_000), 'ours with its defaults'],
+      ];
+      return compare('A backlog on MySQL and Node 24, 32 at once', 'draining.backlog', cases, conditions);
+    }),
+  'mysql-keys': () =>
+    withMysql((conditions) => {
+      const sizes = { 'no keys': 20_000, '100 keys': 10_000, 'one key': 2000 };
+      const cases = Object.entries(sizes).flatMap(([keys, size]) => [
+        [sized(size), keys],
+        [sized(size), keys, 'under a snapshot'],
+      ]);
+      return compare('Backlogs with keys on MySQL', 'draining.backlog', cases, { ...conditions, rounds: 1 });
+    }),
   latency: () =>
     compare(
       'From a commit to a listener in another process',
@@ -211,7 +258,11 @@ const parts: Record<string, () => Promise<void>> = {
   },
   async results() {
     const contenders = [['Redis with appendfsync always'], ['Redis with its defaults'], ['ours']];
-    await compare("From submit to the result, beside BullMQ's waitUntilFinished", 'results.roundTrip', contenders);
+    await compare(
+      "From submit to the result, beside BullMQ's waitUntilFinished",
+      'results.roundTrip',
+      contenders,
+    );
     await compare('Waiters at once', 'results.waiters', [['1'], ['1000']]);
   },
   async fairness() {
@@ -228,7 +279,9 @@ const parts: Record<string, () => Promise<void>> = {
   },
   async schedules() {
     const size = process.env.SCHEDULES ?? '10000';
-    await compare('Schedules from data, all due every 15 seconds', 'schedules.ticking', [[size]], { rounds: 1 });
+    await compare('Schedules from data, all due every 15 seconds', 'schedules.ticking', [[size]], {
+      rounds: 1,
+    });
     await compare('Idle schedules', 'schedules.idle', [['10'], [size]], { rounds: 1 });
   },
   'in-memory': () => compare('Booting a test', 'idling.inMemory', [['withInMemoryStore']]),

@@ -1,7 +1,7 @@
-import { Queue, Worker } from 'bullmq';
+import { createPostgresBackend, Queue, Worker } from 'bullmq';
 import { check } from '../harness.js';
 import { Backlog } from './backlog.js';
-import { type Figures, Order, rateOf } from './set-up.js';
+import { type Figures, Order, rateOf, sql } from './set-up.js';
 import { withRedis } from './redis.js';
 
 const JOB = { removeOnComplete: true, attempts: 11 };
@@ -17,27 +17,46 @@ export function publishers(_url: string, durability: string): Promise<Figures> {
   });
 }
 
-/** As `draining.backlog`, with 32 jobs in hand. */
-export function backlog(_url: string, durability: string, size: string): Promise<Figures> {
-  return withRedis(durability, async (connection) => {
-    const jobs = new Backlog(Number(size));
-    const queue = new Queue('bench', { connection });
-    for (let start = 0; start < jobs.size; start += 1000)
-      await queue.addBulk(
-        Array.from({ length: 1000 }, (_, index) => ({
-          name: 'order',
-          data: new Order(start + index),
-          opts: JOB,
-        })),
-      );
-    let worker: Worker<Order> | undefined;
-    const start = (): Promise<unknown> => {
-      worker = new Worker<Order>('bench', ({ data }) => Promise.resolve(jobs.handle(data)), {
-        connection,
-        concurrency: 32,
-      });
-      return worker.waitUntilReady();
-    };
-    return jobs.drain(start).finally(() => Promise.all([worker?.close(), queue.close()]));
-  });
+/** As `draining.backlog`, with 32 jobs at once. */
+export function backlog(url: string, store: string, size: string): Promise<Figures> {
+  if (store !== 'PostgreSQL') {
+    return withRedis(store, (connection) =>
+      drain(
+        Number(size),
+        new Queue('bench', { connection }),
+        (work) => new Worker('bench', work, { connection, concurrency: 32 }),
+      ),
+    );
+  }
+  const connection = { connectionString: url, migrate: true };
+  const startWorker: StartWorker = async (work) => {
+    await sql(url, 'ANALYZE');
+    return new Worker('bench', work, { connection, concurrency: 32 }, createPostgresBackend);
+  };
+  return drain(Number(size), new Queue('bench', { connection }, createPostgresBackend), startWorker);
+}
+
+interface Closable {
+  close(): Promise<void>;
+}
+
+type StartWorker = (work: (job: { data: Order }) => Promise<void>) => Closable | Promise<Closable>;
+
+async function drain(
+  size: number,
+  queue: Closable & { addBulk(jobs: { name: string; data: Order; opts: typeof JOB }[]): Promise<unknown> },
+  startWorker: StartWorker,
+): Promise<Figures> {
+  const jobs = new Backlog(size);
+  const all = Array.from({ length: size }, (_, number) => ({
+    name: 'order',
+    data: new Order(number),
+    opts: JOB,
+  }));
+  while (all.length > 0) await queue.addBulk(all.splice(0, 1000));
+  let worker: Closable | undefined;
+  const start = async (): Promise<void> => {
+    worker = await startWorker(({ data }) => Promise.resolve(jobs.handle(data)));
+  };
+  return jobs.drain(start).finally(() => Promise.all([worker?.close(), queue.close()]));
 }

@@ -9,6 +9,7 @@ import {
   admitted,
   type App,
   type Figures,
+  isMysql,
   multiply,
   Order,
   publishAll,
@@ -31,6 +32,8 @@ const OPTIONS: Record<string, DurableOptions<Order>> = {
   globalConcurrency: { globalConcurrency: 32 },
   rateLimit: { rateLimit: { limit: 100_000, perSeconds: 1 } },
   keepSeconds: { keepSeconds: 3600 },
+  '50,000 behind a failed key': { retries: 0 },
+  'a million failed': { retries: 0 },
   'a million delayed': { delaySeconds: ({ number }) => (number < 0 ? 86_400 : 0) },
 };
 
@@ -60,10 +63,7 @@ const BESIDES: Record<string, (ours: App, url: string) => Promise<void>> = {
 export async function backlog(url: string, size: string, ...settings: string[]): Promise<Figures> {
   const orders = new Backlog(Number(size));
   const ours = await startApp({ connectionString: url });
-  const options = Object.assign(
-    { retries: 0 },
-    ...settings.map((setting) => OPTIONS[setting]),
-  ) as DurableOptions<Order>;
+  const options = Object.assign({}, ...settings.map((setting) => OPTIONS[setting])) as DurableOptions<Order>;
   ours.listen((order) => 'isExtra' in order || orders.handle(order), options);
   for (const setting of settings) await BESIDES[setting]?.(ours, url);
   await ours.publications.pause('bench');
@@ -71,7 +71,7 @@ export async function backlog(url: string, size: string, ...settings: string[]):
   await publishAll(ours, 0, orders.size);
   await admitted(url);
   if (settings.includes('a million waiting')) await addMillionBehind(ours, url);
-  await sql(url, 'ANALYZE');
+  await sql(url, isMysql(url) ? 'ANALYZE TABLE nestjs_events_delivery' : 'ANALYZE');
   const counts = await timeOf(() => ours.publications.counts(), 3);
   await heapMb();
   const figures = await orders.drain(() => ours.publications.resume('bench'));
@@ -85,7 +85,12 @@ async function addMillionBehind(ours: App, url: string): Promise<void> {
 }
 
 /** As a long batch job does, whose transaction has an id too. No row that is deleted from now on can be cleaned away. */
-async function holdSnapshot(url: string): Promise<pg.Client> {
+async function holdSnapshot(url: string): Promise<{ end(): Promise<void> }> {
+  if (isMysql(url)) {
+    const connection = await (await import('mysql2/promise')).createConnection(url);
+    await connection.query('START TRANSACTION WITH CONSISTENT SNAPSHOT');
+    return connection;
+  }
   const client = new pg.Client(url);
   await client.connect();
   await sendApart(client, 'BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT pg_current_xact_id()');

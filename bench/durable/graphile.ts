@@ -1,23 +1,23 @@
 import { Backlog } from './backlog.js';
 import { type Figures, Order, sql } from './set-up.js';
 
-/** "In hand" is how many jobs a worker has taken from the database and not finished. */
-function settingsFor(inHand: string): GraphileConfig.WorkerOptions {
-  if (inHand === 'defaults') return {};
-  const size = inHand === '32 in hand' ? 33 : 500;
+/** `setting` is "defaults", or ends with the size of the `localQueue`. */
+function settingsFor(setting: string): GraphileConfig.WorkerOptions {
+  if (setting === 'defaults') return {};
+  const size = Number(setting.split(' ').at(-1));
   return { concurrentJobs: 32, localQueue: { size }, completeJobBatchDelay: 0, failJobBatchDelay: 0 };
 }
 
 /** Resolves with the function that stops it. */
 export async function startGraphile(
   connectionString: string,
-  inHand: string,
+  setting: string,
   handle: (order: Order) => void,
 ): Promise<() => Promise<void>> {
   // Here, because it needs Node 22 or later.
   const { Logger, run } = await import('graphile-worker');
   const taskList = { bench: (payload: unknown) => handle(payload as Order) };
-  const preset = { worker: settingsFor(inHand) };
+  const preset = { worker: settingsFor(setting) };
   const runner = await run({
     connectionString,
     logger: new Logger(() => () => {}),
@@ -29,7 +29,7 @@ export async function startGraphile(
 }
 
 /** As `draining.backlog`. */
-export async function backlog(connectionString: string, inHand: string, size: string): Promise<Figures> {
+export async function backlog(connectionString: string, setting: string, size: string): Promise<Figures> {
   const { Logger, makeWorkerUtils } = await import('graphile-worker');
   const jobs = new Backlog(Number(size));
   const utils = await makeWorkerUtils({ connectionString, logger: new Logger(() => () => {}) });
@@ -42,7 +42,7 @@ export async function backlog(connectionString: string, inHand: string, size: st
 
   let stop: (() => Promise<void>) | undefined;
   const start = async (): Promise<void> => {
-    stop = await startGraphile(connectionString, inHand, jobs.handle);
+    stop = await startGraphile(connectionString, setting, jobs.handle);
   };
   return jobs.drain(start).finally(() => stop?.());
 }

@@ -51,7 +51,14 @@ export async function startApp(store: DurableEventsModuleOptions): Promise<App> 
   };
 }
 
+export const isMysql = (url: string): boolean => url.startsWith('mysql:');
+
 export async function sql<Row>(connectionString: string, text: string): Promise<Row[]> {
+  // Imported here, so that only the scenarios on MySQL have mysql2 on their heap.
+  if (isMysql(connectionString)) {
+    const { queryMysql } = await import('../../test/support/mysql.js');
+    return (await queryMysql(connectionString, text)) as Row[];
+  }
   const client = new pg.Client({ connectionString });
   await client.connect();
   try {
@@ -74,7 +81,8 @@ export async function publishAll(
 }
 
 export async function admitted(url: string): Promise<void> {
-  const incoming = `SELECT FROM nestjs_events.durable_delivery WHERE state = 'incoming' LIMIT 1`;
+  const table = isMysql(url) ? 'nestjs_events_delivery' : 'nestjs_events.durable_delivery';
+  const incoming = `SELECT 1 FROM ${table} WHERE state = 'incoming' LIMIT 1`;
   while ((await sql(url, incoming)).length > 0) await sleep(100);
 }
 
