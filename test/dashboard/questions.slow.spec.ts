@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { describe, expect, it } from '@jest/globals';
 import fc from 'fast-check';
 import { type EventFilter, type EventSummary, RetryLater } from 'nestjs-context-events/durable';
-import { KINDS } from '../queue/stores.js';
+import { KINDS } from '../behaviour/stores.js';
 import { fail, gate } from '../support/app.js';
 import { useDatabase } from '../support/durable-server.js';
 import { listener, quickly, range, until } from '../support/durable.js';

@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { describe, expect, it } from '@jest/globals';
 import fc from 'fast-check';
 import { type EventSummary, RetryLater } from 'nestjs-context-events/durable';
-import { KINDS, useStores } from '../queue/stores.js';
+import { KINDS, useStores } from '../behaviour/stores.js';
 import { calls, fail } from '../support/app.js';
 import { listener, Parcel, until } from '../support/durable.js';
 
