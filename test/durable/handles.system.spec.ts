@@ -335,12 +335,13 @@ describe('another database', () => {
     },
     async Sequelize() {
       const { Sequelize, Transaction } = await import('sequelize');
-      return [new Transaction(new Sequelize({ dialect: 'mysql', dialectModule: {} }), {})];
+      const transaction = new Transaction(new Sequelize({ dialect: 'mysql', dialectModule: {} }), {});
+      return [Object.assign(transaction, { connection: {} })];
     },
   };
 
   it.each(Object.keys(handles))('shows in the handle of %s', async (name) => {
-    const recognised = (await handles[name]()).map(recogniseHandle);
+    const recognised = (await handles[name]()).map((handle) => recogniseHandle(handle));
     expect(new Set(recognised)).toEqual(new Set(['other-database']));
   });
 });

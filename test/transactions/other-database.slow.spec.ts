@@ -19,7 +19,7 @@ class Numbers {
 }
 
 /** In the statements that store deliveries on hold, and that release or delete them. */
-const CHANGE = 'durable_step_apply';
+const CHANGE = '"durable_step_apply';
 
 async function tenantDatabase() {
   const url = await server.postgres.database();

@@ -16,6 +16,8 @@ const POOL_SIZE = 3;
 const VERDICT_MS = 1000;
 /** A connection keeps its place in the pool until the server has let go of it, or has been silent for this long. */
 const RETIREMENT_MS = 5000;
+/** The pool gives up this much later than we do, since only our error names the cure. */
+const POOL_MARGIN_MS = 100;
 const GOODBYE_MS = 250;
 const INVALID_TRANSACTION_TERMINATION = '2D000';
 /** It warns when its wait for a standby is cancelled, and the statement then succeeds. No locale changes its name. */
@@ -65,7 +67,7 @@ export class ServerDatabase implements Database {
       fallback_application_name: 'nestjs-context-events',
       max: POOL_SIZE,
       keepAlive: true,
-      connectionTimeoutMillis: timeoutMs,
+      connectionTimeoutMillis: timeoutMs + POOL_MARGIN_MS,
       allowExitOnIdle: true,
       ...connectionSettings(pg.Client, options),
       types: ownTypeParsers(pg.types),
