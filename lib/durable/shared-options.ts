@@ -1,6 +1,7 @@
 import { type DurableOptions, durableRules } from '../listeners/durable-options.js';
 import type { Listener } from '../listeners/listener.js';
 import { checkOptions, checkValue, isObject, type Rule, withoutUndefined } from '../support/check-options.js';
+import { RECEIVES } from './durable-port.js';
 import { checkFlowOptions, conflictsOf } from './listener-checks.js';
 import type { Limits } from './store/presence.js';
 import { RECURRENCE } from './ticks/recurrence.js';
@@ -40,7 +41,8 @@ export function resolveOptions(
   shared: SharedOptions,
 ): { options: DurableOptions; queue: Queue | undefined } {
   const own = isObject(durable) ? durable : {};
-  const defaults = RECURRENCE in own ? forSchedule(shared.defaults) : (shared.defaults ?? {});
+  const hearsApp = !(RECURRENCE in own || RECEIVES in own);
+  const defaults = hearsApp ? (shared.defaults ?? {}) : ofAttempts(shared.defaults);
   const name = own.queue ?? defaults.queue;
   if (name === undefined) return { options: over(own, defaults), queue: undefined };
 
@@ -48,7 +50,7 @@ export function resolveOptions(
   const { concurrency, globalConcurrency, rateLimit } = ofQueue;
   const limits = withoutUndefined({ globalConcurrency, rateLimit });
   const inherited = without(over(ofQueue, defaults), Object.keys(limits));
-  const options = over(own, RECURRENCE in own ? forSchedule(inherited) : inherited);
+  const options = over(own, hearsApp ? inherited : ofAttempts(inherited));
   return { options, queue: { name, concurrency, limits } };
 }
 
@@ -59,8 +61,8 @@ function over(above: DurableOptions<never>, below: DurableOptions<never>): Durab
   return { ...above, ...taken } as DurableOptions;
 }
 
-/** The clock decides when a tick runs, and a function of the app's events could not read one. */
-function forSchedule(options: DurableOptions<never> = {}): DurableOptions<never> {
+/** What a schedule or a broker's receiver inherits. A function of the app's events could not read theirs. */
+function ofAttempts(options: DurableOptions<never> = {}): DurableOptions<never> {
   const { retries, retryDelaySeconds, retryIf, timeoutSeconds, keepSeconds } = options;
   const fixedRetries = typeof retries === 'number' ? retries : undefined;
   return { retries: fixedRetries, retryDelaySeconds, retryIf, timeoutSeconds, keepSeconds };

@@ -1,10 +1,11 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { describe, expect, it } from '@jest/globals';
 import { ClsModule, ClsService } from 'nestjs-cls';
+import { BrokerModule, inMemoryBroker } from 'nestjs-context-events/brokers';
 import { clsPropagator } from 'nestjs-context-events/cls';
 import { recordEvents, withInMemoryStore } from 'nestjs-context-events/testing';
 import { calls, errors, expectErrors, fail, Ping, type Setup, turn, warnings } from '../support/app.js';
-import { bootDurable, listener, Parcel, range } from '../support/durable.js';
+import { bootDurable, listener, Parcel, range, until } from '../support/durable.js';
 
 const key = ({ content }) => content;
 
@@ -220,6 +221,32 @@ it.each<[object, string]>([
     expect(await publications.list()).toEqual([]);
   },
 );
+
+it("gives a broker's receiver the default retries, and no default that reads an event", async () => {
+  expectErrors(/down/);
+  const broker = inMemoryBroker();
+  const imports = [
+    BrokerModule.forRoot({
+      source: '/shop',
+      transport: broker,
+      receive: { group: 'shop', events: ['page.saved'] },
+    }),
+  ];
+  const defaults = { retries: 1, queue: 'held', retryDelaySeconds: 0 };
+  const { multicaster, publications } = await start(
+    [],
+    { defaults, queues: { held: { retries: () => fail('asked') } } },
+    { imports },
+  );
+  multicaster.on('page.saved', () => fail('down'));
+  broker.deliver(
+    JSON.stringify({ specversion: '1.0', id: '1', source: '/other', type: 'page.saved', data: {} }),
+  );
+  await until(async () => (await publications.counts()).failed === 1);
+  expect(await publications.failed()).toMatchObject([
+    { listenerId: 'broker.default.receive', error: expect.stringContaining('down'), attempts: 2 },
+  ]);
+});
 
 it('warns of an id in "workers" that no listener has', async () => {
   await start([listener('billing')], { workers: ['billing', 'biling'] });

@@ -123,6 +123,18 @@ it('runs each tick of a schedule, and misses none', async () => {
   expect([before, ticks]).toEqual([[], range(48).map((hour) => [ticks[0][0] + hour * HOUR * 1000, 0])]);
 });
 
+it('gives a schedule the default retries, and no default that reads an event or moves its ticks', async () => {
+  class Hourly {
+    @OnSchedule('0 * * * *', { id: 'hourly' }) tick(_, { attempt }) {
+      calls.push(attempt);
+      fail('down');
+    }
+  }
+  const defaults = { retries: 1, retryDelaySeconds: 0, delaySeconds: 24 * HOUR, group: { key } };
+  await (await start([Hourly], { defaults })).advance(HOUR, { allowFailures: true });
+  expect(calls).toEqual([1, 2]);
+});
+
 it('leaves the app running however far the clock moves, and a paused listener paused', async () => {
   const { send, heardIn, publications } = await start([
     listener('a', { everyInstance: true, delaySeconds: 1 }),
