@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it } from '@jest/globals';
-import { KINDS, useStores } from '../queue/stores.js';
+import { KINDS, useStores } from '../behaviour/stores.js';
 import { calls, errors, expectErrors, fail, gate, warnings } from '../support/app.js';
 import { block, listener, Parcel, TIME_SCALE, until } from '../support/durable.js';
 import { tablesOf } from '../support/tables.js';
