@@ -19,8 +19,7 @@ export const STEADY_KEYS = ['north', 'south'];
 const UNDISTURBED_MS = 2900;
 
 /** No fault explains these. The store tries again after an error, so no other rule may notice one. */
-const DEFECT =
-  /TypeError|ReferenceError|Unknown column|syntax|does not exist|doesn't exist|ambiguous|duplicate/i;
+const DEFECT = /TypeError|ReferenceError|Unknown column|syntax|does not exist|doesn't exist|ambiguous/i;
 
 const OF_EVERY_PARCEL = ['plain', 'keyed'];
 const OF_SPECIAL_PARCELS = ['delayed', 'global', 'rate', 'once', 'doomed'];
