@@ -19,7 +19,7 @@ describe.each(KINDS)('%s,', (kind) => {
     return {
       ...parts,
       holds: (count: number) => holding(parts, count),
-      async send(...contents: string[]) {
+      async send(this: void, ...contents: string[]) {
         for (const content of contents) await parts.publish(new Parcel(content));
       },
     };

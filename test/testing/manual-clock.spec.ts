@@ -18,7 +18,7 @@ async function start(providers: any[], store: object = {}) {
     ...events,
     send: (...contents: unknown[]) => Promise.all(contents.map((it) => parts.publish(new Parcel(it)))),
     /** What is heard in each of these periods. */
-    async heardIn(...periods: number[]) {
+    async heardIn(this: void, ...periods: number[]) {
       const heard: unknown[][] = [];
       for (const seconds of periods) heard.push(await events.advance(seconds).then(() => calls.splice(0)));
       return heard;

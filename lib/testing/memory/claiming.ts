@@ -53,8 +53,14 @@ export function readDue(tables: MemoryTables, request: DueRequest): Due {
 
 /** Up to the row that brings the events to this size. */
 export function upToBytes(rows: readonly RowWithData[], bytes: number): RowWithData[] {
-  const last = rows.findIndex(({ data }) => (bytes -= data.body.length) <= 0);
-  return rows.slice(0, last === -1 ? undefined : last + 1);
+  const taken: RowWithData[] = [];
+  let size = 0;
+  for (const row of rows) {
+    taken.push(row);
+    size += row.data.body.length;
+    if (size >= bytes) break;
+  }
+  return taken;
 }
 
 function endDelays(tables: MemoryTables, listener: string): Prospect {
@@ -89,7 +95,11 @@ function* groupsFrom({ deliveries }: MemoryTables, listener: string, from: strin
 /** A test that lets only so many suspects pass. */
 function chooser({ skippedIds, suspects }: Choice): (row: RowWithData) => boolean {
   let suspectsLeft: number = suspects;
-  return ({ id, isSuspect }) => !skippedIds.includes(id) && (!isSuspect || suspectsLeft-- > 0);
+  return ({ id, isSuspect }) => {
+    if (skippedIds.includes(id) || (isSuspect && suspectsLeft === 0)) return false;
+    if (isSuspect) suspectsLeft--;
+    return true;
+  };
 }
 
 function asClaimed(row: RowWithData): ClaimedRow {

@@ -95,9 +95,10 @@ export class DeliveryTable {
     data: RowWithData['data'],
     now: StoreTime,
   ): RowWithData {
+    this.lastPosition++;
     return {
       ...BLANK,
-      position: ++this.lastPosition,
+      position: this.lastPosition,
       publishedAt: now,
       dueAt: now + delaySeconds * 1000,
       debounceUntil: maxSeconds === undefined ? null : now + maxSeconds * 1000,

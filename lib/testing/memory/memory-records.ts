@@ -79,7 +79,7 @@ export class MemoryRecords implements RecordTables {
   }
 
   private rowsOf(table: Table): Map<string, object> {
-    return entryOf(this.tables, table, () => new Map());
+    return entryOf(this.tables, table, () => new Map<string, object>());
   }
 }
 
