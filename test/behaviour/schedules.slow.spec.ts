@@ -265,6 +265,7 @@ describe('a schedule on several instances', () => {
   it('has no tick once a deploy has turned it off, though the old instance still runs', async () => {
     const old = await instance(schedule(YEARLY));
     const { app, publications } = await instance(schedule(false));
+    await until(async () => (await publications.list()).length === 0);
     await old.settled();
     expect(await publications.list()).toEqual([]);
     await app.close();

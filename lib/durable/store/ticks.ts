@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { groupBy } from '../../support/group-by.js';
 import { describeError } from '../../support/log.js';
 import { piecesOf } from '../../support/pieces.js';
@@ -29,6 +30,7 @@ import {
   type ScheduleRecord,
   type StoredSchedule,
 } from './rules/ticks.js';
+import { readRunning } from './running-instances.js';
 import { readSchedules, type ScheduleQuery, type ScheduleView } from './schedule-views.js';
 import type { StoreContext } from './store-context.js';
 
@@ -37,6 +39,10 @@ const BATCH = 250;
 
 /** How many schedules one look finds. The next finds the rest. */
 const MOST_CHECKED = 10_000;
+
+/** A claim may lock a row for a moment. One that stays locked for longer than this is left to the next look. */
+const LOCK_PATIENCE_MS = 1000;
+const PAUSE_AFTER_LOCK_MS = 20;
 
 /** Whatever writes a listener's schedules passes it. */
 export const schedulesGuard = (listener: string): string => `schedules ${listener}`;
@@ -110,15 +116,15 @@ export class Ticks {
     const listener = escapeListenerId(listenerId);
     let hasStored = false;
     for (const piece of piecesOf(keys, BATCH)) {
-      let made: Map<Change, Verdict>;
-      do {
-        made = await this.rewrite(listener, listener, async () => {
+      await untilDone(async () => {
+        const made = await this.rewrite(listener, listener, async () => {
           const { schedules, now } = await this.read(listener, piece);
           const declared = await this.declared(listener, rule, schedules);
           return schedules.flatMap((schedule) => advance(schedule, declared, calendar, now) ?? []);
         });
         hasStored ||= [...made].some(([{ inserts }, verdict]) => inserts && verdict === 'done');
-      } while ([...made.values()].includes('stale'));
+        return [...made.values()];
+      });
     }
     return hasStored;
   }
@@ -152,20 +158,22 @@ export class Ticks {
     const { queries } = this.context.driver;
     const filter = { listenerId: SCHEDULE_CHANGES, states: ['waiting', 'retrying'] } as const;
     let after: string | undefined;
-    for (;;) {
-      const { rows, now } = await queries.listWithData(filter, { limit: BATCH, after });
-      const changes = await this.usableChanges(rows, read, now);
-      let isStale = false;
-      for (const [listenerId, ofListener] of groupBy(changes, (change) => change.listenerId)) {
-        const byKey = groupBy(ofListener, ({ key }) => key);
-        const verdicts = await this.applyToRecords(escapeListenerId(listenerId), byKey);
-        isStale ||= verdicts.includes('stale');
-        listenerIds.add(listenerId);
-      }
-      if (isStale) continue;
-      if (rows.length < BATCH) return [...listenerIds];
-      after = rows.at(-1)!.id;
-    }
+    do {
+      let lastOfFullPage: string | undefined;
+      await untilDone(async () => {
+        const { rows, now } = await queries.listWithData(filter, { limit: BATCH, after });
+        lastOfFullPage = rows[BATCH - 1]?.id;
+        const changes = await this.usableChanges(rows, read, now);
+        const verdicts: Verdict[] = [];
+        for (const [listenerId, ofListener] of groupBy(changes, (change) => change.listenerId)) {
+          listenerIds.add(listenerId);
+          verdicts.push(...(await this.applyToRecords(escapeListenerId(listenerId), ofListener)));
+        }
+        return verdicts;
+      });
+      after = lastOfFullPage;
+    } while (after !== undefined);
+    return [...listenerIds];
   }
 
   private async usableChanges(
@@ -188,7 +196,8 @@ export class Ticks {
     return usable;
   }
 
-  private async applyToRecords(listener: string, byKey: Map<Key, StoredChange[]>): Promise<Verdict[]> {
+  private async applyToRecords(listener: string, all: readonly StoredChange[]): Promise<Verdict[]> {
+    const byKey = groupBy(all, ({ key }) => key);
     const made = await this.rewrite(listener, SCHEDULE_CHANGES, async () => {
       const { records } = await this.readRecords(listener, [...byKey.keys()]);
       return Array.from(byKey.values(), (changes, index) => applyChanges(records[index]!, changes));
@@ -265,13 +274,21 @@ export class Ticks {
   }
 
   private async isNewestInstance(listener: string): Promise<boolean> {
-    const { driver, instanceId, timings } = this.context;
-    const { rows, now } = await driver.records.read('instance', { gone: false });
-    const newest = rows
-      .filter(({ worked }) => worked && Object.hasOwn(worked, listener))
-      .filter(({ id, seenAt }) => id === instanceId || seenAt > now - timings.seenJustNow * 1000)
-      .sort((a, b) => b.startedAt - a.startedAt || a.id.localeCompare(b.id))[0];
+    const { instanceId, timings } = this.context;
+    const running = await readRunning(this.context, timings.seenJustNow);
+    const newest = running.findLast(({ worked }) => worked && Object.hasOwn(worked, listener));
     return newest?.id === instanceId;
+  }
+}
+
+/** Repeats `step` while some of its changes were not made. */
+async function untilDone(step: () => Promise<Verdict[]>): Promise<void> {
+  const deadline = performance.now() + LOCK_PATIENCE_MS;
+  for (;;) {
+    const verdicts = await step();
+    if (verdicts.includes('stale')) continue;
+    if (!verdicts.includes('locked') || performance.now() > deadline) return;
+    await sleep(PAUSE_AFTER_LOCK_MS);
   }
 }
 
