@@ -16,8 +16,9 @@ interface Protocol {
 
 type Callback = (error: unknown, result?: unknown) => void;
 
-declare class Query {
-  constructor(config: { text: string; callback: Callback });
+type QueryClass = new (config: { text: string; callback: Callback }) => Query;
+
+interface Query {
   readonly text: string;
   submit(protocol: Protocol): void;
   handleDataRow(): void;
@@ -25,7 +26,7 @@ declare class Query {
 }
 
 interface Client {
-  readonly constructor: { readonly Query: typeof Query };
+  readonly constructor: { readonly Query: QueryClass };
   /** pg-native has none. */
   readonly connection?: Partial<Protocol>;
   readonly readyForQuery?: boolean;
@@ -54,7 +55,7 @@ export function commitBehind(handle: object, query: Method, statement: LastState
     const commit = new Commit(statement, (error, result) => {
       if (!error) return resolve(result);
       const { severity } = error as { severity?: unknown };
-      if (commit.hasBegun || !severity) return reject(error as Error);
+      if (commit.hasBegun || !severity) return reject(error);
       const refusal = Object.assign(statement.explain(error), { severity });
       query.call(handle, 'ROLLBACK', () => reject(refusal));
     });
@@ -67,7 +68,7 @@ type CommitClass = new (statement: LastStatement, callback: Callback) => { reado
 /** For each copy of pg. */
 const commitClasses = new WeakMap<object, CommitClass>();
 
-function commitClassOn(Base: typeof Query): CommitClass {
+function commitClassOn(Base: QueryClass): CommitClass {
   return class Commit extends Base {
     /** The statement has succeeded, so what comes now is the answer to `COMMIT`. */
     hasBegun = false;

@@ -6,7 +6,7 @@ import { loadPackage } from '../../sql/load-package.js';
 import { keepCancelling } from './cancel-statement.js';
 import { connectionSettings } from './connection-settings.js';
 import { type Database, sqlStateOf, UnconfirmedCommitError, withEncodingAdvice } from './database.js';
-import { LimitedDatabase } from './limited-database.js';
+import { StatementLimit } from '../../sql/statement-limit.js';
 import { onPrimary } from './on-primary.js';
 import { ownTypeParsers } from './type-parsers.js';
 
@@ -58,7 +58,11 @@ export class ServerDatabase implements Database {
     };
     this.pool = new pg.Pool({ ...config, Client: this.TrackedClient });
     this.pool.on('error', () => {});
-    this.unhurried = new LimitedDatabase(this, Math.max((config.max || POOL_SIZE) - 1, 1), timeoutMs);
+    const limit = new StatementLimit(Math.max((config.max || POOL_SIZE) - 1, 1), timeoutMs);
+    this.unhurried = {
+      query: (...args) => limit.run(() => this.query(...args)),
+      close: () => this.close(),
+    };
   }
 
   static async open(options: DurableEventsModuleOptions, timeoutMs: number): Promise<ServerDatabase> {
