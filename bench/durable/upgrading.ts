@@ -1,9 +1,10 @@
-import { execFileSync } from 'node:child_process';
+import { execFile, execFileSync } from 'node:child_process';
 import { mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
+import { promisify } from 'node:util';
 import { NestFactory } from '@nestjs/core';
 import type * as Core from 'nestjs-context-events';
 import type * as Durable from 'nestjs-context-events/durable';
@@ -12,7 +13,7 @@ import { admitted, type Figures, Order, sql, startApp, timeOf } from './set-up.j
 
 const KEYS = 1000;
 
-/** Times the start of the first new instance on a store of format 5, while an instance of that format publishes. */
+/** Times the command `migrate` on a store of format 5, while an instance of that format publishes. */
 export async function upgrade(url: string, size: string, kind: string): Promise<Figures> {
   const old = await startOldApp(url, kind === 'with keys');
   await fill(url, old.publish, Number(size), kind === 'with keys');
@@ -30,14 +31,20 @@ export async function upgrade(url: string, size: string, kind: string): Promise<
   }
   const publishing = keepPublishing();
   const began = performance.now();
-  const ours = await startApp({ connectionString: url });
+  // In a process of its own, since one process may load only one release.
+  await promisify(execFile)(process.execPath, ['dist/esm/cli/main.js', 'migrate'], {
+    env: { DATABASE_URL: url },
+  });
   const seconds = (performance.now() - began) / 1000;
   isUpgraded = true;
   await publishing;
 
-  const { pending } = await ours.publications.counts();
-  check(pending === Number(size) + published, 'a delivery was lost or doubled');
-  await Promise.all([ours.app.close(), old.close()]);
+  const [stored] = await sql<{ count: number }>(
+    url,
+    'SELECT count(*)::int FROM nestjs_events.durable_delivery',
+  );
+  check(stored!.count === Number(size) + published, 'a delivery was lost or doubled');
+  await old.close();
   return { 'Upgrade, s': seconds, 'Slowest publish meanwhile, ms': longestWait };
 }
 
