@@ -17,7 +17,7 @@ import type { ContextPropagator } from './propagation/context-propagator.js';
 import { checkSharedOptions } from './shared-options.js';
 import type { SqlExecutor } from '../orms/sql-executor.js';
 
-/** The usual settings of a `pg` pool. All its others are passed on too. */
+/** The usual settings of a `pg` pool or a `mysql2` connection. All its others are passed on too. */
 export interface ConnectionSettings {
   readonly host?: string;
   readonly port?: number;
@@ -26,7 +26,7 @@ export interface ConnectionSettings {
   /** A function is called for each new connection, so it can fetch a short-lived token. */
   readonly password?: string | (() => string | Promise<string>);
   readonly ssl?: boolean | object;
-  /** The size of the pool. The default is 10. */
+  /** The size of the pool. The default is 3. */
   readonly max?: number;
 }
 
@@ -34,11 +34,11 @@ export interface ConnectionSettings {
 export interface DurableEventsModuleOptions {
   /** A PostgreSQL, MySQL or MariaDB database that any number of instances share. */
   readonly connectionString?: string;
-  /** The settings of a `pg` pool, alone or beside `connectionString`, which they override. */
+  /** Settings of `pg` or `mysql2`, which override those of `connectionString`. For `pg` they may stand alone. */
   readonly connection?: ConnectionSettings | (ConnectionSettings & Readonly<Record<string, unknown>>);
   /** The folder of the embedded store, which serves one process. The default is `.nestjs-events`. */
   readonly dataDir?: string;
-  /** The schema of the store's tables. Apps that share it hear each other. The default is `nestjs_events`. */
+  /** The schema of the store's tables, or on MySQL their prefix. Apps that share it hear each other. The default is `nestjs_events`. */
   readonly schema?: string;
   /** The longest that the store waits for the database server. The default is 10. */
   readonly queryTimeoutSeconds?: number;
@@ -63,7 +63,7 @@ export interface DurableEventsModuleOptions {
   readonly propagators?: readonly ContextPropagator[];
   /**
    * For a library that is not recognised: how to run SQL in the transaction behind a handle. Return
-   * `'other-database'` if that is no PostgreSQL, or `undefined` to leave the handle to the built-in rules.
+   * `'other-database'` if that is not the store's kind of database, or `undefined` to leave the handle to the built-in rules.
    */
   adaptTransaction?(this: void, handle: unknown): SqlExecutor | 'other-database' | undefined;
 }
