@@ -184,6 +184,7 @@ describe('across instances', () => {
     await web.publications.pause('a');
     for (const n of range(6)) await web.publish(new NamedEvent(`order.${n}.placed`, n));
     await web.publish(new NamedEvent('user.seen', () => 'never stored'));
+    await tables.admitted();
     for (const { id } of await server.stored()) expect(await tables.dataOf(id)).toMatchObject({ v: 3 });
     await web.publications.resume('a').then(worker.drained);
     expect(calls).toEqual([0, 2, 4].map((n) => ['a', n]));
