@@ -2,15 +2,17 @@ import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { describe, expect, it, jest } from '@jest/globals';
 import { Injectable } from '@nestjs/common';
+import mysql from 'mysql2/promise';
 import { NamedEvent, OnApplicationEvent } from 'nestjs-context-events';
 import { type Delivery, EventPublications } from 'nestjs-context-events/durable';
+import pg from 'pg';
 import { DurablePlugin } from '../../lib/durable/durable-plugin.js';
 import { Results } from '../../lib/durable/store/results.js';
 import { calls, fail, gate, Ping } from '../support/app.js';
 import { listener, Parcel, range, scaled, until } from '../support/durable.js';
 import { KINDS, SERVER, useStores } from './stores.js';
 
-const { start } = useStores();
+const { start, placeOf } = useStores();
 
 const HOUR = 3600;
 const echo = ({ content }: Parcel) => (calls.push(content), content);
@@ -409,6 +411,28 @@ describe(`across instances on ${SERVER}`, () => {
       await expect(publications.waitFor(id)).rejects.toThrow('it was cancelled');
     },
   );
+});
+
+it(`a submitted delivery commits or rolls back with a transaction on ${SERVER}, under its id`, async () => {
+  const { publications } = await start(SERVER, [listener('a', true, (parcel, { id }) => [echo(parcel), id])]);
+  const url = placeOf(SERVER).connectionString!;
+  const client: any = url.startsWith('mysql') ? await mysql.createConnection(url) : new pg.Client(url);
+  if (client instanceof pg.Client) await client.connect();
+  const submitAnd = async (end: string): Promise<string> => {
+    await client.query('BEGIN');
+    const id = await publications.submit(new Parcel(end));
+    await expect(publications.waitFor(id)).rejects.toThrow('Make the call after the commit');
+    await client.query(end);
+    return id;
+  };
+  try {
+    await expect(publications.waitFor(await submitAnd('ROLLBACK'))).rejects.toThrow('was rolled back');
+    const id = await submitAnd('COMMIT');
+    expect(await publications.waitFor(id)).toEqual(['COMMIT', id]);
+    expect(calls).toEqual(['COMMIT']);
+  } finally {
+    await client.end();
+  }
 });
 
 describe('the choice of a listener', () => {

@@ -95,7 +95,9 @@ export class SubmittedDeliveries {
     signal?.throwIfAborted();
     const patientUntil = Math.min(madeAt(id), Date.now()) + this.patienceMs;
     let waiter!: Waiter;
-    const answered = new Promise((resolve, reject) => (waiter = { id, patientUntil, resolve, reject }));
+    const answered = new Promise((resolve, reject) => {
+      waiter = { id, patientUntil, resolve, reject };
+    });
     const onAbort = (): void => waiter.reject(signal!.reason);
     const timer =
       timeoutSeconds && setTimeout(() => waiter.reject(timeout(id, timeoutSeconds)), timeoutSeconds * 1000);

@@ -18,7 +18,10 @@ export class Uncommitted {
 
   add(id: string, transaction: FollowedTransaction): void {
     let end!: () => void;
-    this.entries.set(id, { transaction, ended: new Promise((resolve) => (end = resolve)) });
+    const ended = new Promise<void>((resolve) => {
+      end = resolve;
+    });
+    this.entries.set(id, { transaction, ended });
     void transaction.whenEnded((outcome) => {
       if (outcome === 'rolled back') setTimeout(() => this.entries.delete(id), this.memoryMs).unref();
       else this.entries.delete(id);

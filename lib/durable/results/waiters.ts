@@ -7,8 +7,8 @@ export interface Waiter {
   id: string;
   /** By the wall clock: until then an id that the store does not know may belong to a transaction that is still open. */
   readonly patientUntil: number;
-  resolve(result: unknown): void;
-  reject(reason: unknown): void;
+  readonly resolve: (result: unknown) => void;
+  readonly reject: (reason: unknown) => void;
 }
 
 export interface WaitersParts {
