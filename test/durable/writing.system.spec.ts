@@ -6,6 +6,7 @@ import { calls, errors, fail, Ping } from '../support/app.js';
 import { useServer } from '../support/durable-server.js';
 import { listener, range, Parcel, until } from '../support/durable.js';
 import { libraries } from '../support/libraries.js';
+import { spyOnPgStatements } from '../support/pg-statements.js';
 import { DELIVERIES, tablesOf } from '../support/tables.js';
 
 // A server of its own, since the log that it writes is measured. Autovacuum would add to that log.
@@ -16,14 +17,7 @@ afterEach(() => void jest.restoreAllMocks());
 
 /** The statements that the transactions of `library` send, apart from BEGIN and COMMIT. */
 function watchStatements() {
-  const spies = [jest.spyOn(pg.Connection.prototype, 'query'), jest.spyOn(pg.Connection.prototype, 'parse')];
-  const sent = () =>
-    spies.flatMap(({ mock }) =>
-      mock.calls.map(([first]: any[], at) => ({
-        text: String(first.text ?? first),
-        connection: mock.contexts[at],
-      })),
-    );
+  const { sent } = spyOnPgStatements();
   return {
     all: () => sent().map(({ text }) => text),
     ofTransactions() {

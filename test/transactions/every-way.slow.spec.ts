@@ -1,7 +1,7 @@
-import { describe, expect, it, jest } from '@jest/globals';
-import pg from 'pg';
+import { describe, expect, it } from '@jest/globals';
 import { fail, warnings } from '../support/app.js';
 import { range } from '../support/durable.js';
+import { spyOnPgStatements } from '../support/pg-statements.js';
 import { holdsInEveryWay } from './every-way.js';
 import { useJudge } from './judge.js';
 import { clients } from './ways.js';
@@ -37,16 +37,16 @@ describe.each(Object.keys(clients))('with %s,', (library) => {
 
   it('a transaction sends no statement of ours if it publishes nothing, and one if it publishes ten events', async () => {
     const client = await judge.connect(library);
-    const spy = jest.spyOn(pg.Client.prototype, 'query');
+    const spy = spyOnPgStatements();
     const postgresJs = library.includes('postgres.js') ? (client.source.$client ?? client.source) : undefined;
     async function statementsOf(run: (work) => Promise<unknown>, work = async (_handle) => {}) {
       const sent: string[] = [];
       if (postgresJs) postgresJs.options.debug = (_connection, text) => sent.push(text);
-      spy.mockClear();
+      spy.clear();
       await run((tx) => client.sql(tx, 'SELECT 2').then(() => work(tx)));
-      const texts = spy.mock.calls.map(([first]: any[]) => first.text ?? first);
-      const connection = spy.mock.contexts[texts.indexOf('SELECT 2')];
-      sent.push(...texts.filter((_, at) => spy.mock.contexts[at] === connection));
+      const statements = spy.sent();
+      const own = statements.find(({ text }) => text === 'SELECT 2')?.connection;
+      sent.push(...statements.filter(({ connection }) => connection === own).map(({ text }) => text));
       // Less a library's own check of its connection, and what it asks of a new one.
       return sent.slice(sent.findIndex((text) => /^(begin|start)/i.test(text)));
     }
