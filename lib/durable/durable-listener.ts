@@ -7,7 +7,7 @@ import type { DurableOptions } from '../listeners/durable-options.js';
 import { filtered } from '../listeners/listener-filters.js';
 import { argumentFor, type Invoke, type Listener } from '../listeners/listener.js';
 import type { EventSerializer } from '../serialization/event-serializer.js';
-import { withoutUndefined } from '../support/check-options.js';
+import { isObject, withoutUndefined } from '../support/check-options.js';
 import { type ReceivedTypes, RECEIVES } from './durable-port.js';
 import { checkFlowOptions, checkListenerId } from './listener-checks.js';
 import { askOption, placementOf } from './placement.js';
@@ -51,7 +51,10 @@ export class DurableListener {
     shared: SharedOptions,
   ) {
     this.id = listener.id;
-    ({ options: this.options, queue: this.queue } = resolveOptions(listener, shared));
+    const own = isObject(listener.options.durable) ? listener.options.durable : {};
+    const { options, queue } = resolveOptions(this.id, own, shared, !(RECURRENCE in own || RECEIVES in own));
+    this.options = options;
+    this.queue = queue;
     const {
       retries,
       retryDelaySeconds = 1,

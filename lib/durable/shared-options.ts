@@ -1,10 +1,7 @@
 import { type DurableOptions, durableRules } from '../listeners/durable-options.js';
-import type { Listener } from '../listeners/listener.js';
-import { checkOptions, checkValue, isObject, type Rule, withoutUndefined } from '../support/check-options.js';
-import { RECEIVES } from './durable-port.js';
+import { checkOptions, checkValue, type Rule, withoutUndefined } from '../support/check-options.js';
 import { checkFlowOptions, conflictsOf } from './listener-checks.js';
 import type { Limits } from './store/presence.js';
-import { RECURRENCE } from './ticks/recurrence.js';
 
 /** The module's `defaults` and `queues`. */
 export interface SharedOptions {
@@ -37,11 +34,12 @@ export function checkSharedOptions(place: string, shared: SharedOptions): void {
 
 /** A listener's own options, over those of its queue, over the module's defaults. */
 export function resolveOptions(
-  { id, options: { durable } }: Listener,
+  id: string,
+  own: DurableOptions,
   shared: SharedOptions,
+  /** False if its events are of our making. */
+  hearsApp: boolean,
 ): { options: DurableOptions; queue: Queue | undefined } {
-  const own = isObject(durable) ? durable : {};
-  const hearsApp = !(RECURRENCE in own || RECEIVES in own);
   const defaults = hearsApp ? (shared.defaults ?? {}) : ofAttempts(shared.defaults);
   const name = own.queue ?? defaults.queue;
   if (name === undefined) return { options: over(own, defaults), queue: undefined };
