@@ -14,7 +14,7 @@ interface Protocol {
   sync(): void;
 }
 
-type Callback = (error: unknown, result?: unknown) => void;
+type Callback = (error: Error | null, result?: unknown) => void;
 
 type QueryClass = new (config: { text: string; callback: Callback }) => Query;
 

@@ -11,7 +11,7 @@ export function spyOnPgStatements() {
         .flatMap(({ mock }) =>
           mock.calls.map(([first]: any[], at: number) => ({
             text: String(first.text ?? first),
-            connection: mock.contexts[at] as unknown,
+            connection: mock.contexts[at],
             order: mock.invocationCallOrder[at],
           })),
         )
