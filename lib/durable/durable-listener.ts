@@ -12,7 +12,7 @@ import { type ReceivedTypes, RECEIVES } from './durable-port.js';
 import { checkFlowOptions, checkListenerId } from './listener-checks.js';
 import { askOption, placementOf } from './placement.js';
 import { type Queue, resolveOptions, type SharedOptions } from './shared-options.js';
-import type { ShownOptions, Subscription } from './store/cluster.js';
+import type { ShownOptions, Subscription } from './store/presence.js';
 import type { Limits } from './store/presence.js';
 import type { Placement, RetrySettings } from './store/new-delivery.js';
 import { RECURRENCE, type Recurrence } from './ticks/recurrence.js';

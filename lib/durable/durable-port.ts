@@ -3,7 +3,7 @@ import type { Delivery } from '../listeners/durable-options.js';
 import type { EventSerializer } from '../serialization/event-serializer.js';
 import type { EventPublications } from './event-publications.js';
 import type { ContextPropagator } from './propagation/context-propagator.js';
-import type { ReceivedTypes } from './store/cluster.js';
+import type { ReceivedTypes } from './store/presence.js';
 
 export type { ReceivedTypes };
 

@@ -17,6 +17,7 @@ import {
 import type { ActivityMinute, ActivityQuery, HistoryQuery, KeptDelivery } from '../records.js';
 import { readValue } from '../result-text.js';
 import type { SubmittedDeliveries } from '../results/submitted-deliveries.js';
+import { NO_COUNTS } from '../store/delivery-admin.js';
 import type { EventStore } from '../store/event-store.js';
 import type { ErrorGroup, EventDetails, EventFilter, EventQuery, EventSummary } from '../stored-events.js';
 import { checkInHand, listenerIdOf } from '../worker/attempt.js';
@@ -24,7 +25,7 @@ import { UnknownListenerError } from './admin-errors.js';
 import { type EventSelection, failedQuery, failedSelection, type Pausable, readId } from './admin-input.js';
 import { asFailed } from './as-failed.js';
 import { EventAdmin, type Lineages } from './event-admin.js';
-import { NO_COUNTS, totalOf } from './totals.js';
+import { totalOf } from './totals.js';
 
 /** The face of `EventAdmin` that an app injects as `EventPublications`. */
 export class AdminApi extends EventPublications {

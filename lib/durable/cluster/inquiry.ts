@@ -1,5 +1,5 @@
 import type { StoreInquiry } from '../durable-port.js';
-import type { ReceivedTypes } from '../store/cluster.js';
+import type { ReceivedTypes } from '../store/presence.js';
 import type { EventStore } from '../store/event-store.js';
 import { storedKey } from '../store/stored-key.js';
 import type { ClusterMember } from './cluster-member.js';

@@ -8,7 +8,7 @@ import type { EventSerializer } from '../../serialization/event-serializer.js';
 import { NAMED_FORMAT } from '../../serialization/stored-event.js';
 import { chainOfClass } from '../../support/reflection.js';
 import type { DurableListener } from '../durable-listener.js';
-import type { ReceivedTypes, Subscription } from '../store/cluster.js';
+import type { ReceivedTypes, Subscription } from '../store/presence.js';
 import type { DeliveryData } from '../store/new-delivery.js';
 import { groupBy } from '../../support/group-by.js';
 

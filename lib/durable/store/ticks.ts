@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { groupBy } from '../../support/group-by.js';
 import { describeError } from '../../support/log.js';
 import { piecesOf } from '../../support/pieces.js';
-import type { Subscription } from './cluster.js';
+import type { Subscription } from './presence.js';
 import type { Change, Verdict } from './driver/changes.js';
 import type { DeliveryRow, RowWithData, StoreTime } from './driver/delivery-row.js';
 import type { Where } from './driver/records.js';
