@@ -71,7 +71,7 @@ function readExpression(place: string, expression: string): CronPattern {
   try {
     return new CronPattern(expression, undefined, DIALECT);
   } catch (cause) {
-    const reason = describeError(cause).message.replace(/^CronPattern: |\.$/g, '');
+    const reason = describeError(cause).message.replace(/^CronPattern: |, exactly five.*|\.$/g, '');
     throw new TypeError(
       `${place}: "${expression}" is no cron expression: ${reason}. Give the minute, hour, day, month and weekday, ` +
         "as in '0 3 * * *', or six fields with the second first.",

@@ -80,8 +80,8 @@ async function connect<T>(
 
 function notMigrated(schema: string, { hasTables }: SchemaState): Error {
   return new StartUpError(
-    `The schema ${schema} of durable events is ${hasTables ? 'out of date' : 'missing'}, and ` +
-      'nothing is migrated here. If its name and the database are right, run as a role that may: ' +
+    `The schema ${schema} of durable events is ${hasTables ? 'out of date' : 'missing'}. Check its name and the ` +
+      'database. Start the app once or, with migrate: false, run as a role that may: ' +
       `npx nestjs-context-events migrate --schema ${schema}`,
   );
 }
