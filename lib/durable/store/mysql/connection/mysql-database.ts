@@ -146,6 +146,7 @@ export class MysqlDatabase {
   private async connect(): Promise<Session> {
     const settings = await this.settings.forConnection();
     if (this.isClosed) throw new Error('The store of durable events has been closed.');
+    for (const session of this.sessions) if (session.isLost) void this.end(session);
     // Our own limit covers the handshake too.
     const session = new Session(this.mysql.createConnection({ connectTimeout: 0, ...settings }));
     this.sessions.add(session);
