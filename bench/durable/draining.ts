@@ -88,7 +88,7 @@ async function addMillionBehind(ours: App, url: string): Promise<void> {
 async function holdSnapshot(url: string): Promise<{ end(): Promise<void> }> {
   if (isMysql(url)) {
     const connection = await (await import('mysql2/promise')).createConnection(url);
-    await connection.query('START TRANSACTION WITH CONSISTENT SNAPSHOT');
+    await sendApart(connection, 'START TRANSACTION WITH CONSISTENT SNAPSHOT');
     return connection;
   }
   const client = new pg.Client(url);

@@ -232,6 +232,6 @@ export async function query(connectionString: string, text: string, values?: unk
 }
 
 /** From a callback of the event loop, so that whoever awaits this does not continue in the statement's transaction. */
-export function sendApart(client: pg.Client, text: string): Promise<unknown> {
+export function sendApart(client: { query(text: string): Promise<unknown> }, text: string): Promise<unknown> {
   return new Promise((resolve, reject) => setImmediate(() => void client.query(text).then(resolve, reject)));
 }
