@@ -3,9 +3,14 @@ import { availableParallelism } from 'node:os';
 // Nest CLS 7 and the packages of scripts/newest, in place of the project's own.
 const newest = Boolean(process.env.NEWEST);
 
-// The services need programs installed, and the slow files take minutes. Each has a script of its own.
+// The services and `STORE` need programs installed, and the slow files take minutes. Each has a script of its own.
 function selection() {
-  if (process.env.SERVICES) return { testMatch: ['<rootDir>/test/services/**/*.spec.ts'] };
+  if (process.env.STORE) {
+    const starts = ['behaviour/', 'durable/model', 'services/mysql/'];
+    return { testMatch: starts.map((start) => `<rootDir>/test/${start}*.spec.ts`) };
+  }
+  if (process.env.SERVICES)
+    return { testMatch: ['<rootDir>/test/services/**/*.spec.ts', '!**/services/mysql/*'] };
   let files = process.env.SLOW ? '*.slow.spec.ts' : '!(*.slow).spec.ts';
   if (process.env.SLOW === 'also') files = '*.spec.ts';
   return { testMatch: [`<rootDir>/test/**/${files}`], testPathIgnorePatterns: ['<rootDir>/test/services/'] };

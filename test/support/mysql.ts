@@ -9,6 +9,16 @@ import { freePort } from './postgres.js';
 
 const CACHE = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'nestjs-context-events');
 
+/** A commit survives a crash of the server, but nothing waits for the disk, and a table is no file: each test makes twenty. */
+const QUICK = [
+  '--innodb-flush-log-at-trx-commit=2',
+  '--innodb-flush-method=nosync',
+  '--innodb-file-per-table=OFF',
+  '--innodb-stats-persistent=OFF',
+  '--performance-schema=OFF',
+  '--sync-binlog=0',
+];
+
 /** Debian's `mariadb`, or conda-forge's `mysql8` or `mysql9`, on a free loopback port. It asks for no password. */
 export class MysqlServer {
   private readonly folder = mkdtempSync(join(tmpdir(), 'events-mysql-'));
@@ -16,10 +26,9 @@ export class MysqlServer {
   port = 0;
   url = '';
 
-  /** By default a commit survives a crash of the server, but does not wait for the disk. */
   constructor(
     private readonly kind = 'mariadb',
-    private readonly settings = ['--innodb-flush-log-at-trx-commit=2', '--sync-binlog=0'],
+    private readonly settings = QUICK,
   ) {}
 
   async create(): Promise<this> {
