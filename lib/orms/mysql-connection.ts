@@ -27,8 +27,8 @@ export function throughPromises(connection: WithPromises): OnMysql {
 export function throughQuery(query: (text: string) => Promise<unknown>): OnMysql {
   return {
     async onMysql(text, values) {
-      let next = 0;
-      const result = await query(text.replaceAll('?', () => `'${String(values[next++])}'`));
+      const rest = [...values];
+      const result = await query(text.replaceAll('?', () => `'${String(rest.shift())}'`));
       return Array.isArray(result) ? (result as unknown[]) : [];
     },
   };

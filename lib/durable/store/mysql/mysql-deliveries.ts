@@ -57,11 +57,13 @@ export class MysqlDeliveries implements Deliveries {
       this.selectByIds(listener, ids, 'id, body_length'),
     );
     const copies = groupBy(sizes, ({ id }) => id);
-    const present = ids.filter((id) => copies.has(id));
-    const last = present.findIndex(
-      (id) => (bytes -= copies.get(id)!.length * copies.get(id)![0]!.bodyLength) <= 0,
-    );
-    const fitting = last === -1 ? present : present.slice(0, last + 1);
+    const fitting: string[] = [];
+    let room = bytes;
+    for (const id of ids.filter((each) => copies.has(each))) {
+      fitting.push(id);
+      for (const { bodyLength } of copies.get(id)!) room -= bodyLength;
+      if (room <= 0) break;
+    }
     const { now, rows } = await readWithTime<RowWithData & WithBody>(
       this.store,
       this.selectByIds(listener, fitting, `${ROW_COLUMNS}, ${dataColumns(this.store.tables)}`),

@@ -1,6 +1,6 @@
 import type { ConnectionOptions, SslOptions } from 'mysql2';
 import { withoutUndefined } from '../../../../support/check-options.js';
-import type { ConnectionSettings, DurableEventsModuleOptions } from '../../../durable-module-options.js';
+import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
 import { cannotOpen } from '../../sql/errors.js';
 
 /** Whatever else is set, the store's statements and its reading of their rows need these. */
@@ -41,7 +41,7 @@ export function connectionSettings(
   { connectionString, connection }: DurableEventsModuleOptions,
 ): MysqlSettings {
   const given = { ...fromUrl(parseUrl, connectionString!), ...withoutUndefined(connection ?? {}) };
-  const { max = 3, password, ssl, ...rest } = given as ConnectionSettings;
+  const { max = 3, password, ssl, ...rest } = given;
   const settings = { ...rest, ssl: ssl === true ? TLS_MODES.verify_identity : ssl, ...OWN_SETTINGS };
   return {
     poolSize: max,

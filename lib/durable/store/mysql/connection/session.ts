@@ -16,8 +16,10 @@ export class Session {
 
   constructor(private readonly connection: Connection) {
     // A statement in progress rejects with the same error.
-    connection.on('error', () => (this.isLost = true));
-    connection.on('end', () => (this.isLost = true));
+    const lose = (): void => {
+      this.isLost = true;
+    };
+    connection.on('error', lose).on('end', lose);
   }
 
   /** At READ COMMITTED, InnoDB locks no gaps, so no publisher's insert waits for us. */

@@ -102,7 +102,7 @@ function recordStatements(tables: Tables, changes: readonly Change[]): string[] 
   const records = changes.flatMap(({ records = [] }, change) =>
     records.map((record) => {
       const isPut = 'put' in record;
-      return { change, table: record.table, isPut, values: (isPut ? record.put : record.delete) as object };
+      return { change, table: record.table, isPut, values: isPut ? record.put : record.delete };
     }),
   );
   return Array.from(groupBy(records, ({ table, isPut }) => `${table} ${isPut}`).values(), (group) => {
