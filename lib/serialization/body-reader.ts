@@ -27,7 +27,7 @@ export class BodyReader {
   private readonly unfinished: Unfinished[] = [];
   // Innermost first. They run late, so that an upgrade sees filled objects even in a cycle.
   private readonly upgrades: (() => void)[] = [];
-  private readonly buffers = new Map<string, Buffer>();
+  private buffers: Map<string, Buffer> | undefined;
   private copiedBytes = 0;
 
   constructor(
@@ -188,13 +188,13 @@ export class BodyReader {
     const wrapper = this.claim(wrapperIndex);
     const base64 = Array.isArray(wrapper) ? this.entryAt(wrapper[0]) : undefined;
     if (typeof base64 !== 'string') throw damaged();
-    const equal = this.buffers.get(base64);
+    const equal = this.buffers?.get(base64);
     if (equal) {
       this.copiedBytes += equal.length;
       if (this.copiedBytes > MOST_COPIED_BYTES) return equal.subarray();
     }
     const buffer = Buffer.from(base64, 'base64');
-    this.buffers.set(base64, buffer);
+    (this.buffers ??= new Map()).set(base64, buffer);
     return buffer;
   }
 

@@ -69,8 +69,8 @@ describe.each(KINDS)('%s,', (kind) => {
       const { send, holds, publications } = await paused({ ...byPriority, debounce });
       await send({ name: 'replaced', key: 'x', priority: 3 });
       await send({ name: 'not due', key: 'y', priority: 0, seconds: WEEK });
-      await send({ name: 'second', key: 'x', priority: 2 });
-      await send({ name: 'first', key: 'z', priority: 1 });
+      await send({ name: 'second', key: 'z', priority: 2 });
+      await send({ name: 'first', key: 'x', priority: 1 });
       await holds(3);
       await publications.resume('a');
       await holds(1);

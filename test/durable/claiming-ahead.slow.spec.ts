@@ -1,6 +1,6 @@
 // In a backlog of short attempts, a worker claims more deliveries than it has free slots.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { expect, it } from '@jest/globals';
+import { expect, it, jest } from '@jest/globals';
 import { calls, gate } from '../support/app.js';
 import { useDatabase } from '../support/durable-server.js';
 import { listener, Parcel, quickly, range, until } from '../support/durable.js';
@@ -65,27 +65,34 @@ it('a crash costs no attempt that has not begun', async () => {
   const options = { retryDelaySeconds: 0 };
   const { publications, drained } = await storeBacklog(options);
   const proxy = await server.proxy();
-  const finish = gate();
-  const begun = new Set<number>();
-  const freeze = async ({ content }) => {
-    if (begun.add(content).size < BACKLOG / 2) return;
+  const [frozen, finish] = [gate(), gate()];
+  const begun = new Set<string>();
+  let inThisTurn = 0;
+  // More attempts in one turn of the event loop than there are slots: those were claimed ahead.
+  const freeze = async (_, { id }) => {
+    begun.add(id);
+    if (inThisTurn++ === 0) setImmediate(() => inThisTurn <= 2 * SLOTS && (inThisTurn = 0));
+    if (inThisTurn <= 2 * SLOTS) return;
     proxy.stall('requests');
+    frozen.open();
     await finish.passed;
   };
-  const cutOff = { connectionString: proxy.url, queryTimeoutSeconds: 3600 };
-  await server.start([listener('a', options, freeze)], cutOff, quietly);
-  await until(() => begun.size === BACKLOG / 2 + SLOTS - 1);
-  const { active } = await publications.counts();
+  // On a busy machine no attempt would be short.
+  const now = performance.now.bind(performance);
+  const since = now();
+  const clock = jest.spyOn(performance, 'now').mockImplementation(() => since + (now() - since) / 50);
+  await server.start([listener('a', options, freeze)], { connectionString: proxy.url, queryTimeoutSeconds: 3600 }, quietly);
+  await frozen.passed;
+  clock.mockRestore();
+  const inHand = await publications.list({ state: 'active', limit: BACKLOG });
 
-  const hear = ({ content }, { attempt }) => begun.has(content) || calls.push(attempt);
-  await server.start([listener('a', options, hear)], quickly, quietly);
   await tables.expireClaims();
-  await drained();
-  const unbegun = BACKLOG - begun.size;
-  proxy.mend();
+  await server.start([listener('a', options, (_, { id, attempt }) => begun.has(id) || calls.push(attempt))], quickly, quietly);
+  await drained().finally(() => proxy.mend());
+  const unbegun = inHand.filter(({ id }) => !begun.has(id));
+  expect(calls).toEqual(range(BACKLOG - begun.size).map(() => 1));
   finish.open();
-  expect(active).toBeGreaterThan(SLOTS);
-  expect(calls).toEqual(range(unbegun).map(() => 1));
+  expect(unbegun).not.toEqual([]);
 });
 
 it('one key with a great many incoming deliveries does not hold up the admission of another', async () => {

@@ -107,7 +107,7 @@ describe('the embedded store', () => {
     });
     let turns = 0;
     const listener = () => (calls.push(turns), void setImmediate(() => turns++));
-    multicaster.on(Parcel, listener, { id: 'backlog', durable: { concurrency: 1 } });
+    multicaster.on(Parcel, listener, { id: 'backlog', durable: { concurrency: 1, retries: 0 } });
     await transactions.run(
       (work) => work(undefined),
       () => Promise.all([1, 2, 3].map((it) => publish(new Parcel(it)))),

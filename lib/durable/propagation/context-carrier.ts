@@ -72,7 +72,9 @@ export class ContextCarrier {
 
   /** In a resource of its own, so that not even `enterWith` passes one event's context to the next. */
   restoreApart(captured: CapturedContext, task: () => Promise<void>): Promise<void> {
-    return new AsyncResource('DurableListener').runInAsyncScope(() => this.restore(captured, task));
+    return new AsyncResource('DurableListener').runInAsyncScope(
+      captured.length === 0 ? task : () => this.restore(captured, task),
+    );
   }
 
   /** Settles as `task` does, whatever a propagator does with its promise. The first propagator is outermost. */

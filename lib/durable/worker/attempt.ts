@@ -62,8 +62,8 @@ export class Attempt {
   private endWait: ((reason: Error) => void) | undefined;
   private controller: AbortController | undefined;
   private reason: Error | undefined;
-  private timer: NodeJS.Timeout;
-  private timesOutAt = Infinity;
+  private timer: NodeJS.Timeout | undefined;
+  private timesOutAt: number;
 
   constructor(
     readonly claimed: ClaimedDelivery,
@@ -73,7 +73,7 @@ export class Attempt {
     Object.defineProperty(delivery, ATTEMPT, { value: this });
     this.delivery = Object.defineProperty(delivery, 'signal', SIGNAL) as Delivery;
     this.claimedAt = claimed.claim.keptAt;
-    this.timer = this.startTimer();
+    this.timesOutAt = performance.now() + claimed.timeoutSeconds * 1000;
   }
 
   /** Set if the listener has been told to stop and may have, so that its return does not show that it is done. */
@@ -83,7 +83,7 @@ export class Attempt {
 
   /** Until its timeout. */
   get timeLeftMs(): number {
-    return Math.max(0, this.timesOutAt - performance.now());
+    return Math.max(0, Math.min(this.timesOutAt - performance.now(), this.claimed.timeoutSeconds * 1000));
   }
 
   /** Settles as `work` does, or rejects when the attempt is aborted. One such wait is under way at a time. */
@@ -98,8 +98,17 @@ export class Attempt {
   /** For a wait before the listener is called, which does not count towards its time limit. */
   async waitFor(turn: Promise<void>): Promise<void> {
     clearTimeout(this.timer);
+    this.timesOutAt = Infinity;
     await turn;
-    if (!this.failure) this.timer = this.startTimer();
+    this.timer = undefined;
+    this.timesOutAt = performance.now() + this.claimed.timeoutSeconds * 1000;
+    this.watchTime();
+  }
+
+  /** For one that outlasts the turn of the event loop in which it was made. The others need no timer. */
+  watchTime(): void {
+    if (this.failure || this.timesOutAt === Infinity) return;
+    this.timer ??= setTimeout(() => this.timeOut(), this.timeLeftMs);
   }
 
   /** Throws if the attempt has been told to stop already. */
@@ -133,12 +142,6 @@ export class Attempt {
     attemptsBySignal.set(this.controller.signal, this);
     if (this.reason) this.controller.abort(this.reason);
     return this.controller.signal;
-  }
-
-  private startTimer(): NodeJS.Timeout {
-    const timeoutMs = this.claimed.timeoutSeconds * 1000;
-    this.timesOutAt = performance.now() + timeoutMs;
-    return setTimeout(() => this.timeOut(), timeoutMs);
   }
 
   private timeOut(): void {

@@ -1,4 +1,4 @@
-import { clearTimeout, setTimeout } from 'node:timers';
+import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 import type { DurableListener } from '../durable-listener.js';
 import { hasLimits } from '../store/dispatch/allowance.js';
 import type { ClaimedDelivery, Outcome, Success } from '../store/dispatch/exchange.js';
@@ -34,6 +34,7 @@ export class Slots {
   private attempts = new Set<Attempt>();
   private readonly ahead = new ClaimAhead();
   private aheadTimer: NodeJS.Timeout | undefined;
+  private watching: NodeJS.Immediate | undefined;
   private running = 0;
   private unbegun = 0;
   private bytes = 0;
@@ -76,7 +77,7 @@ export class Slots {
 
   fill(claimed: readonly ClaimedDelivery[]): void {
     // A crash would cost these an attempt, so they do not wait behind the others.
-    const inOrder = claimed.toSorted((a, b) => Number(a.isSparedByCrash) - Number(b.isSparedByCrash));
+    const inOrder = [...claimed.filter((each) => !each.isSparedByCrash), ...claimed.filter((each) => each.isSparedByCrash)];
     for (const delivery of claimed) this.hold(sizeOf(delivery));
     this.ahead.add(inOrder);
     this.beginWaiting();
@@ -94,8 +95,7 @@ export class Slots {
   failCrashed(delivery: ClaimedDelivery): void {
     if (delivery.isSparedByCrash)
       return this.events.onOutcome({ delivery, result: 'returned', delaySeconds: 0, isCrash: true });
-    const attempt = new Attempt(delivery);
-    this.attempts.add(attempt);
+    const attempt = this.add(new Attempt(delivery));
     attempt.done = this.parts.runner
       .failCrashed(this.listener, attempt)
       .then((outcome) => this.end(attempt, outcome));
@@ -104,6 +104,15 @@ export class Slots {
   /** V8 links a collection's outgrown tables, so one in the old heap would keep all later events until a full collection. */
   renewTables(): void {
     if (this.attempts.size < 100) this.attempts = new Set(this.attempts);
+  }
+
+  private add(attempt: Attempt): Attempt {
+    this.attempts.add(attempt);
+    this.watching ??= setImmediate(() => {
+      this.watching = undefined;
+      for (const each of this.attempts) each.watchTime();
+    });
+    return attempt;
   }
 
   private beginWaiting(): void {
@@ -128,12 +137,11 @@ export class Slots {
   }
 
   private begin(listener: DurableListener, delivery: ClaimedDelivery): void {
-    const attempt = new Attempt(delivery, this.begun);
+    const attempt = this.add(new Attempt(delivery, this.begun));
     const { queue } = this;
     this.running++;
     this.unbegun++;
     if (queue) queue.running++;
-    this.attempts.add(attempt);
     attempt.done = this.parts.runner.run(listener, attempt, this.succeedLate).then((outcome) => {
       this.running--;
       if (queue) queue.running--;

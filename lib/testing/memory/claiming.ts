@@ -14,7 +14,7 @@ import { take } from './sorted-index.js';
 /** See `ClaimRequest`. */
 export function claim(tables: MemoryTables, listener: string, request: ClaimRequest): Claimed {
   const prospect = endDelays(tables, listener);
-  const { id, shares, freeSlots, freeBytes, settings } = request;
+  const { id, shares, isAhead, freeBytes, settings } = request;
   const isChosen = chooser(request);
   const chosen = prospect.isPaused
     ? []
@@ -22,12 +22,12 @@ export function claim(tables: MemoryTables, listener: string, request: ClaimRequ
         take(claimable(tables, listener, groupKey, request), count, isChosen),
       );
   const fitting = upToBytes(chosen, freeBytes);
-  const rows = fitting.map((row, index) =>
+  const rows = fitting.map((row) =>
     tables.deliveries.update(row, {
       claim: id,
       attempts: row.attempts + 1,
       errorGroup: null,
-      isAhead: index >= freeSlots,
+      isAhead,
       retries: row.retries ?? settings.retries,
       retryDelaySeconds: row.retryDelaySeconds ?? settings.retryDelaySeconds,
       timeoutSeconds: row.timeoutSeconds ?? settings.timeoutSeconds,

@@ -93,14 +93,13 @@ export class Claimer {
   }
 
   private requestOf(demand: Demand, { id, shares }: ClaimPlan): ClaimRequest {
-    const { freeSlots, ahead, freeBytes, listener } = demand;
+    const { ahead, freeBytes, listener } = demand;
     return {
       ...this.choiceOf(demand),
       id,
       shares,
       leaseSeconds: this.context.timings.claimLease,
-      // Its slots may be taken by the time that it arrives.
-      freeSlots: ahead > 0 ? 0 : freeSlots,
+      isAhead: ahead > 0,
       freeBytes,
       settings: listener.settings,
     };

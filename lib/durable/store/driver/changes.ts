@@ -66,14 +66,14 @@ export interface Share {
 /**
  * First makes the `delayed` deliveries that are due `waiting`. Then takes up to `count` of each share, the lowest
  * `(priority, dueAt, position)` first, and passes by locked rows. Each gets the claim, one more attempt, no
- * `errorGroup`, its `isAhead`, and the settings that it lacks. If it takes any, it stores the claim with its lease.
+ * `errorGroup`, the request's `isAhead`, and the settings that it lacks. If it takes any, it stores the claim with its lease.
  */
 export interface ClaimRequest extends Choice {
   readonly id: string;
   readonly leaseSeconds: number;
   readonly shares: readonly Share[];
-  /** Those after so many are `isAhead`. */
-  readonly freeSlots: number;
+  /** It asks for more than there are free slots, so any of its deliveries may have to wait. */
+  readonly isAhead: boolean;
   /** It ends with the delivery that brings the events to this size. */
   readonly freeBytes: number;
   readonly settings: RetrySettings;

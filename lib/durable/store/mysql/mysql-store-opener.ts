@@ -75,8 +75,8 @@ async function migrate({ database, migration }: Connected): Promise<void> {
 
 function notMigrated({ schema, format }: Connected): Error {
   return new StartUpError(
-    `The tables ${schema}_* of durable events are ${format > 0 ? 'out of date' : 'missing'}, and nothing is ` +
-      'migrated here. If their prefix and the database are right, run as a user that may: ' +
+    `The tables ${schema}_* of durable events are ${format > 0 ? 'out of date' : 'missing'}. Check their prefix ` +
+      'and the database. Start the app once or, with migrate: false, run as a user that may: ' +
       `npx nestjs-context-events migrate --schema ${schema}`,
   );
 }

@@ -201,14 +201,14 @@ export class PostgresDeliveries implements Deliveries {
   }
 
   private readClaimed(
-    { shares, freeSlots }: ClaimRequest,
+    { shares, isAhead }: ClaimRequest,
     search: Search,
     claimed: NonNullable<Applied['claimed']>,
   ): Claimed {
     const { rows, isCutShort, isPaused } = claimed;
     const isPlain = shares.length === 1 && shares[0]!.groupKey === '';
     if (isPlain && !isPaused) search.ended(claimed, isCutShort || rows.length === shares[0]!.count);
-    return { ...claimed, rows: rows.map((text, index) => claimedRowOf(text, index >= freeSlots)) };
+    return { ...claimed, rows: rows.map((text) => claimedRowOf(text, isAhead)) };
   }
 
   private cursorOf(listener: string): Cursor {

@@ -25,9 +25,9 @@ const BATCH_SIZE = 1000;
 const MOST_ERROR_GROUPS = 1000;
 const KEYS_AT_ONCE = 1000;
 
-type Place = Pick<DeliveryRow, 'listener' | 'id'>;
+type RowName = Pick<DeliveryRow, 'listener' | 'id'>;
 
-interface FoundGroup extends Place {
+interface FoundGroup extends RowName {
   readonly fingerprint: string;
   readonly count: number;
   readonly firstAt: StoreTime;
@@ -127,7 +127,7 @@ export class MysqlQueries extends RecordQueries implements Queries {
 
   async withUnplaced(filter: DeliveryFilter): Promise<string[]> {
     const condition = `${deliveryCondition(filter)} AND d.state = 'incoming' AND d.retries IS NULL`;
-    const rows = await this.search<Place>(filter, { columns: 'listener', condition, rest: 'LIMIT 1' });
+    const rows = await this.search<RowName>(filter, { columns: 'listener', condition, rest: 'LIMIT 1' });
     return rows.map(({ listener }) => unescapeListenerId(listener));
   }
 
@@ -178,14 +178,14 @@ export class MysqlQueries extends RecordQueries implements Queries {
   }
 
   // The ids are found first, so that only the rows of the page are read whole.
-  private async page<Row extends Place>(
+  private async page<Row extends RowName>(
     filter: DeliveryFilter,
     { limit, after = '' }: Page,
     columns: string,
   ): Promise<Read<Row>> {
     const condition = `${deliveryCondition(filter)} AND d.id > ${literal(after.toLowerCase())}`;
     const first = `ORDER BY id LIMIT ${limit}`;
-    const found = await this.search<Place>(filter, {
+    const found = await this.search<RowName>(filter, {
       columns: 'listener, id',
       condition,
       rest: first,
@@ -207,8 +207,8 @@ export class MysqlQueries extends RecordQueries implements Queries {
   }
 
   /** A FROM clause with these deliveries, and their copies, as `d`. */
-  private withCopies(places: readonly Place[]): string {
-    const given = places.map(({ listener, id }) => [listener, id]);
+  private withCopies(names: readonly RowName[]): string {
+    const given = names.map(({ listener, id }) => [listener, id]);
     return `${givenRows(['listener', 'id'], given)} STRAIGHT_JOIN ${deliveriesBy(this.store.tables, 'PRIMARY')}
       ON d.listener = j.listener AND d.id = j.id`;
   }

@@ -23,7 +23,7 @@ export interface FoundProspect extends Prospect {
 
 /** See `ClaimRequest`. They leave what they have taken in `@taken`. */
 export function claimStatements(tables: Tables, listener: string, request: ClaimRequest): string[] {
-  const { id, leaseSeconds, shares, freeSlots, freeBytes, settings } = request;
+  const { id, leaseSeconds, shares, isAhead, freeBytes, settings } = request;
   const statements = [...endDelays(tables, listener), 'SET @taken = NULL, @is_cut_short = false'];
   if (shares.length === 0) return statements;
   const ranked = `SELECT found.*, ROW_NUMBER() OVER (PARTITION BY share ORDER BY instance, ${TURN}) AS turn
@@ -37,7 +37,7 @@ export function claimStatements(tables: Tables, listener: string, request: Claim
     `SELECT @go AND NOT (${isPaused(tables, literal(listener))}) INTO @may_claim`,
     keepRows('@taken', [...ROW_KEY, 'bytesBefore'], weighed, 'ORDER BY share, turn'),
     `UPDATE ${candidates} ${joinDelivery(tables, listener)}
-     SET d.claim = ${literal(id)}, d.attempts = d.attempts + 1, d.error_group = NULL, d.is_ahead = j.place > ${freeSlots},
+     SET d.claim = ${literal(id)}, d.attempts = d.attempts + 1, d.error_group = NULL, d.is_ahead = ${isAhead},
        d.retries = COALESCE(d.retries, ${settings.retries}), d.timeout_seconds = COALESCE(d.timeout_seconds, ${settings.timeoutSeconds}),
        d.retry_delay_seconds = COALESCE(d.retry_delay_seconds, ${settings.retryDelaySeconds}), d.revision = d.revision + 1
      WHERE ${fits}`,

@@ -123,7 +123,7 @@ DECLARE
   v_timeout int := p_claim->'settings'->>'timeoutSeconds';
   v_delay int := p_claim->'settings'->>'retryDelaySeconds';
   v_taken tid[] := '{}';
-  v_for_slots tid[];
+  v_is_ahead boolean := p_claim->>'isAhead';
   v_ids uuid[] := '{}';
   v_texts text[] := '{}';
   v_instance text;
@@ -150,9 +150,8 @@ BEGIN
     END LOOP;
   END LOOP;
   IF v_ids <> '{}' THEN
-    v_for_slots := v_taken[:(p_claim->>'freeSlots')::int];
     UPDATE ${table} SET claim = v_claim, revision = revision + 1, attempts = attempts + 1, error_group = NULL,
-      is_ahead = ctid <> ALL(v_for_slots), retries = coalesce(retries, v_retries),
+      is_ahead = v_is_ahead, retries = coalesce(retries, v_retries),
       timeout_seconds = coalesce(timeout_seconds, v_timeout), retry_delay_seconds = coalesce(retry_delay_seconds, v_delay)
     WHERE ctid = ANY(v_taken);
     INSERT INTO ${schema}.durable_claim (id, expires_at, listener, deliveries)
