@@ -133,9 +133,7 @@ DECLARE
   v record;
 BEGIN
   p_bytes := least(p_bytes, (p_claim->>'freeBytes')::bigint);
-  FOR v_index IN 0..jsonb_array_length(p_claim->'shares') - 1 LOOP
-    v_group := p_claim->'shares'->v_index->>'groupKey';
-    v_count := p_claim->'shares'->v_index->>'count';
+  FOR v_group, v_count IN SELECT * FROM jsonb_to_recordset(p_claim->'shares') AS ("groupKey" text, count int) LOOP
     FOREACH v_instance IN ARRAY v_instances LOOP
       EXIT WHEN v_search.p_is_paused OR p_bytes <= 0 OR v_count = 0;
       v := ${schema}.durable_take_rows(p_listener, v_instance, v_group, CASE WHEN v_group = '' THEN v_search.p_start END,

@@ -9,7 +9,7 @@ export function insertFunctions(schema: string): string {
   const insert = innerFunction(
     `${schema}.durable_insert(p_deliveries text, p_bodies text) RETURNS text`,
     `
--- Before a position is drawn, so that durable_horizon knows of this transaction.
+-- Before a position is drawn, so that durable_raise_floors knows of this transaction.
 DECLARE v_own xid8 := pg_current_xact_id();
 BEGIN
   IF p_bodies <> '[]' THEN
