@@ -194,7 +194,8 @@ export class BodyReader {
       if (this.copiedBytes > MOST_COPIED_BYTES) return equal.subarray();
     }
     const buffer = Buffer.from(base64, 'base64');
-    (this.buffers ??= new Map()).set(base64, buffer);
+    this.buffers ??= new Map();
+    this.buffers.set(base64, buffer);
     return buffer;
   }
 

@@ -64,6 +64,7 @@ it('an urgent event waits for no more than the attempts in hand', async () => {
 it('a crash costs no attempt that has not begun', async () => {
   const options = { retryDelaySeconds: 0 };
   const { publications, drained } = await storeBacklog(options);
+  await publications.pause('a');
   const proxy = await server.proxy();
   const [frozen, finish] = [gate(), gate()];
   const begun = new Set<string>();
@@ -81,13 +82,22 @@ it('a crash costs no attempt that has not begun', async () => {
   const now = performance.now.bind(performance);
   const since = now();
   const clock = jest.spyOn(performance, 'now').mockImplementation(() => since + (now() - since) / 50);
-  await server.start([listener('a', options, freeze)], { connectionString: proxy.url, queryTimeoutSeconds: 3600 }, quietly);
+  await server.start(
+    [listener('a', options, freeze)],
+    { connectionString: proxy.url, queryTimeoutSeconds: 3600 },
+    quietly,
+  );
+  await publications.resume('a');
   await frozen.passed;
   clock.mockRestore();
   const inHand = await publications.list({ state: 'active', limit: BACKLOG });
 
   await tables.expireClaims();
-  await server.start([listener('a', options, (_, { id, attempt }) => begun.has(id) || calls.push(attempt))], quickly, quietly);
+  await server.start(
+    [listener('a', options, (_, { id, attempt }) => begun.has(id) || calls.push(attempt))],
+    quickly,
+    quietly,
+  );
   await drained().finally(() => proxy.mend());
   const unbegun = inHand.filter(({ id }) => !begun.has(id));
   expect(calls).toEqual(range(BACKLOG - begun.size).map(() => 1));

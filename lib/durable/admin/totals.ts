@@ -1,7 +1,6 @@
 import type { Counts } from '../event-publications.js';
 import { NO_COUNTS } from '../store/delivery-admin.js';
 
-
 /** The counts of several listeners as one, with none of their other fields. */
 export function totalOf(listeners: readonly Counts[]): Counts {
   return listeners.reduce(add, NO_COUNTS);

@@ -12,7 +12,6 @@ import type { StoreContext } from './store-context.js';
 import type { SubscriptionCache } from './subscription-cache.js';
 import type { Upkeep } from './upkeep.js';
 
-
 type OnWake = (listenerIds: readonly string[] | undefined) => void;
 
 /** This instance among those that share the store. */

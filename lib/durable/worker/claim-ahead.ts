@@ -45,7 +45,8 @@ export class ClaimAhead {
   take(): ClaimedDelivery | undefined {
     const first = this.waiting[this.next];
     if (!first || first.until < performance.now()) return undefined;
-    if (++this.next === this.waiting.length) this.takeAll();
+    this.next++;
+    if (this.next === this.waiting.length) this.takeAll();
     return first.delivery;
   }
 

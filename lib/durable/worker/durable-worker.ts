@@ -63,7 +63,7 @@ export class DurableWorker {
       isWorking: () => this.state === 'working',
       takesSuccesses: () => this.state === 'working' || this.state === 'stopping',
       schedule: (worker) => this.schedule(worker),
-      reserveSuspect: () => !this.hasSuspect && (this.hasSuspect = true),
+      reserveSuspect: () => this.reserveSuspect(),
       releaseSuspect: (hasRun) => this.releaseSuspect(hasRun),
       onOutcome: () => {
         if (this.heartbeat.isOverdue) this.heartbeat.send().catch(parts.onTrouble);
@@ -197,6 +197,12 @@ export class DurableWorker {
   private async whenQuiet(): Promise<void> {
     const isBusy = (worker: ListenerWorker): boolean => worker.isBusy(this.state === 'stopping');
     while (this.state !== 'closed' && [...this.workers.values()].some(isBusy)) await sleep(1);
+  }
+
+  private reserveSuspect(): boolean {
+    if (this.hasSuspect) return false;
+    this.hasSuspect = true;
+    return true;
   }
 
   private releaseSuspect(hasRun: boolean): void {

@@ -71,7 +71,8 @@ export class Pacing {
 
   /** Waits longer each time, so that its trouble costs other listeners little. Says whether that is worth a report. */
   failed(error: unknown, then: () => void): boolean {
-    const trouble = (this.trouble ??= { since: performance.now(), seconds: FIRST_BACK_OFF_SECONDS });
+    this.trouble ??= { since: performance.now(), seconds: FIRST_BACK_OFF_SECONDS };
+    const { trouble } = this;
     const end = (): void => {
       this.endBackOff();
       then();

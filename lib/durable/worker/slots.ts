@@ -77,7 +77,10 @@ export class Slots {
 
   fill(claimed: readonly ClaimedDelivery[]): void {
     // A crash would cost these an attempt, so they do not wait behind the others.
-    const inOrder = [...claimed.filter((each) => !each.isSparedByCrash), ...claimed.filter((each) => each.isSparedByCrash)];
+    const inOrder = [
+      ...claimed.filter((each) => !each.isSparedByCrash),
+      ...claimed.filter((each) => each.isSparedByCrash),
+    ];
     for (const delivery of claimed) this.hold(sizeOf(delivery));
     this.ahead.add(inOrder);
     this.beginWaiting();
@@ -153,7 +156,8 @@ export class Slots {
   }
 
   private readonly begun = (): void => {
-    if (--this.unbegun === 0) this.events.onAllBegun();
+    this.unbegun--;
+    if (this.unbegun === 0) this.events.onAllBegun();
   };
 
   /** The first success ends a delivery. If a later attempt is in hand, that keeps its key and its limits until it ends. */

@@ -84,7 +84,7 @@ export class MemoryRecords implements RecordTables {
 }
 
 function idOf(table: Table, row: object): string {
-  return JSON.stringify(PRIMARY_KEYS[table].map((field): unknown => Reflect.get(row, field)));
+  return JSON.stringify(PRIMARY_KEYS[table].map((field) => (row as Record<string, unknown>)[field]));
 }
 
 /** Nothing unless the condition names the values of the whole primary key. */

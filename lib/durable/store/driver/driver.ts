@@ -1,5 +1,14 @@
 import type { FollowedTransaction } from '../../../transactions/transaction-port.js';
-import type { Answer, Choice, ClaimedRow, Guard, KeyOfInstance, Prospect, Request, Share } from './changes.js';
+import type {
+  Answer,
+  Choice,
+  ClaimedRow,
+  Guard,
+  KeyOfInstance,
+  Prospect,
+  Request,
+  Share,
+} from './changes.js';
 import type { DeliveryRow, NewRows, Read, RowWithData, StoreTime } from './delivery-row.js';
 import type { Queries } from './queries.js';
 import type { RecordTables } from './records.js';

@@ -120,12 +120,17 @@ export interface First<Row> {
 
 /** A part of a `Change`. `put` inserts the record or replaces it. */
 export type RecordChange = {
-  [T in Table]: { readonly table: T; readonly put: Records[T] } | { readonly table: T; readonly delete: Records[T] };
+  [T in Table]:
+    { readonly table: T; readonly put: Records[T] } | { readonly table: T; readonly delete: Records[T] };
 }[Table];
 
 /** Each call is atomic, and holds no lock once it has been sent. */
 export interface RecordTables {
-  read<T extends Table>(table: T, where: Where<Records[T]>, first?: First<Records[T]>): Promise<Read<Records[T]>>;
+  read<T extends Table>(
+    table: T,
+    where: Where<Records[T]>,
+    first?: First<Records[T]>,
+  ): Promise<Read<Records[T]>>;
   /** Inserts or replaces. */
   put<T extends Table>(table: T, rows: readonly Records[T][]): Promise<void>;
   /** Inserts those that are not there yet, and resolves with their number. */
