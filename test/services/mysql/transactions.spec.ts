@@ -135,28 +135,33 @@ describe('at REPEATABLE READ', () => {
   ];
   const providers = () => options.map((durable, index) => listener(`l${index}`, durable));
 
-  it("a user's transaction inserts while a worker's is stopped with all its locks", async () => {
-    // Each listener's request keeps a connection while it is stopped.
-    const store = { queryTimeoutSeconds: 120, connection: { max: 20 } };
-    const { publish, drained } = await server.start(providers(), store);
-    const [brake, user] = [await server.connect(), await server.connect()];
-    await brake.query(`SELECT GET_LOCK(DATABASE(), 0)`);
-    // The last statement of a request that claims.
-    await server.sql(`CREATE TRIGGER brake BEFORE INSERT ON nestjs_events_claim FOR EACH ROW
-      SET @braked = GET_LOCK(DATABASE(), 100) + RELEASE_LOCK(DATABASE())`);
-    await Promise.all(range(3).map((number) => publish(new Parcel(number))));
-    const stopped = `SELECT id FROM information_schema.processlist WHERE db = DATABASE() AND state = 'User lock'`;
-    await until(async () => (await server.sql(stopped)).length > 0);
+  it.each([
+    ['the last statement of a claim', 'BEFORE INSERT ON nestjs_events_claim', 'true'],
+    ['the insert of its copies', 'AFTER INSERT ON nestjs_events_delivery', "NEW.instance <> ''"],
+  ])(
+    "a user's transaction inserts while a worker's is stopped with all its locks, in %s",
+    async (_, moment, condition) => {
+      // Each listener's request keeps a connection while it is stopped.
+      const store = { queryTimeoutSeconds: 120, connection: { max: 20 } };
+      const { publish, drained } = await server.start(providers(), store);
+      const [brake, user] = [await server.connect(), await server.connect()];
+      await brake.query(`SELECT GET_LOCK(DATABASE(), 0)`);
+      await server.sql(`CREATE TRIGGER brake ${moment} FOR EACH ROW
+      SET @braked = IF(${condition}, GET_LOCK(DATABASE(), 100) + RELEASE_LOCK(DATABASE()), 0)`);
+      await Promise.all(range(3).map((number) => publish(new Parcel(number))));
+      const stopped = `SELECT id FROM information_schema.processlist WHERE db = DATABASE() AND state = 'User lock'`;
+      await until(async () => (await server.sql(stopped)).length > 0);
 
-    await user.query('SET innodb_lock_wait_timeout = 1');
-    await user.beginTransaction();
-    for (const number of range(3)) await publish(new Parcel(3 + number));
-    await user.commit();
-    expect(calls).toEqual([]);
-    await brake.query(`SELECT RELEASE_LOCK(DATABASE())`);
-    await drained();
-    expect(calls).toHaveLength(6 * options.length);
-  });
+      await user.query('SET innodb_lock_wait_timeout = 1');
+      await user.beginTransaction();
+      for (const number of range(3)) await publish(new Parcel(3 + number));
+      await user.commit();
+      expect(await server.sql(stopped)).not.toEqual([]);
+      await brake.query(`SELECT RELEASE_LOCK(DATABASE())`);
+      await drained();
+      expect(calls).toHaveLength(6 * options.length);
+    },
+  );
 
   it('workers and operators pass by the rows of a transaction that has not committed', async () => {
     const { publisher, publish, publications, drained } = await server.start(providers());

@@ -1,5 +1,5 @@
 import type { NewRow, NewRows } from '../driver/delivery-row.js';
-import { columnOf, givenRows, NOW } from './sql-text.js';
+import { byServer, columnOf, givenRows, NOW } from './sql-text.js';
 import type { Tables } from './tables.js';
 
 /** What stands in each field of a new delivery that lacks it. */
@@ -30,7 +30,7 @@ type Field = keyof typeof DEFAULTS;
 
 const FIELDS = Object.keys(DEFAULTS) as Field[];
 const STORED_AS_GIVEN = FIELDS.slice(0, FIELDS.indexOf('dueAt'));
-const COLUMNS = `${STORED_AS_GIVEN.map(columnOf).join()}, published_at, due_at, debounce_until`;
+const COLUMNS = `position, ${STORED_AS_GIVEN.map(columnOf).join()}, published_at, due_at, debounce_until`;
 
 /**
  * One or two plain inserts, which lock nothing but their new rows. `sqlFor` is called for the values in their order, and
@@ -48,7 +48,7 @@ export function insertStatements<Statement>(
     statements.push(statement(`INSERT INTO ${tables.sharedBody} (id, body) VALUES ${tuples.join()}`));
   }
   const tuples = valuesOf(rows).map(
-    (values) => `(${expressions((field) => sqlFor(values[field]), 'published_at')})`,
+    (values) => `(${expressions(tables, (field) => sqlFor(values[field]), 'published_at')})`,
   );
   return [...statements, statement(`INSERT INTO ${tables.delivery} (${COLUMNS}) VALUES ${tuples.join()}`)];
 }
@@ -71,7 +71,7 @@ export function insertStatementsOfChanges(
       SELECT id, body FROM ${givenRows(['change', 'id', 'body'], bodies)} WHERE ${isDone}`);
   }
   if (deliveries.length > 0) {
-    statements.push(`INSERT INTO ${tables.delivery} (${COLUMNS}) SELECT ${expressions((field) => `j.${columnOf(field)}`, NOW)}
+    statements.push(`INSERT INTO ${tables.delivery} (${COLUMNS}) SELECT ${expressions(tables, (field) => `j.${columnOf(field)}`, NOW)}
       FROM ${givenRows(['change', ...FIELDS], deliveries)} WHERE ${isDone}`);
   }
   return statements;
@@ -87,7 +87,8 @@ function valuesOf({ deliveries, bodies }: NewRows): Record<Field, unknown>[] {
   });
 }
 
-function expressions(sqlOf: (field: Field) => string, publishedAt: string): string {
-  return `${STORED_AS_GIVEN.map(sqlOf).join()}, ${NOW},
+function expressions(tables: Tables, sqlOf: (field: Field) => string, publishedAt: string): string {
+  const position = byServer('NULL', `NEXTVAL(${tables.position})`);
+  return `${position}, ${STORED_AS_GIVEN.map(sqlOf).join()}, ${NOW},
     COALESCE(${sqlOf('dueAt')} + 0, ${publishedAt} + ${sqlOf('delaySeconds')} * 1e3), ${publishedAt} + ${sqlOf('maxSeconds')} * 1e3`;
 }

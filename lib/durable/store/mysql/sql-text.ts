@@ -6,6 +6,11 @@ export const NOW = `(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)) 
 /** Locks the rows of `d`. MySQL must be told which table is meant. MariaDB cannot be, and skips the comment. */
 export const SKIP_LOCKED = 'FOR UPDATE /*!80001 OF d */ SKIP LOCKED';
 
+/** Each server skips the other's comment. */
+export function byServer(onMysql: string, onMariaDb: string): string {
+  return `/*!80001 ${onMysql} */ /*M! ${onMariaDb} */`;
+}
+
 const PLAIN_TEXT = /^[\w./ -]+$/;
 
 /** Means the same bytes under every `sql_mode` and character set. An object is stored as JSON. */

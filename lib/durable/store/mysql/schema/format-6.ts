@@ -1,3 +1,4 @@
+import { byServer } from '../sql-text.js';
 import type { TableName, Tables } from '../tables.js';
 
 // Stored format 6 is the first on MySQL. Once released, this SQL never changes: a later format adds a step of its own.
@@ -16,7 +17,7 @@ const DELIVERY = `
   instance VARBINARY(36) NOT NULL DEFAULT X'',
   revision INT NOT NULL DEFAULT 0,
   state VARBINARY(8) NOT NULL,
-  position BIGINT NOT NULL AUTO_INCREMENT,
+  position BIGINT NOT NULL ${byServer('AUTO_INCREMENT', '')},
   published_at DOUBLE NOT NULL,
   due_at DOUBLE NOT NULL,
   priority DOUBLE NOT NULL,
@@ -95,9 +96,11 @@ const DEFINITIONS: Record<TableName, string> = {
 };
 
 export function format6Statements(tables: Tables): string[] {
-  return Object.entries(DEFINITIONS).map(
+  const creations = Object.entries(DEFINITIONS).map(
     ([name, columns]) =>
       `CREATE TABLE IF NOT EXISTS ${tables[name as TableName]} (\n  ${columns.trim()}\n) ` +
       `ENGINE = InnoDB ROW_FORMAT = DYNAMIC COMMENT = '${TABLE_COMMENT}'`,
   );
+  // With AUTO_INCREMENT, MariaDB would keep publishers out of the table during each INSERT … SELECT of a worker.
+  return [...creations, byServer('DO 0', `CREATE SEQUENCE IF NOT EXISTS ${tables.position} ENGINE = InnoDB`)];
 }
