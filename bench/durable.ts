@@ -95,6 +95,12 @@ function node24(): string {
   return execFileSync(process.execPath, flags, { encoding: 'utf8' }).trim();
 }
 
+const keyedBacklogs = (sizes: Record<string, number>): string[][] =>
+  Object.entries(sizes).flatMap(([keys, size]) => [
+    [sized(size), keys],
+    [sized(size), keys, 'under a snapshot'],
+  ]);
+
 const parts: Record<string, () => Promise<void>> = {
   async transactions() {
     const cases = [['publishing'], ['delivering too'], ['publishing', 'a millisecond away']];
@@ -140,11 +146,7 @@ const parts: Record<string, () => Promise<void>> = {
     }),
   'mysql-keys': () =>
     withMysql((conditions) => {
-      const sizes = { 'no keys': 20_000, '100 keys': 10_000, 'one key': 2000 };
-      const cases = Object.entries(sizes).flatMap(([keys, size]) => [
-        [sized(size), keys],
-        [sized(size), keys, 'under a snapshot'],
-      ]);
+      const cases = keyedBacklogs({ 'no keys': 20_000, '100 keys': 10_000, 'one key': 2000 });
       return compare('Backlogs with keys on MySQL', 'draining.backlog', cases, { ...conditions, rounds: 1 });
     }),
   latency: () =>
@@ -174,19 +176,12 @@ const parts: Record<string, () => Promise<void>> = {
       { rounds: 1 },
     ),
   keys: () =>
-    compare('A backlog with keys', 'draining.backlog', [
+    compare('A backlog with keys, and under a held snapshot', 'draining.backlog', [
+      ...keyedBacklogs({ 'no keys': 40_000, '100 keys': 20_000, 'one key': 3000 }),
       ['20000', 'a key for each'],
       ['20000', 'a key for each', '50,000 behind a failed key'],
-      ['20000', '100 keys'],
-      ['3000', 'one key'],
     ]),
-  async snapshot() {
-    for (const keys of ['100 keys', 'no keys']) {
-      await compare(`A backlog under a held snapshot, ${keys}`, 'draining.backlog', [
-        ['40000', keys],
-        ['40000', keys, 'under a snapshot'],
-      ]);
-    }
+  async blocks() {
     const options = [
       'no keys',
       '100 keys',

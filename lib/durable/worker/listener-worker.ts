@@ -136,8 +136,9 @@ export class ListenerWorker implements QueueMember {
     return this.slots.free;
   }
 
+  /** None while a suspect waits, since that needs a slot that is sure to be free. */
   private get freeAhead(): number {
-    return this.isInBacklog ? Math.ceil(this.slots.wantedAhead / 2) : 0;
+    return this.isInBacklog && !this.found.hasSuspect ? Math.ceil(this.slots.wantedAhead / 2) : 0;
   }
 
   private askForTurn(): void {
