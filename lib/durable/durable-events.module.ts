@@ -49,7 +49,8 @@ export class DurableEventsModule {
 function define(optionsProviders: Provider[], imports: DynamicModule['imports'] = []): DynamicModule {
   const opener: Provider<StoreOpener> = {
     provide: StoreOpener,
-    useValue: { open: (options) => storeOpenerFor(options).open(options) },
+    // Not a value, which Nest 11 would keep when a test overrides it with a factory.
+    useFactory: (): StoreOpener => ({ open: (options) => storeOpenerFor(options).open(options) }),
   };
   const plugin: Provider = {
     provide: DurablePlugin,
