@@ -6,7 +6,16 @@ import { NamedEvent, OnApplicationEvent } from 'nestjs-context-events';
 import { calls, expectErrors, fail, gate } from '../support/app.js';
 import { startChild } from '../support/child.js';
 import { useDatabase, useServer } from '../support/durable-server.js';
-import { bootDurable, listener, Parcel, quickly, range, TIME_SCALE, until } from '../support/durable.js';
+import {
+  block,
+  bootDurable,
+  listener,
+  Parcel,
+  quickly,
+  range,
+  TIME_SCALE,
+  until,
+} from '../support/durable.js';
 import { query } from '../support/postgres.js';
 
 const server = useDatabase();
@@ -225,6 +234,14 @@ it('does not count the time that publishes wait behind our own writes as a timeo
     CREATE TRIGGER slowly AFTER INSERT ON nestjs_events.durable_delivery EXECUTE FUNCTION slowly()`);
   await Promise.all(range(8000).map((number) => publish(new Parcel(number))));
   expect(await server.stored()).toHaveLength(8000);
+});
+
+it('does not count the time for which publishers keep the event loop as a timeout', async () => {
+  const { publish } = await server.start(undefined, { workers: false, queryTimeoutSeconds: 3 });
+  const publishing = publish(new Parcel(1));
+  await Promise.resolve().then(() => block(3100));
+  await publishing;
+  expect(await server.stored()).toHaveLength(1);
 });
 
 describe('a prepared transaction', () => {

@@ -58,9 +58,11 @@ export class WriteBatcher<Item> {
 
   private async flush(): Promise<void> {
     this.isFlushing = true;
-    while (this.batches.length > 0) {
+    for (let isFirst = true; this.batches.length > 0; isFirst = false) {
       // Lets the publishers of this turn join, those that the last commit has set free included.
       await setImmediate();
+      // They may have kept the event loop for long, and the store has not been asked yet.
+      if (isFirst) this.renewDeadlines();
       const { writes, deadline, timer } = this.batches.shift()!;
       await this.target.whenReady();
       clearTimeout(timer);
