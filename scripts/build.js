@@ -32,11 +32,11 @@ writeFileSync(
 compile('-p', 'dist/cjs/lib', '--rootDir', 'dist/cjs/lib', '--outDir', 'dist/cjs');
 rmSync('dist/cjs/lib', { recursive: true });
 
-// Jest refuses import() unless it has a flag, so here pg and mysql2 are required.
+// Jest refuses import() unless it has a flag, so here pg is required.
 const { transpile, ModuleKind, ScriptTarget } = require('typescript');
 for (const path of readdirSync('dist/cjs', { recursive: true }).filter((path) => path.endsWith('.js'))) {
   const code = readFileSync(`dist/cjs/${path}`, 'utf8');
-  if (!/import\('(pg|mysql2)'\)/.test(code)) continue;
+  if (!code.includes("import('pg')")) continue;
   const options = { module: ModuleKind.CommonJS, target: ScriptTarget.ES2022 };
   writeFileSync(`dist/cjs/${path}`, transpile(code, options));
 }

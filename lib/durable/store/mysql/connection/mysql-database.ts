@@ -3,7 +3,7 @@ import { DONE } from '../../../../support/promises.js';
 import { withTimeLimit } from '../../../../support/time-limit.js';
 import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
 import { DatabaseTimeoutError } from '../../sql/errors.js';
-import { loadPackage } from '../../sql/load-package.js';
+import { explainLoadFailure } from '../../sql/load-failure.js';
 import { StatementLimit } from '../../sql/statement-limit.js';
 import { connectionSettings, type MysqlSettings } from './connection-settings.js';
 import { DEADLOCK, errnoOf, tooLarge, withoutStatement } from './server-errors.js';
@@ -57,8 +57,7 @@ export class MysqlDatabase {
   }
 
   static async open(options: DurableEventsModuleOptions): Promise<MysqlDatabase> {
-    const loaded = await loadPackage('mysql2', 'mysql2', () => import('mysql2'));
-    const mysql = loaded.default as unknown as Mysql2;
+    const mysql = await loadMysql2();
     const settings = connectionSettings(mysql.ConnectionConfig.parseUrl, options);
     return new MysqlDatabase(mysql, settings, (options.queryTimeoutSeconds ?? 10) * 1000);
   }
@@ -183,5 +182,13 @@ export class MysqlDatabase {
   private async end(session: Session): Promise<void> {
     this.busy.delete(session);
     if (this.sessions.delete(session)) await session.end();
+  }
+}
+
+async function loadMysql2(): Promise<Mysql2> {
+  try {
+    return (await import('mysql2')).default as unknown as Mysql2;
+  } catch (error) {
+    throw explainLoadFailure('mysql2', 'mysql2', error);
   }
 }

@@ -3,7 +3,7 @@ import { mkdir, readdir, rename, rm, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import type { Extension, PGlite } from '@electric-sql/pglite' with { 'resolution-mode': 'import' };
 import { logInfo, logWarning } from '../../../../support/log.js';
-import { loadPackage } from '../../sql/load-package.js';
+import { explainLoadFailure } from '../../sql/load-failure.js';
 import type { Database } from './database.js';
 import { EmbeddedUpkeep } from './embedded-upkeep.js';
 import { lockFolder } from './folder-lock.js';
@@ -33,10 +33,7 @@ const withoutTimers: Extension = {
 };
 
 export async function openEmbeddedDatabase(dataDir: string): Promise<Database> {
-  // Left out of bundles: it is optional, and finds its WebAssembly beside its own files.
-  const load = (): Promise<{ PGlite: typeof PGlite }> =>
-    import(/* webpackIgnore: true */ '@electric-sql/pglite');
-  const library = await loadPackage('@electric-sql/pglite', PGLITE, load);
+  const library = await loadPglite();
   if (dataDir.startsWith('memory://')) {
     logWarning(
       `DurableEventsModule: dataDir is a folder on disk, also when it is named "${dataDir}". ` +
@@ -105,5 +102,14 @@ async function run<Row>(pglite: PGlite, text: string, values?: readonly unknown[
     // PGlite attaches the parameters, which hold events.
     for (const field of ['params', 'detail', 'where']) Reflect.deleteProperty(Object(error) as object, field);
     throw error;
+  }
+}
+
+async function loadPglite(): Promise<{ PGlite: typeof PGlite }> {
+  try {
+    // Left out of bundles, since it finds its WebAssembly beside its own files.
+    return await import(/* webpackIgnore: true */ '@electric-sql/pglite');
+  } catch (error) {
+    throw explainLoadFailure('@electric-sql/pglite', PGLITE, error);
   }
 }

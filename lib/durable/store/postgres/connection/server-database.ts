@@ -2,7 +2,7 @@ import type { Client, ClientConfig, Pool, PoolClient, PoolConfig, QueryResult, t
 import { withTimeLimit } from '../../../../support/time-limit.js';
 import type { DurableEventsModuleOptions } from '../../../durable-module-options.js';
 import { DatabaseTimeoutError } from '../../sql/errors.js';
-import { loadPackage } from '../../sql/load-package.js';
+import { explainLoadFailure } from '../../sql/load-failure.js';
 import { keepCancelling } from './cancel-statement.js';
 import { connectionSettings } from './connection-settings.js';
 import { type Database, sqlStateOf, UnconfirmedCommitError, withEncodingAdvice } from './database.js';
@@ -66,7 +66,7 @@ export class ServerDatabase implements Database {
   }
 
   static async open(options: DurableEventsModuleOptions, timeoutMs: number): Promise<ServerDatabase> {
-    const { default: pg } = await loadPackage('pg', 'pg', () => import('pg'));
+    const pg = await loadPg();
     const config: PoolConfig = {
       fallback_application_name: 'nestjs-context-events',
       max: POOL_SIZE,
@@ -185,4 +185,12 @@ async function outsidePgpoolsTransaction<Result>(send: () => Promise<Result>): P
 function withoutQuotedData(error: unknown): unknown {
   for (const field of ['detail', 'where']) Reflect.deleteProperty(Object(error) as object, field);
   return error;
+}
+
+async function loadPg(): Promise<Pg> {
+  try {
+    return (await import('pg')).default;
+  } catch (error) {
+    throw explainLoadFailure('pg', 'pg', error);
+  }
 }
