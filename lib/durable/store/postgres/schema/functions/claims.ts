@@ -61,10 +61,10 @@ END`,
   v_due_at timestamptz := coalesce((p_start->'after'->>'dueAt')::timestamptz, v_since);
   v_position bigint := coalesce(p_start->'after'->>'position', '-1');
   v_next_priority float8;`;
-  const candidates = (isSuspectAllowed: string): string => `${table} d
-      WHERE listener = p_listener AND instance = p_instance AND group_key = p_group AND state = 'waiting' AND claim IS NULL
+  const candidatesOf = (group: string): string => `${table} d
+      WHERE listener = p_listener AND instance = p_instance AND group_key = ${group} AND state = 'waiting' AND claim IS NULL
         AND (priority, due_at, position) > (v_priority, v_due_at, v_position) AND priority < v_next_priority
-        AND due_at >= v_since AND id <> ALL(p_skipped) AND (${isSuspectAllowed} OR NOT is_suspect)
+        AND due_at >= v_since AND id <> ALL(p_skipped) AND (p_suspects > 0 OR NOT is_suspect)
       ORDER BY priority, due_at, position`;
   const forEachPriority = (search: string, isDone: string): string => `
   FOREACH v_next_priority IN ARRAY v_priorities || float8 'infinity' LOOP
@@ -75,9 +75,9 @@ END`,
     v_position := -1;
   END LOOP;`;
 
-  // One delivery is taken however large it is.
+  // One delivery is taken however large it is. Only a single share has a start.
   const take = innerFunction(
-    `${schema}.durable_take_rows(p_listener text, p_instance text, p_group text, p_start jsonb, p_skipped uuid[], p_most int,
+    `${schema}.durable_take_shares(p_listener text, p_instance text, p_shares jsonb, p_start jsonb, p_skipped uuid[],
   p_retries int, p_timeout int, INOUT p_bytes int, INOUT p_suspects int,
   OUT p_taken tid[], OUT p_ids uuid[], OUT p_texts text[], OUT p_last json)`,
     `
@@ -87,76 +87,64 @@ BEGIN
   p_taken := '{}';${forEachPriority(
     `
     FOR v IN
-      SELECT ctid, id, priority, due_at, position, is_suspect,
+      SELECT d.* FROM jsonb_to_recordset(p_shares) AS share("groupKey" text, count int), LATERAL (
+        SELECT ctid AS tid, id, priority, due_at, position, is_suspect,
         ${claimedText(schema, 'attempts + 1', 'coalesce(retries, p_retries)', 'coalesce(timeout_seconds, p_timeout)')} AS text
-      FROM ${candidates('p_suspects > 0')} LIMIT p_most - cardinality(p_taken) FOR UPDATE SKIP LOCKED
+        FROM ${candidatesOf('share."groupKey"')} LIMIT share.count - cardinality(p_taken) FOR UPDATE SKIP LOCKED) d
     LOOP
       IF v.is_suspect THEN
         p_suspects := p_suspects - 1;
         CONTINUE WHEN p_suspects < 0;
       END IF;
-      p_taken := p_taken || v.ctid;
+      p_taken := p_taken || v.tid;
       p_ids := p_ids || v.id;
       p_texts := p_texts || v.text;
       p_bytes := p_bytes - octet_length(v.text);
       EXIT WHEN p_bytes <= 0;
     END LOOP;
-    IF FOUND AND p_group = '' THEN
+    IF FOUND THEN
       p_last := json_build_object('priority', v.priority, 'dueAt', v.due_at, 'position', v.position);
     END IF;`,
-    'p_bytes <= 0 OR cardinality(p_taken) = p_most',
+    "p_bytes <= 0 OR cardinality(p_taken) >= (p_shares->0->>'count')::int",
   )}
 END`,
   );
 
-  // With a `ClaimRequest`. The start is for the group ''.
+  // With a `ClaimRequest`. An instance's own copies are left for the next claim if there are deliveries for any.
   const claim = innerFunction(
     `${schema}.durable_claim_rows(p_listener text, p_claim jsonb, p_bytes int) RETURNS text`,
     `
 DECLARE
   v_search record := ${schema}.durable_begin_search(p_listener, p_claim->'start');
   v_claim uuid := p_claim->>'id';
-  v_instances text[] := array_remove(ARRAY['', p_claim->>'instance'], NULL);
-  v_skipped uuid[] := p_claim->>'skippedIds';
-  v_suspects int := p_claim->>'suspects';
+  v_shares jsonb := p_claim->'shares';
+  v_start jsonb := CASE WHEN jsonb_array_length(v_shares) = 1 AND v_shares->0->>'groupKey' = '' THEN v_search.p_start END;
   v_retries int := p_claim->'settings'->>'retries';
   v_timeout int := p_claim->'settings'->>'timeoutSeconds';
   v_delay int := p_claim->'settings'->>'retryDelaySeconds';
-  v_taken tid[] := '{}';
   v_is_ahead boolean := p_claim->>'isAhead';
-  v_ids uuid[] := '{}';
-  v_texts text[] := '{}';
   v_instance text;
-  v_group text;
-  v_count int;
-  v_last json;
   v record;
 BEGIN
-  p_bytes := least(p_bytes, (p_claim->>'freeBytes')::bigint);
-  FOR v_group, v_count IN SELECT * FROM jsonb_to_recordset(p_claim->'shares') AS ("groupKey" text, count int) LOOP
-    FOREACH v_instance IN ARRAY v_instances LOOP
-      EXIT WHEN v_search.p_is_paused OR p_bytes <= 0 OR v_count = 0;
-      v := ${schema}.durable_take_rows(p_listener, v_instance, v_group, CASE WHEN v_group = '' THEN v_search.p_start END,
-        v_skipped, v_count, v_retries, v_timeout, p_bytes, v_suspects);
-      v_taken := v_taken || v.p_taken;
-      v_ids := v_ids || v.p_ids;
-      v_texts := v_texts || v.p_texts;
-      v_count := v_count - cardinality(v.p_taken);
-      v_suspects := v.p_suspects;
-      v_last := coalesce(v.p_last, v_last);
-      p_bytes := v.p_bytes;
-    END LOOP;
+  IF v_search.p_is_paused OR p_bytes <= 0 THEN
+    RETURN concat('{', v_search.p_fields, ',"isCutShort":', (p_bytes <= 0)::text, ',"rows":[]}');
+  END IF;
+  FOREACH v_instance IN ARRAY array_remove(ARRAY['', p_claim->>'instance'], NULL) LOOP
+    v := ${schema}.durable_take_shares(p_listener, v_instance, v_shares, v_start, (p_claim->>'skippedIds')::uuid[], v_retries,
+      v_timeout, least(p_bytes, (p_claim->>'freeBytes')::bigint)::int, (p_claim->>'suspects')::int);
+    EXIT WHEN v.p_ids IS NOT NULL;
   END LOOP;
-  IF v_ids <> '{}' THEN
+  IF v.p_ids IS NOT NULL THEN
     UPDATE ${table} SET claim = v_claim, revision = revision + 1, attempts = attempts + 1, error_group = NULL,
       is_ahead = v_is_ahead, retries = coalesce(retries, v_retries),
       timeout_seconds = coalesce(timeout_seconds, v_timeout), retry_delay_seconds = coalesce(retry_delay_seconds, v_delay)
-    WHERE ctid = ANY(v_taken);
+    WHERE ctid = ANY(v.p_taken);
     INSERT INTO ${schema}.durable_claim (id, expires_at, listener, deliveries)
-    VALUES (v_claim, clock_timestamp() + make_interval(secs => (p_claim->>'leaseSeconds')::float8), p_listener, v_ids);
+    VALUES (v_claim, clock_timestamp() + make_interval(secs => (p_claim->>'leaseSeconds')::float8), p_listener, v.p_ids);
   END IF;
-  RETURN concat('{', v_search.p_fields, ',"isCutShort":', (p_bytes <= 0 OR v_suspects < 0)::text, ',"last":' || v_last,
-    ',"rows":[', array_to_string(v_texts, ','), ']}');
+  RETURN concat('{', v_search.p_fields,
+    ',"isCutShort":', (v.p_bytes <= 0 OR v.p_suspects < 0 OR v_instance <> coalesce(p_claim->>'instance', ''))::text,
+    ',"last":' || v.p_last, ',"rows":[', array_to_string(v.p_texts, ','), ']}');
 END`,
   );
 
@@ -168,7 +156,7 @@ DECLARE${searchVariables}
   v_count int := 0;
 BEGIN${forEachPriority(
       `
-    v_count := v_count + (SELECT count(*) FROM (SELECT FROM ${candidates('p_suspects > 0')} LIMIT p_most - v_count) due);`,
+    v_count := v_count + (SELECT count(*) FROM (SELECT FROM ${candidatesOf('p_group')} LIMIT p_most - v_count) due);`,
       'v_count = p_most',
     )}
   RETURN v_count;
@@ -176,44 +164,38 @@ END`,
   );
 
   // With a `DueRequest`.
-  const nextGroup = (instance: string): string => `(SELECT group_key FROM ${table}
-        WHERE listener = v_listener AND instance = ${instance} AND state = 'waiting' AND group_key >= v_from AND claim IS NULL
+  const firstGroup = (instance: string, condition: string): string => `(SELECT group_key FROM ${table}
+        WHERE listener = v_listener AND instance = ${instance} AND state = 'waiting' AND group_key ${condition} AND claim IS NULL
           AND id <> ALL(v_skipped) AND (v_suspects > 0 OR NOT is_suspect) ORDER BY group_key, priority, due_at, position LIMIT 1)`;
+  const nextGroup = (condition: string): string =>
+    `least(${firstGroup(`''`, condition)}, CASE WHEN v_instance IS NOT NULL THEN ${firstGroup('v_instance', condition)} END)`;
   const countOf = (instance: string): string =>
-    `${schema}.durable_count_due(v_listener, ${instance}, v_group, CASE WHEN v_group = '' THEN v_search.p_start END, v_skipped, v_most, v_suspects)`;
+    `${schema}.durable_count_due(v_listener, ${instance}, name, CASE WHEN name = '' THEN v_start END, v_skipped, v_most, v_suspects)`;
   const due = innerFunction(
     `${schema}.durable_step_due(p_request jsonb, p_bytes int) RETURNS text`,
     `
 DECLARE
   v_listener text := p_request->>'listener';
   v_search record := ${schema}.durable_begin_search(v_listener, p_request->'start');
+  v_start jsonb := v_search.p_start;
   v_instance text := p_request->>'instance';
   v_skipped uuid[] := p_request->>'skippedIds';
   v_suspects int := p_request->>'suspects';
   v_most int := p_request->>'most';
-  v_from text COLLATE "C" := p_request->'groups'->>'from';
-  v_limit int := p_request->'groups'->>'limit';
-  v_group text COLLATE "C" := '';
-  v_count int;
-  v_shares text[] := '{}';
+  v_from text := p_request->'groups'->>'from';
+  v_groups text[] := ARRAY[''];
 BEGIN
-  WHILE NOT v_search.p_is_paused LOOP
-    IF v_from IS NOT NULL THEN
-      v_group := least(${nextGroup(`''`)}, CASE WHEN v_instance IS NOT NULL THEN ${nextGroup('v_instance')} END);
-      EXIT WHEN v_group IS NULL;
-    END IF;
-    IF v_from IS NOT NULL AND v_most = 1 THEN
-      v_count := 1;
-    ELSE
-      v_count := least(v_most, ${countOf(`''`)} + CASE WHEN v_instance IS NULL THEN 0 ELSE ${countOf('v_instance')} END);
-    END IF;
-    IF v_count > 0 THEN
-      v_shares := v_shares || concat('{"groupKey":', to_json(v_group), ',"count":', v_count, '}');
-    END IF;
-    EXIT WHEN v_from IS NULL OR cardinality(v_shares) = v_limit;
-    v_from := v_group || ' ';
-  END LOOP;
-  RETURN concat('{', v_search.p_fields, ',"shares":[', array_to_string(v_shares, ','), ']}');
+  IF v_search.p_is_paused THEN
+    v_groups := '{}';
+  ELSIF v_from IS NOT NULL THEN
+    v_groups := ARRAY(WITH RECURSIVE turn(name) AS (
+        SELECT ${nextGroup('>= v_from')} UNION ALL SELECT ${nextGroup('> turn.name')} FROM turn WHERE name IS NOT NULL
+      ) SELECT name FROM turn WHERE name IS NOT NULL LIMIT (p_request->'groups'->>'limit')::int);
+  END IF;
+  RETURN concat('{', v_search.p_fields, ',"shares":', (SELECT coalesce(json_agg(share), '[]') FROM (
+    SELECT name AS "groupKey", CASE WHEN v_from IS NOT NULL AND v_most = 1 THEN 1
+      ELSE least(v_most, ${countOf(`''`)} + CASE WHEN v_instance IS NULL THEN 0 ELSE ${countOf('v_instance')} END) END AS count
+    FROM unnest(v_groups) name OFFSET 0) share WHERE count > 0), '}');
 END`,
   );
 
