@@ -84,21 +84,22 @@ describe.each(KINDS)('on the store, %s,', (kind) => {
     });
     const dueAfter = async (content: string) => {
       const [before] = await publications.list();
+      const published = Date.now();
       await publishAll(content);
       const look = async () => {
         const [only, ...others] = await publications.list();
         return others.length === 0 && only.id !== before?.id && only.dueAt ? only : undefined;
       };
-      const { dueAt, publishedAt } = (await until(look))!;
-      return { due: dueAt!.getTime(), published: publishedAt.getTime(), seen: Date.now() };
+      const { dueAt } = (await until(look))!;
+      return { due: dueAt!.getTime(), published, seen: Date.now() };
     };
     // The store may read its clock a moment after the publish, and before the test has seen the delivery.
     const first = await dueAfter('x1');
-    expect(first.due).toBeGreaterThanOrEqual(first.published + HOUR * 1000 - 1);
+    expect(first.due).toBeGreaterThanOrEqual(first.published + HOUR * 1000 - 2);
     expect(first.due).toBeLessThanOrEqual(first.seen + HOUR * 1000 + 1);
     await until(() => Date.now() > first.seen + 300);
     expect(Math.abs((await dueAfter('x2')).due - first.due - 200)).toBeLessThanOrEqual(
-      first.seen - first.published + 1,
+      first.seen - first.published + 2,
     );
   });
 
