@@ -1,6 +1,7 @@
 import type { EventSerializer } from '../serialization/event-serializer.js';
 import { toPlainData } from '../serialization/plain-data.js';
 import { describeError } from '../support/log.js';
+import { toAscii } from '../support/to-ascii.js';
 
 const MOST_PROGRESS_BYTES = 10_000;
 
@@ -43,6 +44,5 @@ export function plainValueOf(text: string): unknown {
 
 // In ASCII, which a database of any encoding takes. One that refused a result would have its listener run again.
 function asText(stored: StoredValue): string {
-  const escape = (character: string): string => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
-  return JSON.stringify(stored).replace(/[^ -~]/g, escape);
+  return toAscii(JSON.stringify(stored));
 }

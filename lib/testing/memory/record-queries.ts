@@ -7,6 +7,7 @@ import { groupBy } from '../../support/group-by.js';
 import { DONE } from '../../support/promises.js';
 import type { MemoryTables } from './memory-tables.js';
 import { namedBy } from './row-filters.js';
+import { keptDeliveryOf } from '../../durable/store/kept-delivery.js';
 
 type Activity = Records['activity'];
 type Totals = Pick<Activity, 'delivered' | 'errors' | 'totalMs'>;
@@ -20,16 +21,7 @@ export class RecordQueries implements RecordReader {
       .filter(({ id }) => after === undefined || id < after)
       .sort((a, b) => (a.id < b.id ? 1 : -1))
       .slice(0, limit);
-    return Promise.resolve(
-      page.map(({ id, listener, eventName, attempts, publishedAt, deliveredAt }) => ({
-        id,
-        listenerId: unescapeListenerId(listener),
-        eventName,
-        attempts,
-        publishedAt: new Date(publishedAt),
-        deliveredAt: new Date(deliveredAt),
-      })),
-    );
+    return Promise.resolve(page.map(keptDeliveryOf));
   }
 
   countHistory(filter: HistoryFilter): Promise<number> {

@@ -1,8 +1,9 @@
 import { setImmediate } from 'node:timers/promises';
 import { LockError, StepError } from '../driver/driver.js';
-import { sqlStateOf, toAscii } from './connection/database.js';
+import { sqlStateOf } from './connection/database.js';
 import type { StepName } from './schema/functions/steps.js';
 import type { StoreSql } from './store-sql.js';
+import { toAscii } from '../../../support/to-ascii.js';
 
 /** Each is a subtransaction, and past 64 of those PostgreSQL slows every other session. */
 const MOST_STEPS = 50;

@@ -1,3 +1,4 @@
+import { entryOf } from '../../../support/maps.js';
 import type { Change } from '../driver/changes.js';
 import type { DeliveryRow, StoreTime } from '../driver/delivery-row.js';
 import type { Records } from '../driver/records.js';
@@ -27,8 +28,7 @@ export function findRepeats(arrivals: readonly Arrival[], stored: readonly First
     const hash = arrival.row?.idempotencyHash;
     const earlier = hash ? uses.get(hash) : undefined;
     if (earlier && earlier.expiresAt > publishedAt) {
-      if (!found.repeats.get(earlier.delivery)?.push(arrival.stored))
-        found.repeats.set(earlier.delivery, [arrival.stored]);
+      entryOf(found.repeats, earlier.delivery, () => []).push(arrival.stored);
       continue;
     }
     found.others.push(arrival);

@@ -7,6 +7,7 @@ import { type MysqlStore, readCount } from '../mysql-store.js';
 import { givenRows, literal } from '../sql-text.js';
 import { byId, searchEach } from './by-listener.js';
 import { historyCondition } from './filter-sql.js';
+import { keptDeliveryOf } from '../../kept-delivery.js';
 
 type Minute = Omit<ActivityMinute, 'at'> & { readonly minute: StoreTime };
 
@@ -25,14 +26,7 @@ export class RecordQueries implements RecordReader {
     };
     const rows = await searchEach<Records['history']>(this.store, this.store.tables.history, filter, search);
     const page = rows.sort(byId).reverse().slice(0, limit);
-    return page.map(({ id, listener, eventName, attempts, publishedAt, deliveredAt }) => ({
-      id,
-      listenerId: unescapeListenerId(listener),
-      eventName,
-      attempts,
-      publishedAt: new Date(publishedAt),
-      deliveredAt: new Date(deliveredAt),
-    }));
+    return page.map(keptDeliveryOf);
   }
 
   countHistory(filter: HistoryFilter): Promise<number> {

@@ -37,11 +37,3 @@ export function withEncodingAdvice(error: unknown): unknown {
     "Keep the store in a database that was created with ENCODING 'UTF8'.";
   return Object.assign(new Error(message), { code: '22P05' });
 }
-
-/** JSON that means the same, and that any server encoding takes. */
-export function toAscii(json: string): string {
-  return json.replace(
-    /[^ -~]/g,
-    (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
-  );
-}

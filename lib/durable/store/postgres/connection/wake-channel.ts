@@ -4,8 +4,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Client } from 'pg';
 import { logWarning } from '../../../../support/log.js';
 import { withTimeLimit } from '../../../../support/time-limit.js';
-import { sqlStateOf, toAscii } from './database.js';
+import { sqlStateOf } from './database.js';
 import type { ServerDatabase } from './server-database.js';
+import { toAscii } from '../../../../support/to-ascii.js';
 
 /** The gap after a notification doubles for as long as commits keep coming, so that under load many share one. */
 const SHORTEST_GAP_MS = 5;
